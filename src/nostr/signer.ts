@@ -1,0 +1,11 @@
+import type { EventTemplate, NostrEvent } from 'nostr-tools/core'
+
+export type Cipher = 'nip04' | 'nip44'
+
+/** The bot's identity: a local key, or a remote signer that may be slow or away. */
+export interface Signer {
+  readonly pubkey: string
+  sign(template: EventTemplate): Promise<NostrEvent>
+  encrypt(cipher: Cipher, peer: string, text: string): Promise<string>
+  decrypt(cipher: Cipher, peer: string, payload: string): Promise<string>
+}

@@ -1,0 +1,43 @@
+export const MINUTE = 60
+export const HOUR = 3600
+export const DAY = 86_400
+
+/** Unix seconds. */
+export function now(): number {
+  return Math.floor(Date.now() / 1000)
+}
+
+/** Waits `ms`, or until the signal aborts. It never rejects: callers check their signal. */
+export function pause(ms: number, signal?: AbortSignal): Promise<void> {
+  if (signal?.aborted) return Promise.resolve()
+  return new Promise((resolve) => {
+    const done = (): void => {
+      clearTimeout(timer)
+      signal?.removeEventListener('abort', done)
+      resolve()
+    }
+    const timer = setTimeout(done, Math.min(ms, 2 ** 31 - 1))
+    signal?.addEventListener('abort', done)
+  })
+}
+
+/** Milliseconds before retry number `attempt` (from 0): doubling up to `maxMs`, with jitter so that peers drift apart. */
+export function backoff(attempt: number, firstMs: number, maxMs: number): number {
+  return Math.min(maxMs, firstMs * 2 ** attempt) * (0.75 + Math.random() / 4)
+}
+
+/** Lets a loop sleep until there is work. A ring while nobody waits is kept for the next wait. */
+export class Bell {
+  private rung = new AbortController()
+
+  ring = (): void => this.rung.abort()
+
+  async wait(ms: number, signal: AbortSignal): Promise<void> {
+    if (!signal.aborted) {
+      signal.addEventListener('abort', this.ring)
+      await pause(ms, this.rung.signal)
+      signal.removeEventListener('abort', this.ring)
+    }
+    this.rung = new AbortController()
+  }
+}

@@ -1,0 +1,47 @@
+/** What a component is told when it is enabled. */
+export interface Enabling {
+  /** True the first time in this process. */
+  first: boolean
+  /** Passed through from whoever enabled it. Services get `ONCE` when a command only borrows them. */
+  argument?: unknown
+}
+
+/** Enable with this argument to get a service's abilities without its background work. */
+export const ONCE = 'once'
+
+/** The part of the manager that a waiting component may use. */
+export interface Enabler {
+  enable(name: string, argument?: unknown): Promise<unknown>
+}
+
+/** A service, a database or a signer. `disable` undoes all that `enable` did, and `enable` may follow it again. */
+export interface Component {
+  attach?(): void | Promise<void>
+  enable(enabling: Enabling): void | Promise<void>
+  disable(): void | Promise<void>
+  detach?(): void | Promise<void>
+  /** Called when it has to wait for `missing`, so that it may enable them itself. */
+  nudge?(missing: string[], manager: Enabler): void | Promise<void>
+}
+
+export type Counts = Record<string, number>
+
+/** The manager runs `cycle` on enabling, and again `intervalSeconds` after each start. A failure is logged. */
+export interface Cyclic {
+  readonly intervalSeconds: number
+  cycle(signal: AbortSignal): Promise<Counts>
+  /** What `relaysonde run` does, where that differs from `cycle`: all due work, finished before it resolves. */
+  runOnce?(signal: AbortSignal): Promise<Counts>
+}
+
+export interface Health {
+  status: 'ok' | 'degraded'
+  /** What is wrong, in plain words. Public: never a secret. */
+  detail?: string
+  /** The relays that it keeps a connection to. */
+  relays?: { url: string; connected: boolean }[]
+}
+
+export interface ReportsHealth {
+  health(): Health
+}

@@ -1,0 +1,13 @@
+const secrets = new Set<string>()
+
+/** Marks a key or password, so that `hideSecrets` removes it from whatever a library puts into an error message. */
+export function keepSecret(secret: string): void {
+  // A very short password would blank out ordinary words; inside a URL it is still caught by the pattern below.
+  if (secret.length >= 6) secrets.add(secret)
+}
+
+export function hideSecrets(text: string): string {
+  let result = text.replace(/(postgres(?:ql)?:\/\/[^\s:@/"]*:)[^\s"]*@/g, '$1[hidden]@')
+  for (const secret of secrets) result = result.replaceAll(secret, '[hidden]')
+  return result
+}

@@ -1,0 +1,41 @@
+import { setMaxListeners } from 'node:events'
+
+/** An AbortController whose signal many tasks listen to at once, which Node would otherwise report as a leak. */
+export function sharedController(): AbortController {
+  const controller = new AbortController()
+  setMaxListeners(0, controller.signal)
+  return controller
+}
+
+/**
+ * Runs `work` with a signal that aborts with any of `parents`, or after `timeoutMs` with a `TimeoutError`.
+ * Used in place of `AbortSignal.any`, which on Node 20 leaks through a long-lived parent and can lose a time-out to the
+ * garbage collector.
+ */
+export async function withSignal<T>(
+  { parents = [], timeoutMs }: { parents?: (AbortSignal | undefined)[]; timeoutMs?: number },
+  work: (signal: AbortSignal) => Promise<T>,
+): Promise<T> {
+  const controller = sharedController()
+  const follow = (): void => controller.abort(parents.find((parent) => parent?.aborted)?.reason)
+  const expire = (): void => controller.abort(new DOMException('timed out', 'TimeoutError'))
+  const timer = timeoutMs === undefined ? undefined : setTimeout(expire, Math.min(timeoutMs, 2 ** 31 - 1))
+  for (const parent of parents) parent?.addEventListener('abort', follow)
+  if (parents.some((parent) => parent?.aborted)) follow()
+  try {
+    return await work(controller.signal)
+  } finally {
+    clearTimeout(timer)
+    for (const parent of parents) parent?.removeEventListener('abort', follow)
+  }
+}
+
+/** Settles as `promise` does, or rejects with the signal's reason first. For libraries that take no signal. */
+export function abortable<T>(promise: Promise<T>, signal: AbortSignal): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const abort = (): void => reject(signal.reason)
+    if (signal.aborted) abort()
+    signal.addEventListener('abort', abort)
+    promise.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort))
+  })
+}

@@ -1,0 +1,14 @@
+import type { Registry } from 'prom-client'
+import type { Config } from '../config/schema.js'
+import type { Signer } from '../nostr/signer.js'
+import type { Logger } from '../runtime/log.js'
+import type { Database } from '../store/database.js'
+
+/** What `app.ts` hands to every service. Constructors only keep it: nothing in it is usable before `enable`. */
+export interface Context {
+  config: Config
+  log: Logger
+  db: Database
+  signer: Signer
+  metrics: Registry
+}

@@ -1,0 +1,5 @@
+import { ensureBuilt } from '../../bin/build.js'
+
+export default async function setup() {
+  await ensureBuilt()
+}
