@@ -1,0 +1,74 @@
+import { createRequire } from 'node:module'
+import { hasRightId, type NostrEvent, shapeEvent } from './event.js'
+
+type Signed = [id: Buffer, sig: Buffer, pubkey: Buffer]
+
+export interface Verifier {
+  name: 'bcrypto' | 'tiny-secp256k1'
+  verify(...signed: Signed): boolean
+  /** True only if every signature is right. Cheaper than one by one. */
+  verifyBatch?(batch: Signed[]): boolean
+}
+
+const require = createRequire(import.meta.url)
+
+export function wasmVerifier(): Verifier {
+  const { verifySchnorr } = require('tiny-secp256k1') as typeof import('tiny-secp256k1')
+  return {
+    name: 'tiny-secp256k1',
+    verify(id, sig, pubkey) {
+      try {
+        return verifySchnorr(id, pubkey, sig)
+      } catch {
+        // It throws for a key that is not on the curve and for a signature out of range.
+        return false
+      }
+    },
+  }
+}
+
+function nativeVerifier(): Verifier | undefined {
+  try {
+    const { verify, verifyBatch } = require('bcrypto/lib/native/schnorr-libsecp256k1')
+    return { name: 'bcrypto', verify, verifyBatch }
+  } catch {
+    // The add-on is optional, and is not built when install scripts are off or there is no compiler.
+    return undefined
+  }
+}
+
+let chosen: Verifier | undefined
+
+/** The native verifier where it is installed, otherwise the WASM one. Loaded at first use. */
+export function verifier(): Verifier {
+  chosen ??= nativeVerifier() ?? wasmVerifier()
+  return chosen
+}
+
+function signedParts({ id, sig, pubkey }: NostrEvent): Signed {
+  return [Buffer.from(id, 'hex'), Buffer.from(sig, 'hex'), Buffer.from(pubkey, 'hex')]
+}
+
+const BATCH = 128
+
+/** For each event, whether its signature is right for its id. */
+export function checkSignatures(events: NostrEvent[], using: Verifier = verifier()): boolean[] {
+  const verdicts: boolean[] = []
+  for (let start = 0; start < events.length; start += BATCH) {
+    const batch = events.slice(start, start + BATCH).map(signedParts)
+    const allRight = batch.length > 1 && using.verifyBatch?.(batch) === true
+    for (const signed of batch) verdicts.push(allRight || using.verify(...signed))
+  }
+  return verdicts
+}
+
+export type Verdict = { ok: true; event: NostrEvent } | { ok: false; reason: string }
+
+/** Checks the shape, id and signature of anything. No verdict is remembered, so a forged copy never shadows a real one. */
+export function verifyEvent(value: unknown): Verdict {
+  const event = shapeEvent(value)
+  if (typeof event === 'string') return { ok: false, reason: event }
+  if (!hasRightId(event)) return { ok: false, reason: 'id is not the hash of the event' }
+  if (!verifier().verify(...signedParts(event))) return { ok: false, reason: 'the signature is wrong' }
+  return { ok: true, event }
+}
