@@ -1,0 +1,188 @@
+import { once } from 'node:events'
+import { isIP, type Socket } from 'node:net'
+import { connect as connectTls, createSecureContext, type SecureContext, type TLSSocket } from 'node:tls'
+import { SocksClient } from 'socks'
+import type { Config } from '../config/schema.js'
+import { hostOf, type Network, networkOf } from '../nostr/relay-url.js'
+import { VERSION } from '../runtime/package.js'
+import { messageOf } from '../runtime/problem.js'
+import { abortable, withSignal } from '../runtime/signals.js'
+import { addressGuard, isDeniedHost } from './address-guard.js'
+import { DialFailure, failureOf } from './failure.js'
+import { Resolver } from './resolver.js'
+import { connectTcp, type TcpConnection } from './tcp.js'
+
+export const USER_AGENT = `Relaysonde/${VERSION} (Nostr relay monitor and archiver; NIP-66)`
+
+const VET_TIMEOUT_MS = 10_000
+
+export interface DialOptions {
+  /** True only for an address that the operator wrote in the config or on the command line. */
+  trusted: boolean
+  /** Ends the attempt. A `TimeoutError` reason counts as the other side's silence, any other as `cancelled`. */
+  signal?: AbortSignal
+  /** Filled in as the dial proceeds, so that it tells how far a failed one came. */
+  trace?: DialTrace
+}
+
+export interface DialTrace {
+  /** Those that the name has and that may be dialled. */
+  addresses?: string[]
+  /** The one that answered. */
+  address?: string
+  /** `performance.now()` at the start of the connection, after the name lookup. */
+  startedAt?: number
+  /** Called with the finished TLS handshake, also when the certificate is bad. */
+  onTls?: (socket: TLSSocket) => void
+}
+
+const CERTIFICATE_FAULTS: Record<string, string> = {
+  CERT_HAS_EXPIRED: 'has expired',
+  CERT_NOT_YET_VALID: 'is not valid yet',
+  DEPTH_ZERO_SELF_SIGNED_CERT: 'is self-signed',
+  SELF_SIGNED_CERT_IN_CHAIN: 'comes from an unknown authority',
+  UNABLE_TO_VERIFY_LEAF_SIGNATURE: 'comes from an unknown authority, or lacks its intermediate certificate',
+  ERR_TLS_CERT_ALTNAME_INVALID: 'is for another host name',
+}
+
+// It names no address: that would tell a stranger what our internal names resolve to.
+const notPublic = (): DialFailure =>
+  new DialFailure('blocked', 'the address is not public; the operator can allow it in network.allow_private')
+
+/** The one door to the outside. It judges the addresses that a name resolves to, and connects to those very ones. */
+export class Dialer {
+  readonly resolver: Resolver
+  private readonly mayReach: (address: string) => boolean
+
+  /** `tls` replaces the system's certificate authorities. */
+  constructor(
+    private readonly settings: Config['network'],
+    private tls?: SecureContext,
+  ) {
+    this.resolver = new Resolver(settings.dns_servers)
+    this.mayReach = addressGuard(settings.allow_private)
+  }
+
+  /** The networks that are switched on. */
+  get networks(): Network[] {
+    return ['clearnet', ...(['tor', 'i2p', 'loki'] as const).filter((overlay) => this.settings[overlay].enabled)]
+  }
+
+  /** Why a URL is blocked, as far as its text shows: no lookup is made. */
+  screen(url: string | URL, trusted = false): DialFailure | undefined {
+    const host = hostOf(url)
+    if (isDeniedHost(host, this.settings.deny_hosts)) {
+      return new DialFailure('blocked', "the host's operator asked to be left alone (network.deny_hosts)")
+    }
+    return !trusted && isIP(host) && !this.mayReach(host) ? notPublic() : undefined
+  }
+
+  /** Why a stranger's URL would be blocked, after a lookup but with no connection. A dead name is not blocked. */
+  async vet(url: string, signal?: AbortSignal): Promise<DialFailure | undefined> {
+    const screened = this.screen(url)
+    if (screened || networkOf(url) !== 'clearnet') return screened
+    return withSignal({ parents: [signal], timeoutMs: VET_TIMEOUT_MS }, (limited) =>
+      this.addressesOf(hostOf(url), false, limited).then(
+        () => undefined,
+        (failure: DialFailure) => (failure.kind === 'blocked' ? failure : undefined),
+      ),
+    )
+  }
+
+  /** An open socket to the host of a ws, wss, http or https URL, with TLS done. Rejects only with a DialFailure. */
+  async dial(url: URL, { trusted, signal, trace = {} }: DialOptions & { signal: AbortSignal }): Promise<Socket> {
+    const screened = this.screen(url, trusted)
+    if (screened) throw screened
+    const host = hostOf(url)
+    const network = networkOf(url)
+    const isSecure = url.protocol === 'wss:' || url.protocol === 'https:'
+    const port = Number(url.port || (isSecure ? 443 : 80))
+
+    let connection: TcpConnection
+    if (network === 'clearnet') {
+      trace.addresses = await this.addressesOf(host, trusted, signal)
+      connection = await connectTcp(trace.addresses, port, signal)
+      trace.address = connection.address
+    } else {
+      connection = await this.tunnel(network, host, port, signal)
+    }
+    trace.startedAt = connection.startedAt
+    return isSecure ? this.secure(connection.socket, host, signal, trace) : connection.socket
+  }
+
+  private async addressesOf(host: string, trusted: boolean, signal: AbortSignal): Promise<string[]> {
+    const found = await abortable(this.resolver.resolve(host, trusted), signal).catch((error) =>
+      Promise.reject(failureOf(error, 'dns', signal)),
+    )
+    const allowed = found.filter(
+      (address) => (trusted || this.mayReach(address)) && !isDeniedHost(address, this.settings.deny_hosts),
+    )
+    if (allowed.length === 0) throw notPublic()
+    return allowed
+  }
+
+  /** The proxy gets the name, so nothing about an overlay address is looked up here. */
+  private async tunnel(
+    network: Exclude<Network, 'clearnet'>,
+    host: string,
+    port: number,
+    signal: AbortSignal,
+  ): Promise<TcpConnection> {
+    const proxy = this.settings[network]
+    if (!proxy.enabled) throw new DialFailure('proxy', `the ${network} proxy is off (network.${network}.enabled)`)
+    const proxyDown = (failure: DialFailure): DialFailure =>
+      failure.kind === 'cancelled' || failure.kind === 'local'
+        ? failure
+        : new DialFailure('proxy', `the ${network} proxy is down: ${failure.message}`)
+
+    const connection = await this.addressesOf(proxy.host, true, signal)
+      .then((addresses) => connectTcp(addresses, proxy.port, signal))
+      .catch((failure) => Promise.reject(proxyDown(failure)))
+    const { socket, address } = connection
+    try {
+      const handshake = SocksClient.createConnection({
+        command: 'connect',
+        proxy: { host: address, port: proxy.port, type: 5 },
+        destination: { host, port },
+        existing_socket: socket,
+        timeout: 86_400_000,
+      })
+      await abortable(handshake, signal)
+      return connection
+    } catch (error) {
+      const hasGreeted = socket.bytesRead > 0
+      socket.destroy()
+      // Only these replies are about the destination. Tor's own codes, 0xF0 and up, have no name in the library.
+      const reply = /rejected connection - (HostUnreachable|ConnectionRefused|TTLExpired|Failure|undefined)/.exec(
+        messageOf(error),
+      )
+      if (reply) throw new DialFailure('connect', `the ${network} proxy could not reach the host`)
+      if (signal.aborted && hasGreeted) throw failureOf(error, 'connect', signal)
+      throw proxyDown(failureOf(error, 'proxy', signal))
+    }
+  }
+
+  private async secure(plain: Socket, host: string, signal: AbortSignal, trace: DialTrace): Promise<TLSSocket> {
+    this.tls ??= createSecureContext()
+    // The certificate is judged below, before a byte is sent, so that a bad one can still be described.
+    const socket = connectTls({
+      socket: plain,
+      host,
+      servername: isIP(host) ? undefined : host,
+      secureContext: this.tls,
+      rejectUnauthorized: false,
+    })
+    socket.on('error', () => socket.destroy())
+    try {
+      await once(socket, 'secureConnect', { signal })
+      trace.onTls?.(socket)
+      if (socket.authorized) return socket
+      const fault = String(socket.authorizationError)
+      throw new DialFailure('tls', `the TLS certificate ${CERTIFICATE_FAULTS[fault] ?? `is not valid (${fault})`}`)
+    } catch (error) {
+      socket.destroy()
+      plain.destroy()
+      throw failureOf(error, 'tls', signal)
+    }
+  }
+}

@@ -1,0 +1,110 @@
+import { Resolver as Channel, lookup } from 'node:dns/promises'
+import { readFileSync } from 'node:fs'
+import { isIP } from 'node:net'
+import { pause } from '../runtime/clock.js'
+import { codeOf } from '../runtime/problem.js'
+import { DialFailure } from './failure.js'
+
+const HOSTS_FILE = process.platform === 'win32' ? 'C:\\Windows\\System32\\drivers\\etc\\hosts' : '/etc/hosts'
+/** Answers, the hosts file and the system's name servers are all read anew after this long. */
+const FRESH_MS = 30_000
+const MAX_CACHED = 10_000
+const MAX_ADDRESSES = 16
+/** Some name servers never answer for AAAA. Once one family has addresses, the other gets this long. */
+const OTHER_FAMILY_MS = 500
+
+export function parseHosts(text: string): Map<string, string[]> {
+  const hosts = new Map<string, string[]>()
+  for (const line of text.toLowerCase().split('\n')) {
+    const [address = '', ...names] = line.replace(/#.*/s, '').trim().split(/\s+/)
+    if (isIP(address)) for (const name of names) hosts.set(name, [...(hosts.get(name) ?? []), address])
+  }
+  return hosts
+}
+
+function lookupFailure(codes: (string | undefined)[]): DialFailure {
+  if (codes.every((code) => code === 'ENOTFOUND' || code === 'ENODATA' || code === 'EBADNAME')) {
+    return new DialFailure('dns', 'the host name has no A or AAAA record')
+  }
+  if (codes.includes('ECONNREFUSED')) return new DialFailure('local', 'this machine cannot reach its name server')
+  if (codes.includes('ETIMEOUT')) return new DialFailure('dns', 'timed out for the name server')
+  return new DialFailure('dns', `the host name could not be looked up (${[...new Set(codes)].join(', ')})`)
+}
+
+/**
+ * Names to addresses, by asking name servers directly. `dns.lookup` would run on four shared threads, which a few dead
+ * names hold for seconds each, along with file access and compression.
+ */
+export class Resolver {
+  private state?: { since: number; channel: Channel; hosts: Map<string, string[]> }
+  private readonly answers = new Map<string, Promise<string[]>>()
+
+  /** With no `servers`, the system's are used. */
+  constructor(private readonly servers: string[]) {}
+
+  /** At least one address, IPv4 first. Rejects with a DialFailure. */
+  async resolve(host: string, trusted: boolean): Promise<string[]> {
+    if (isIP(host)) return [host]
+    if (host === 'localhost' || host.endsWith('.localhost')) return ['127.0.0.1', '::1']
+    try {
+      return this.current.hosts.get(host) ?? (await this.cached(host))
+    } catch (failure) {
+      // Only the system knows search domains and mDNS, which the operator's own few names may rely on.
+      if (!trusted || this.servers.length > 0) throw failure
+      const found = await lookup(host, { all: true }).catch(() => Promise.reject(failure))
+      return found.map(({ address }) => address)
+    }
+  }
+
+  /** Whether lookups work at all just now: one of `knownNames`, or else the root zone, gets an answer. */
+  answersAtAll(knownNames: string[]): Promise<boolean> {
+    const asked = [...knownNames.map((name) => this.query(name)), this.current.channel.resolveNs('.')]
+    return Promise.any(asked).then(
+      () => true,
+      () => false,
+    )
+  }
+
+  private cached(host: string): Promise<string[]> {
+    let answer = this.answers.get(host)
+    if (!answer) {
+      if (this.answers.size >= MAX_CACHED) this.answers.clear()
+      answer = this.query(host)
+      this.answers.set(host, answer)
+      answer.catch(() => this.answers.delete(host))
+    }
+    return answer
+  }
+
+  private async query(host: string): Promise<string[]> {
+    const { channel } = this.current
+    const found: string[][] = [[], []]
+    const codes: (string | undefined)[] = []
+    const queries = [channel.resolve4(host), channel.resolve6(host)].map(async (query, family) => {
+      found[family] = (await query).slice(0, MAX_ADDRESSES)
+      if (found[family].length === 0) throw Object.assign(new Error('no address'), { code: 'ENODATA' })
+    })
+    const both = Promise.all(queries.map((query) => query.catch((error) => codes.push(codeOf(error)))))
+    await Promise.any(queries).catch(() => Promise.reject(lookupFailure(codes)))
+    const waiting = new AbortController()
+    await Promise.race([both, pause(OTHER_FAMILY_MS, waiting.signal)])
+    waiting.abort()
+    return found.flat()
+  }
+
+  private get current(): NonNullable<Resolver['state']> {
+    if (!this.state || performance.now() - this.state.since > FRESH_MS) {
+      const channel = new Channel({ timeout: 3000, tries: 2 })
+      if (this.servers.length > 0) channel.setServers(this.servers)
+      let hosts = this.state?.hosts ?? new Map()
+      try {
+        hosts = parseHosts(readFileSync(HOSTS_FILE, 'utf8'))
+      } catch {
+        // A machine may have no hosts file, or for a moment no descriptor to read it with.
+      }
+      this.state = { since: performance.now(), channel, hosts }
+      this.answers.clear()
+    }
+    return this.state
+  }
+}
