@@ -1,10 +1,24 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { NostrEvent } from 'nostr-tools/core'
 import type { Filter } from 'nostr-tools/filter'
-import type { Peer } from './relay-peer.js'
+import type { WebSocket } from 'ws'
 
 // biome-ignore lint/suspicious/noExplicitAny: a test reads whatever it sent
 export type Message = [string, ...any[]]
+
+/** One client's connection to the test relay. */
+export interface Peer {
+  readonly socket: WebSocket
+  readonly request: IncomingMessage
+  readonly subscriptions: Map<string, Filter[]>
+  /** Who logged in. */
+  pubkey: string | undefined
+  /** This connection alone neither answers nor sends, as a half-open socket. */
+  silent: boolean
+  send(message: Message): void
+  /** Answers as the options say. */
+  handle(message: Message): void
+}
 
 /** How a page breaks off after `after` events. `empty-closed` is a CLOSED with no reason; `drop` cuts the socket. */
 export interface Fault {

@@ -7,7 +7,7 @@ import { getPow } from 'nostr-tools/nip13'
 import type { WebSocket } from 'ws'
 import { ITEM_BYTES, NegentropyResponder } from '../../src/nostr/negentropy-responder.js'
 import { isGenuine } from './events.js'
-import type { Message, RelayOptions } from './relay-options.js'
+import type { Message, Peer, RelayOptions } from './relay-options.js'
 import type { RelayStore } from './relay-store.js'
 
 /** What the connections of one relay share. */
@@ -34,12 +34,9 @@ export function packItems(events: { id: string; created_at: number }[]) {
   return items
 }
 
-/** One client's connection to the test relay. */
-export class Peer {
+export class ServedPeer implements Peer {
   readonly subscriptions = new Map<string, Filter[]>()
-  /** Who logged in. */
   pubkey: string | undefined
-  /** This connection alone neither answers nor sends, as a half-open socket. */
   silent = false
   private challenge: string | undefined
   private reconciliations = new Map<string, NegentropyResponder>()
@@ -59,7 +56,6 @@ export class Peer {
       this.socket.send(typeof out === 'string' ? out : JSON.stringify(out))
   }
 
-  /** Answers as the options say. */
   handle(message: Message) {
     const [verb, first, ...rest] = message
     const { delay, rateLimit } = this.relay.options

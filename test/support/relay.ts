@@ -7,12 +7,11 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { NostrEvent } from 'nostr-tools/core'
 import { type Filter, matchFilters } from 'nostr-tools/filter'
 import { type WebSocket, WebSocketServer } from 'ws'
-import type { Message, RelayOptions } from './relay-options.js'
-import { Peer, type Shared } from './relay-peer.js'
+import type { Message, Peer, RelayOptions } from './relay-options.js'
+import { ServedPeer, type Shared } from './relay-peer.js'
 import { RelayStore } from './relay-store.js'
 
-export type { Fault, Message, RelayOptions } from './relay-options.js'
-export type { Peer }
+export type { Fault, Message, Peer, RelayOptions } from './relay-options.js'
 
 /** A relay on loopback that behaves, or misbehaves, as `options` say. */
 export async function startRelay(options: RelayOptions = {}): Promise<TestRelay> {
@@ -167,7 +166,7 @@ export class TestRelay implements Shared {
   }
 
   private serve(socket: WebSocket, request: IncomingMessage) {
-    const peer = new Peer(socket, request, this)
+    const peer = new ServedPeer(socket, request, this)
     const deaf = () => this.options.silent || peer.silent
     this.peers.add(peer)
     this.stats.connections++
