@@ -1,0 +1,123 @@
+import { hash } from 'node:crypto'
+import { addressOf, expirationOf, isHex, type NostrEvent, tagValue } from '../nostr/event.js'
+import { DAY, now } from '../runtime/clock.js'
+import type { Sql } from './database.js'
+
+/** Notified with ids, joined by commas, when own events commit. */
+export const OWN_EVENTS_CHANNEL = 'relaysonde_own_events'
+/** Notified with a relay's URL when it is owed an event. */
+export const OUTBOX_CHANNEL = 'relaysonde_outbox'
+
+const KEEP_SECONDS = 7 * DAY
+
+export interface Destination {
+  url: string
+  /** True only for a relay that the operator wrote in the config. */
+  trusted: boolean
+}
+
+export interface Publication {
+  event: NostrEvent
+  /** Besides the bot's own relay, which serves every published event. */
+  relays: readonly Destination[]
+}
+
+/** How a tag is found in `own_events`: any text, of any length, becomes a short key. */
+export function tagHash(name: string, value: string): string {
+  return hash('sha256', JSON.stringify([name, value]), 'base64url').slice(0, 22)
+}
+
+/** One spelling for one relay, so that it gets one connection and each event once. */
+export function laneOf(url: string): string {
+  return new URL(url).href
+}
+
+function toRow({ event, relays }: Publication): object {
+  const { id, pubkey, created_at, kind, tags, content, sig } = event
+  const address = addressOf(event)
+  const expires = expirationOf(event)
+  const job = tagValue(event, 'e')
+  return {
+    id,
+    pubkey,
+    created_at,
+    kind,
+    address: address ? hash('sha256', address) : id,
+    expires_at: expires,
+    keep_until: address ? expires : Math.min(expires ?? Infinity, now() + KEEP_SECONDS),
+    tag_hashes: tags.flatMap(([name, value]) =>
+      name?.length === 1 && value !== undefined ? tagHash(name, value) : [],
+    ),
+    json: JSON.stringify({ id, pubkey, created_at, kind, tags, content, sig }),
+    // A customer is waiting for an answer; nobody is waiting for one relay report among thousands.
+    priority: !address ? 0 : kind === 30166 ? 2 : 1,
+    job: isHex(job) ? job : undefined,
+    urls: relays.map(({ url }) => laneOf(url)),
+    trusted_urls: relays.filter(({ trusted }) => trusted).map(({ url }) => laneOf(url)),
+  }
+}
+
+/**
+ * Stores the bot's signed events and owes each to its relays, in one statement, so it belongs in the caller's
+ * transaction. Of one address only the newest is kept; within one second NIP-01 lets the lower id win, so date a
+ * replacement later than what it replaces. Publishing a current event again sends it again.
+ */
+export async function publish(sql: Sql, publications: readonly Publication[]): Promise<void> {
+  if (publications.length === 0) return
+  await sql`
+    with given as (
+      select *, nextval('own_events_seq') as seq from jsonb_to_recordset(${JSON.stringify(publications.map(toRow))}::text::jsonb) as t (
+        id text, pubkey text, created_at bigint, kind integer, address text, expires_at bigint,
+        keep_until bigint, tag_hashes text[], json text, priority smallint, job text, urls text[], trusted_urls text[]
+      )
+    ), kept as (
+      insert into own_events as held (seq, created_at, expires_at, keep_until, kind, address, id, pubkey, tag_hashes, json)
+      select distinct on (address) seq, created_at, expires_at, keep_until, kind, decode(address, 'hex'),
+        decode(id, 'hex'), decode(pubkey, 'hex'), tag_hashes, json
+      from given order by address, created_at desc, id collate "C"
+      on conflict (address) do update set
+        seq = excluded.seq, created_at = excluded.created_at, expires_at = excluded.expires_at,
+        keep_until = excluded.keep_until, id = excluded.id, tag_hashes = excluded.tag_hashes, json = excluded.json
+      where (excluded.created_at, held.id) >= (held.created_at, excluded.id)
+      returning seq, address, id
+    ), owed as (
+      select kept.*, url, min(priority) as priority, min(job) as job, bool_or(url = any (trusted_urls)) as trusted
+      from kept join given on given.id = encode(kept.id, 'hex'), unnest(urls) url
+      group by kept.seq, kept.address, kept.id, url
+    ), dropped as (
+      delete from outbox using kept
+      where outbox.address = kept.address and outbox.event_id <> kept.id
+        and (outbox.address, outbox.relay_url) not in (select address, url from owed)
+    ), queued as (
+      insert into outbox (seq, queued_at, priority, trusted, address, event_id, job, relay_url)
+      select seq, ${now()}, priority, trusted, address, id, job, url from owed
+      on conflict (address, relay_url) do update set
+        seq = excluded.seq, queued_at = excluded.queued_at, trusted = excluded.trusted, event_id = excluded.event_id,
+        attempts = 0, retry_at = 0
+    )
+    select count(pg_notify(channel, payload)) from (
+      select distinct ${OUTBOX_CHANNEL}::text as channel, url as payload from owed
+      union all
+      -- A payload holds 8,000 bytes.
+      select ${OWN_EVENTS_CHANNEL}, string_agg(encode(id, 'hex'), ',' order by seq) from kept group by seq / 100
+    ) notifications`
+}
+
+/** The bot's current event at a replaceable or addressable address. */
+export async function ownEventAt(
+  sql: Sql,
+  { kind, pubkey, d = '' }: { kind: number; pubkey: string; d?: string },
+): Promise<NostrEvent | undefined> {
+  const [row] = await sql<{ json: string }[]>`
+    select json from own_events where address = ${hash('sha256', `${kind}:${pubkey}:${d}`, 'buffer')}`
+  return row && JSON.parse(row.json)
+}
+
+/** Removes some own events whose time is up, with what is still owed of them, and says how many. */
+export async function pruneOwnEvents(sql: Sql): Promise<number> {
+  const { count } = await sql`
+    delete from own_events where address = any (array(
+      select address from own_events where keep_until <= ${now()} limit 5000 for update skip locked
+    ))`
+  return count
+}
