@@ -21,6 +21,16 @@ export function pause(ms: number, signal?: AbortSignal): Promise<void> {
   })
 }
 
+/** Waits for `work`, but no longer than `ms`: then it resolves to undefined and leaves the work to itself. */
+export async function within<T>(ms: number, work: PromiseLike<T>): Promise<T | undefined> {
+  const patience = new AbortController()
+  try {
+    return await Promise.race([work, pause(ms, patience.signal).then(() => undefined)])
+  } finally {
+    patience.abort()
+  }
+}
+
 /** Milliseconds before retry number `attempt` (from 0): doubling up to `maxMs`, with jitter so that peers drift apart. */
 export function backoff(attempt: number, firstMs: number, maxMs: number): number {
   return Math.min(maxMs, firstMs * 2 ** attempt) * (0.75 + Math.random() / 4)

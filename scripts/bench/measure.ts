@@ -1,0 +1,30 @@
+import { readFileSync } from 'node:fs'
+
+/** One line of a benchmark's report. A part is a module whose default export resolves to its figures. */
+export interface Figure {
+  name: string
+  value: number
+  unit: string
+  atLeast?: number
+  atMost?: number
+}
+
+/** `scale` is 1 for the real sizes; a smaller one is for trying a benchmark out. */
+export type Part = (options: { scale: number }) => Promise<Figure[]>
+
+export function percentile(values: number[], share: number): number {
+  const sorted = values.toSorted((a, b) => a - b)
+  return sorted[Math.min(sorted.length - 1, Math.floor(sorted.length * share))] ?? Number.NaN
+}
+
+export async function seconds(work: () => Promise<unknown>): Promise<number> {
+  const started = performance.now()
+  await work()
+  return (performance.now() - started) / 1000
+}
+
+/** A running process's resident memory in MB, now (`VmRSS`) or at its highest (`VmHWM`). Linux only. */
+export function residentMb(pid: number, field: 'VmRSS' | 'VmHWM' = 'VmHWM'): number {
+  const [, kilobytes] = new RegExp(`${field}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8')) ?? []
+  return (Number(kilobytes) * 1024) / 1e6
+}

@@ -1,0 +1,70 @@
+import { Command, Option } from 'commander'
+import type { App } from '../app.js'
+import { type Environment, readEnvironment } from '../config/environment.js'
+import { loadConfig } from '../config/load.js'
+import type { Config } from '../config/schema.js'
+import { createLogger, LOG_LEVELS, type Logger, type LogLevel } from '../runtime/log.js'
+import { Problem } from '../runtime/problem.js'
+import { sharedController } from '../runtime/signals.js'
+import { suggest } from '../runtime/suggest.js'
+
+/** A stop that takes longer than this is cut short. The state is in Postgres, so that loses nothing. */
+const STOP_DEADLINE_MS = 9500
+
+export interface Settings {
+  config: Config
+  environment: Environment
+  log: Logger
+}
+
+/** A command with the options that all have. `examples` are its arguments, as typed after `relaysonde NAME`. */
+export function defineCommand(name: string, description: string, examples: string[]): Command {
+  const lines = examples.map((example) => `  relaysonde ${name} ${example}`.trimEnd())
+  return new Command(name)
+    .description(description)
+    .option('--config <file>', 'a YAML file laid over the defaults')
+    .addOption(new Option('--log-level <level>', 'how much to log').choices(LOG_LEVELS))
+    .addHelpText('after', `\nExamples:\n${lines.join('\n')}`)
+}
+
+/** Reads the environment and the config. Unless told otherwise it logs warnings only, to stderr: stdout is for data. */
+export function settingsOf(
+  command: Command,
+  defaultLevel: LogLevel = 'warn',
+  stream: NodeJS.WriteStream = process.stderr,
+): Settings {
+  const options = command.opts<{ config?: string; logLevel?: LogLevel }>()
+  const environment = readEnvironment()
+  const typed = options.logLevel ?? environment.logLevel?.toLowerCase() ?? defaultLevel
+  const level = LOG_LEVELS.find((known) => known === typed)
+  if (!level) throw new Problem('invalid', `LOG_LEVEL: unknown level; ${suggest(typed, LOG_LEVELS)}`)
+  const config = loadConfig(options.config ?? environment.configFile, environment.databaseUrl)
+  return { config, environment, log: createLogger(level, stream) }
+}
+
+/** Aborts on SIGINT or SIGTERM. Repeats are ignored: under npm, one Ctrl-C arrives twice. */
+export function stopSignal(): AbortSignal {
+  const controller = sharedController()
+  const stop = (): void => {
+    controller.abort(new Problem('unavailable', 'interrupted'))
+    setTimeout(() => process.exit(1), STOP_DEADLINE_MS).unref()
+  }
+  for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(name, stop)
+  return controller.signal
+}
+
+/**
+ * Builds the bot's parts, and takes them down after `work`. `await app.borrow(...)` opens the database, shared with a
+ * running bot if there is one, and enables the named services without their background work.
+ */
+export async function withApp<T>(settings: Settings, work: (app: App, signal: AbortSignal) => Promise<T>): Promise<T> {
+  const signal = stopSignal()
+  // Loaded late, so that --help and mistakes are answered at once.
+  const { createApp } = await import('../app.js')
+  const app = await createApp(settings)
+  try {
+    return await work(app, signal)
+  } finally {
+    await app.close()
+  }
+}

@@ -1,0 +1,188 @@
+import { randomUUID } from 'node:crypto'
+import { EventEmitter } from 'node:events'
+import { Logger as QueueLogger, runMigrations, runTaskList, type Task } from 'graphile-worker'
+import pg from 'pg'
+import { Gauge, type Registry } from 'prom-client'
+import { pause, within } from '../runtime/clock.js'
+import type { Component } from '../runtime/component.js'
+import type { Logger } from '../runtime/log.js'
+import { abortable, sharedController, withSignal } from '../runtime/signals.js'
+import type { Cluster } from './cluster.js'
+import type { Database, Sql } from './database.js'
+
+const SWEEP_MS = 2000
+const STOP_MS = 2500
+
+export interface Work<T> {
+  task: string
+  /** Tasks that this process runs at once. */
+  concurrency: number
+  /**
+   * May run more than once for a payload. When the signal aborts, stop and throw: the task is queued again at once.
+   * After any other throw it is tried again with back-off, 25 times in all. `attempt` counts from 1.
+   */
+  run(payload: T, signal: AbortSignal, attempt: number): Promise<void>
+}
+
+export interface Workers {
+  stop(): Promise<void>
+}
+
+function openPool(url: string, onError: (err: Error) => void): pg.Pool {
+  const pool = new pg.Pool({
+    connectionString: url,
+    max: 3,
+    keepAlive: true,
+    connectionTimeoutMillis: 10_000,
+    application_name: 'relaysonde',
+    // Taking or finishing a task need not wait for the disk: if a crash forgets that, the task only runs again.
+    options: '-c synchronous_commit=off',
+  })
+  // Unheard, the error of a cut connection would end the process. The pool replaces the connection by itself.
+  return pool.on('error', onError).on('connect', (client) => client.on('error', onError))
+}
+
+/** Creates or upgrades graphile-worker's own schema. */
+export async function migrateQueue(url: string): Promise<void> {
+  // A broken connection also rejects the migration, which reports it.
+  const pgPool = openPool(url, () => {})
+  await runMigrations({ pgPool, logger: new QueueLogger(() => () => {}) }).finally(() => pgPool.end())
+}
+
+/** graphile-worker, and what it leaves to its user: taking over from a dead process, and restarting after an outage. */
+export class WorkQueue implements Component {
+  private readonly runningTasks = new Set<string>()
+  private readonly depth: Gauge<'task'>
+  private sweeping?: { controller: AbortController; loop: Promise<void> }
+
+  constructor(
+    private readonly db: Database,
+    private readonly cluster: Cluster,
+    private readonly log: Logger,
+    metrics: Registry,
+  ) {
+    const help = 'Tasks in the work queue, waiting or running'
+    this.depth = new Gauge({ name: 'relaysonde_queue_tasks', help, labelNames: ['task'], registers: [metrics] })
+  }
+
+  enable(): void {
+    const controller = new AbortController()
+    this.sweeping = { controller, loop: this.keepSweeping(controller.signal) }
+  }
+
+  async disable(): Promise<void> {
+    this.sweeping?.controller.abort()
+    await this.sweeping?.loop
+  }
+
+  /** Queues a task in the caller's transaction. One with the same `key` that has not started is replaced. */
+  async add(sql: Sql, task: string, payload: object, options: { key?: string; runAt?: number } = {}): Promise<void> {
+    await sql`
+      select 1 from graphile_worker.add_job(
+        ${task}, ${JSON.stringify(payload)}::text::json,
+        job_key => ${options.key ?? null}, run_at => to_timestamp(${options.runAt ?? null}))`
+  }
+
+  /** How many tasks of this name wait or run, in all processes. */
+  async size(task: string): Promise<number> {
+    const [row] = await this.db.sql<[{ count: number }]>`
+      select count(*) from graphile_worker.jobs where task_identifier = ${task}`
+    return row.count
+  }
+
+  /** Each call has workers of its own, so that one kind of work never waits for another. */
+  work<T>(work: Work<T>): Workers {
+    const controller = sharedController()
+    const { signal } = controller
+    const loop = (async (): Promise<void> => {
+      for (; !signal.aborted; await pause(1000, signal)) {
+        await this.runWorkers(work, signal).catch((err) => this.log.warn({ err, task: work.task }, 'workers stopped'))
+      }
+    })()
+    return {
+      stop: async () => {
+        controller.abort()
+        // With the database away, graphile-worker retries for minutes. What it leaves locked is swept up later.
+        await within(STOP_MS, loop)
+      },
+    }
+  }
+
+  private async runWorkers<T>(work: Work<T>, stop: AbortSignal): Promise<void> {
+    const pgPool = openPool(this.db.url, (err) => this.log.debug({ err }, 'a queue connection broke'))
+    const events = new EventEmitter()
+    const pool = runTaskList(
+      {
+        concurrency: work.concurrency,
+        noHandleSignals: true,
+        events,
+        logger: new QueueLogger(() => (_level, message) => this.log.trace({ task: work.task }, message)),
+        // Only the batched forms retry. The others end the process when the database is away.
+        preset: { worker: { completeJobBatchDelay: 10, failJobBatchDelay: 0 } },
+      },
+      { [work.task]: this.taskFor(work, stop) },
+      pgPool,
+    )
+    // Tasks are locked under this id, which tells the sweep whose they are.
+    pool.id = `${this.cluster.id} ${randomUUID()}`
+    const shutDown = (): void => {
+      // The outcome arrives through `pool.promise`.
+      if (!pool._shuttingDown) Promise.resolve(pool.gracefulShutdown()).catch(() => {})
+    }
+    // A pool remembers a failure of its first query for ever.
+    events.once('worker:getJob:error', shutDown)
+    for (const name of ['worker:getJob:empty', 'job:start']) {
+      events.once(name, () => events.off('worker:getJob:error', shutDown))
+    }
+    stop.addEventListener('abort', shutDown)
+    try {
+      await pool.promise
+    } finally {
+      stop.removeEventListener('abort', shutDown)
+      await pgPool.end()
+    }
+  }
+
+  private taskFor<T>({ task, run }: Work<T>, stop: AbortSignal): Task {
+    return (payload, { job }) =>
+      withSignal({ parents: [stop, this.cluster.signal] }, async (signal) => {
+        this.runningTasks.add(job.id)
+        try {
+          signal.throwIfAborted()
+          await run(payload as T, signal, job.attempts)
+        } catch (err) {
+          if (signal.aborted) return await this.add(this.db.sql, task, payload as object, { key: job.key ?? undefined })
+          this.log.warn({ err, task, attempt: job.attempts }, 'a task failed; it will be tried again')
+          throw err
+        } finally {
+          this.runningTasks.delete(job.id)
+        }
+      })
+  }
+
+  private async keepSweeping(stop: AbortSignal): Promise<void> {
+    for (; !stop.aborted; await pause(SWEEP_MS, stop)) {
+      await abortable(this.sweep(), stop).catch((err) => this.log.debug({ err }, 'the queue was not swept'))
+    }
+  }
+
+  /**
+   * Frees the tasks of dead processes, which graphile-worker would keep locked for four hours, and those that this
+   * process was given in an answer that a cut connection lost. Its public functions cannot free single tasks.
+   */
+  private async sweep(): Promise<void> {
+    const { sql } = this.db
+    await sql`
+      update graphile_worker._private_jobs set locked_at = null, locked_by = null
+      where locked_by is not null and (
+        split_part(locked_by, ' ', 1) not in (select id::text from processes)
+        or (split_part(locked_by, ' ', 1) = ${this.cluster.id}
+          and locked_at < now() - interval '15 seconds' and id <> all(${[...this.runningTasks]}::bigint[])))`
+    await sql`delete from graphile_worker._private_jobs where attempts >= max_attempts and locked_by is null`
+    const depths = await sql<{ task: string; count: number }[]>`
+      select identifier as task, count(jobs.id)
+      from graphile_worker._private_tasks tasks left join graphile_worker._private_jobs jobs on task_id = tasks.id
+      group by 1`
+    for (const { task, count } of depths) this.depth.set({ task }, count)
+  }
+}

@@ -1,0 +1,62 @@
+import { randomUUID } from 'node:crypto'
+import { expect, onTestFinished, test } from 'vitest'
+import { pause } from '../../src/runtime/clock.js'
+import { testContext } from '../support/context.js'
+
+function collect(context, run = async (_signal, _attempt) => {}) {
+  const seen = []
+  const workers = context.queue.work({
+    task: 'note',
+    concurrency: 2,
+    run: async ({ n }, signal, attempt) => {
+      seen.push(n)
+      await run(signal, attempt)
+    },
+  })
+  onTestFinished(workers.stop)
+  return { seen, workers }
+}
+
+test('a task exists only if its transaction commits', async () => {
+  const context = await testContext()
+  const { db, queue } = context
+  await db.sql.begin((sql) => queue.add(sql, 'note', { n: 1 }).then(() => sql.rollback()))
+  await db.sql.begin((sql) => queue.add(sql, 'note', { n: 2 }))
+  const { seen } = collect(context)
+  await expect.poll(() => queue.size('note')).toBe(0)
+  expect(seen).toEqual([2])
+})
+
+test('a task that a stop interrupts goes to another process', async () => {
+  const one = await testContext()
+  await one.queue.add(one.db.sql, 'note', { n: 1 }, { key: 'k' })
+  const first = collect(one, (signal) => pause(600_000, signal).then(() => signal.throwIfAborted()))
+  await expect.poll(() => first.seen).toEqual([1])
+  const [{ locked_by }] = await one.db.sql`select locked_by from graphile_worker.jobs`
+  expect(locked_by).toContain(one.cluster.id)
+  await first.workers.stop()
+  const second = collect(await testContext({}, one))
+  await expect.poll(() => second.seen).toEqual([1])
+})
+
+test('a task locked by a dead process is taken over', async () => {
+  const context = await testContext()
+  await context.queue.add(context.db.sql, 'note', { n: 1 })
+  await context.db.sql`update graphile_worker._private_jobs set locked_at = now(), locked_by = ${`${randomUUID()} x`}`
+  const { seen } = collect(context)
+  await expect.poll(() => seen).toEqual([1])
+})
+
+test('workers outlive cut connections and a task that fails', async () => {
+  const context = await testContext()
+  const { db, queue } = context
+  const { seen } = collect(context, async (_, attempt) => {
+    if (attempt > 1) return
+    await db.sql`
+      select pg_terminate_backend(pid) from pg_stat_activity where datname = current_database() and pid <> pg_backend_pid()`
+    throw new Error('first try')
+  })
+  await queue.add(db.sql, 'note', { n: 1 })
+  await expect.poll(() => seen).toEqual([1, 1])
+  await expect.poll(() => queue.size('note')).toBe(0)
+})
