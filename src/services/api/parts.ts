@@ -1,0 +1,25 @@
+import type { IncomingMessage } from 'node:http'
+import type { Duplex } from 'node:stream'
+import type { HealthReport } from '../../nostr/bot-status.js'
+import type { MonitorList, MonitorQuery } from '../../nostr/monitor-list.js'
+import type { Policy } from '../../nostr/policy.js'
+import type { Opinion, RelayList, RelayQuery, RelayReport, ReportQuery } from '../../nostr/relay-state.js'
+
+/** What `app.ts` hands to the HTTP server besides the context. */
+export interface ApiParts {
+  answers: {
+    listMonitors(query: MonitorQuery): Promise<MonitorList>
+    findRelays(query: RelayQuery): Promise<RelayList>
+    relayReport(query: ReportQuery): Promise<RelayReport>
+    opinions(url: string): Promise<Opinion[]>
+    policy(): Promise<Policy>
+    setPolicy(change: unknown): Promise<Policy>
+  }
+  /** `ready` is whether jobs can be served. */
+  health(): { ready: boolean; body: HealthReport }
+  jobs: readonly { name: string; kind: number; about: string }[]
+  relay: {
+    upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void
+    document(): object
+  }
+}

@@ -1,0 +1,50 @@
+import type { HttpBindings } from '@hono/node-server'
+import { type OpenAPIHono, z } from '@hono/zod-openapi'
+import type { Context as RequestContext } from 'hono'
+import { HTTPException } from 'hono/http-exception'
+import type { ContentfulStatusCode } from 'hono/utils/http-status'
+import type { Logger } from '../../runtime/log.js'
+import { codeOf, Problem, type ProblemCode } from '../../runtime/problem.js'
+
+export type App = OpenAPIHono<{ Bindings: HttpBindings }>
+
+const STATUSES: Record<ProblemCode, ContentfulStatusCode> = {
+  invalid: 400,
+  blocked: 403,
+  restricted: 403,
+  'not-found': 404,
+  'rate-limited': 429,
+  unavailable: 503,
+}
+
+const errorSchema = z.object({ error: z.object({ code: z.string(), message: z.string() }) }).openapi('Error')
+
+/** A response as a route's definition describes it. */
+export function json<Schema extends z.ZodType>(
+  schema: Schema,
+  description: string,
+): { content: { 'application/json': { schema: Schema } }; description: string } {
+  return { content: { 'application/json': { schema } }, description }
+}
+
+export const failure = (description: string): ReturnType<typeof json<typeof errorSchema>> =>
+  json(errorSchema, description)
+
+export const BAD_REQUEST = failure('A parameter cannot be read; the message names it')
+
+export function errorBody(code: string, message: string): z.infer<typeof errorSchema> {
+  return { error: { code, message } }
+}
+
+/** Only a Problem's words go out: any other message may hold a query or an address. */
+export function errorReply(error: Error, request: RequestContext, log: Logger): Response {
+  if (error instanceof Problem) return request.json(errorBody(error.code, error.message), STATUSES[error.code])
+  if (error instanceof HTTPException) return request.json(errorBody('invalid', error.message), error.status)
+  // Errors of the system and of Postgres have a code, and bugs have none.
+  if (codeOf(error)) {
+    log.debug({ err: error, path: request.req.routePath }, 'a request could not be served')
+    return request.json(errorBody('unavailable', 'the database does not answer; try again shortly'), 503)
+  }
+  log.error({ err: error, path: request.req.routePath }, 'a request failed')
+  return request.json(errorBody('internal', "something went wrong; the bot's log has the cause"), 500)
+}

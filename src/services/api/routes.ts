@@ -1,0 +1,130 @@
+import { OpenAPIHono, z } from '@hono/zod-openapi'
+import type { MiddlewareHandler } from 'hono'
+import { bodyLimit } from 'hono/body-limit'
+import { cors } from 'hono/cors'
+import pLimit from 'p-limit'
+import { Histogram } from 'prom-client'
+import { healthReportSchema } from '../../nostr/bot-status.js'
+import { describeIssues } from '../../nostr/typed-input.js'
+import { VERSION } from '../../runtime/package.js'
+import { Problem } from '../../runtime/problem.js'
+import type { Context } from '../context.js'
+import { addConsensusRoutes } from './consensus-routes.js'
+import type { ApiParts } from './parts.js'
+import { addPolicyRoutes } from './policy-routes.js'
+import { type App, errorBody, errorReply, json } from './replies.js'
+
+const MAX_BODY_BYTES = 16_384
+/** Reads share the database's connections with jobs, and a flood of them must leave jobs most. */
+const READS_AT_ONCE = 3
+const CONTENT_SECURITY_POLICY = [
+  "default-src 'none'",
+  "script-src 'self'",
+  "style-src 'self'",
+  "img-src 'self'",
+  "connect-src 'self'",
+  "base-uri 'none'",
+  "form-action 'none'",
+  "frame-ancestors 'none'",
+  "require-trusted-types-for 'script'",
+].join('; ')
+
+function observed({ metrics }: Context): MiddlewareHandler {
+  const durations = new Histogram({
+    name: 'relaysonde_http_request_duration_seconds',
+    help: 'HTTP requests, by route and status',
+    labelNames: ['route', 'status'],
+    buckets: [0.005, 0.025, 0.1, 0.5, 2.5],
+    registers: [metrics],
+  })
+  return async (c, next) => {
+    const done = durations.startTimer()
+    c.header('Content-Security-Policy', CONTENT_SECURITY_POLICY)
+    c.header('X-Content-Type-Options', 'nosniff')
+    c.header('Referrer-Policy', 'no-referrer')
+    await next()
+    // The pattern and not the path, which a stranger could vary without end.
+    done({ route: c.req.routePath, status: c.res.status })
+  }
+}
+
+function inTurn(): MiddlewareHandler {
+  const limit = pLimit(READS_AT_ONCE)
+  return (c, next) =>
+    limit(async () => {
+      if (c.env.incoming.socket.destroyed) throw new Problem('unavailable', 'the client has gone')
+      await next()
+    })
+}
+
+/** Routes that need no database, so that they answer while it is down or busy. */
+function addProcessRoutes(app: App, { config, metrics }: Context, parts: ApiParts): void {
+  app.openapi(
+    {
+      method: 'get',
+      path: '/health',
+      summary: 'This process and its components',
+      responses: {
+        200: json(healthReportSchema, 'Jobs can be served'),
+        503: json(healthReportSchema, 'Jobs cannot be served yet'),
+      },
+    },
+    (c) => {
+      const { ready, body } = parts.health()
+      return ready ? c.json(body, 200) : c.json(body, 503)
+    },
+  )
+  app.openapi(
+    {
+      method: 'get',
+      path: '/metrics',
+      summary: 'Prometheus metrics of this process',
+      responses: { 200: { description: 'The text format', content: { 'text/plain': { schema: z.string() } } } },
+    },
+    async (c) => c.text(await metrics.metrics(), 200, { 'Content-Type': metrics.contentType }),
+  )
+  let document: object | undefined
+  app.get('/openapi.json', (c) => {
+    document ??= app.getOpenAPI31Document({
+      openapi: '3.1.0',
+      info: { title: 'Relaysonde', version: VERSION, description: 'What relay monitors agree on, and how this bot is' },
+      servers: [{ url: config.http.public_url?.replace(/\/+$/, '') ?? '/' }],
+    })
+    return c.json(document)
+  })
+  app.get('/', async (c, next) => {
+    c.header('Vary', 'Accept', { append: true })
+    if (!c.req.header('Accept')?.includes('application/nostr+json')) return await next()
+    // NIP-11 wants these on the document itself, and not only on a preflight.
+    return c.body(JSON.stringify(parts.relay.document()), 200, {
+      'Content-Type': 'application/nostr+json',
+      'Access-Control-Allow-Headers': '*',
+      'Access-Control-Allow-Methods': 'GET, HEAD',
+    })
+  })
+}
+
+export function createApp(context: Context, parts: ApiParts): App {
+  const app: App = new OpenAPIHono({
+    strict: false,
+    defaultHook: (result) => {
+      if (!result.success) throw new Problem('invalid', describeIssues(result.error))
+    },
+  })
+  app.onError((error, c) => errorReply(error, c, context.log))
+  app.notFound((c) => c.json(errorBody('not-found', 'no such route or method; GET /openapi.json lists them'), 404))
+  app.use(observed(context))
+  app.on(['GET', 'OPTIONS'], '*', cors({ allowMethods: ['GET', 'HEAD'], maxAge: 86_400 }))
+  app.put(
+    '*',
+    bodyLimit({
+      maxSize: MAX_BODY_BYTES,
+      onError: (c) => c.json(errorBody('invalid', `the body must be at most ${MAX_BODY_BYTES} bytes`), 413),
+    }),
+  )
+  addProcessRoutes(app, context, parts)
+  app.get('*', inTurn())
+  addConsensusRoutes(app, parts.answers)
+  addPolicyRoutes(app, context, parts.answers)
+  return app
+}

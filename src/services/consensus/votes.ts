@@ -1,0 +1,105 @@
+import type { Claims } from '../../nostr/monitor-dialects.js'
+import type { Policy } from '../../nostr/policy.js'
+import { DAY, HOUR, MINUTE } from '../../runtime/clock.js'
+import type { Report } from '../../store/monitor-reports.js'
+import type { Voter } from '../../store/monitors.js'
+import { totalWeight, type Vote } from './ballot.js'
+
+const RECENCY_HALF_LIFE = 3 * HOUR
+/** Dead relays are checked a week apart at most, so that is how long our own "offline" has to hold. */
+const FAILED_CHECK_HOLDS = 8 * DAY
+/** Stands in for a score that cannot be judged yet. */
+export const UNKNOWN_SCORE = 0.5
+
+/** All that is known about one relay. */
+export interface Evidence {
+  url: string
+  reports: { voter: Voter; report: Report }[]
+  /** Our own latest check, if it found the relay offline. We publish nothing then, but we know. */
+  failedCheck?: { voter: Voter; at: number }
+}
+
+/** A monitor's say, before it is weighed. */
+export interface Voice<T> {
+  voter: Voter
+  at: number
+  value: T
+}
+
+export type Weighed<T> = Voice<T> & Vote<T>
+
+export interface Liveness {
+  online: boolean
+  /** When this is no longer worth anything. */
+  until: number
+}
+
+/** The declared frequency, within bounds. */
+export function periodOf({ frequency }: Pick<Voter, 'frequency'>): number {
+  return Math.min(Math.max(frequency ?? HOUR, MINUTE), DAY)
+}
+
+/** A report outlives one missed round, but no declared frequency makes it last much over a day. */
+export function freshFor(voter: Pick<Voter, 'frequency'>): number {
+  return Math.min(2 * periodOf(voter) + 5 * MINUTE, DAY + 2 * HOUR)
+}
+
+function livenessOf(voter: Voter, report: Report, now: number): Voice<Liveness> | undefined {
+  const lapsesAt = report.createdAt + freshFor(voter)
+  const opened = report.claims.rtt.open !== null
+  // A monitor that never opens a socket has no view on this.
+  if (!opened && voter.checks.length > 0 && !voter.checks.includes('open')) return undefined
+  if (now <= lapsesAt) return { voter, at: report.createdAt, value: { online: opened, until: lapsesAt } }
+  // Most monitors publish nothing for a dead relay, so one that goes on with other relays has said "offline".
+  const until = voter.lastReport + freshFor(voter)
+  const wentOn = voter.lastReport > lapsesAt && now <= until
+  return wentOn && !voter.own ? { voter, at: lapsesAt, value: { online: false, until } } : undefined
+}
+
+/** Each monitor's say on whether the relay is online. */
+export function livenessVoices({ reports, failedCheck }: Evidence, now: number): Voice<Liveness>[] {
+  const ours = reports.find(({ voter }) => voter.own)?.report.createdAt ?? 0
+  const failed = failedCheck && failedCheck.at >= ours ? failedCheck : undefined
+  const voices = reports.flatMap(({ voter, report }) =>
+    failed && voter.own ? [] : (livenessOf(voter, report, now) ?? []),
+  )
+  if (failed && now <= failed.at + FAILED_CHECK_HOLDS) {
+    voices.push({ ...failed, value: { online: false, until: failed.at + FAILED_CHECK_HOLDS } })
+  }
+  return voices
+}
+
+/** The reports that describe the relay: those near in time to the newest, so a dead relay keeps its last description. */
+export function claimVoices({ reports }: Evidence): Voice<Claims>[] {
+  const voices = reports
+    .filter(({ voter }) => voter.standing !== 'untrusted')
+    .map(({ voter, report }) => ({ voter, at: report.createdAt, value: report.claims }))
+  // A newcomer's report must not be able to age out those of the established.
+  const established = voices.filter(({ voter }) => voter.standing === 'established')
+  const newest = Math.max(...(established.length > 0 ? established : voices).map(({ at }) => at))
+  return voices.filter(({ at }) => at >= newest - DAY)
+}
+
+/**
+ * Gives each voice its weight. However many newcomers there are, together they weigh at most half of the average
+ * established vote, or half of a full vote where they are alone.
+ */
+export function weigh<T>(voices: Voice<T>[], weightOf: (voice: Voice<T>) => number): Weighed<T>[] {
+  const votes = voices
+    .filter(({ voter }) => voter.standing !== 'untrusted')
+    .map((voice) => ({ voter: voice.voter, at: voice.at, value: voice.value, weight: weightOf(voice) }))
+  const established = votes.filter(({ voter }) => voter.standing === 'established')
+  const newcomers = votes.filter(({ voter }) => voter.standing === 'newcomer')
+  const allowance = (established.length > 0 ? totalWeight(established) / established.length : 1) / 2
+  const scale = Math.min(1, allowance / totalWeight(newcomers))
+  for (const vote of newcomers) vote.weight *= scale
+  return votes
+}
+
+export function policyWeight({ weights }: Policy, now: number): (voice: Voice<unknown>) => number {
+  return ({ voter, at }) => {
+    const recency = 0.5 ** (Math.max(0, now - at) / RECENCY_HALF_LIFE)
+    // Never quite zero, so that a lone voice is still a whole vote.
+    return Math.max(weights.recency * recency + weights.reliability * (voter.reliability ?? UNKNOWN_SCORE), 0.001)
+  }
+}
