@@ -65,9 +65,8 @@ create table archive_relays (
   url text not null unique,
   private boolean not null, -- named only in encrypted jobs so far, and so shown to nobody
   events bigint not null default 0, -- its rows in events_relays
-  synced_at bigint, -- when the loop last finished with it
-  next_sync_at bigint not null default 0,
-  failures integer not null default 0 -- turns of the loop in a row that ended early
+  failures integer not null default 0, -- turns of the loop in a row that it cut short
+  next_sync_at bigint not null default 0 -- the loop leaves it alone until then
 );
 
 create table events_relays (
@@ -91,14 +90,15 @@ create table sync_coverage (
 
 -- Seconds that were asked for and could not be shown to be whole. Both ends are inclusive.
 create table sync_gaps (
-  relay_id integer not null references archive_relays on delete cascade,
+  relay_id integer not null,
   filter_key text not null,
   since bigint not null,
   until bigint not null,
   reason text not null,
   attempts integer not null,
   retry_at bigint not null,
-  primary key (relay_id, filter_key, since)
+  primary key (relay_id, filter_key, since),
+  foreign key (relay_id, filter_key) references sync_coverage on delete cascade
 );
 
 -- Running totals, so that nothing has to count the events.
@@ -116,6 +116,19 @@ begin
   perform pg_advisory_xact_lock('events'::regclass::oid::integer, 0);
   return coalesce(pg_sequence_last_value(pg_get_serial_sequence('events', 'seq')::regclass), 0);
 end $$;
+
+create function split_ids(packed bytea) returns setof bytea
+language sql immutable parallel safe as $$
+  select substring(packed from start for 32) from generate_series(1, length(packed), 32) start
+$$;
+
+-- The archived events among ids given end to end. A plan made while the table was small would go on scanning all of it
+-- as it grows by thousands of rows a second, so the index is prescribed.
+create function held_events(packed bytea)
+returns table (id bytea, sig bytea, created_at bigint, kind integer, pubkey bytea)
+language sql stable set enable_seqscan = off as $$
+  select id, sig, created_at, kind, pubkey from events where id = any (array(select split_ids(packed)))
+$$;
 
 -- Records that a relay holds events which the archive has. Rows go in by id, so that two writers cannot deadlock.
 create function insert_event_relay(ids bytea[], created_ats bigint[], relay integer, seen bigint) returns void
@@ -171,4 +184,33 @@ begin
     on conflict (hour) do update set added = old.added + excluded.added;
   end if;
   return stored;
+end $$;
+
+-- Removes up to `most` of the oldest events dated before `cutoff`, and returns how many.
+create function remove_events(cutoff bigint, most integer, at bigint) returns integer
+language plpgsql set enable_seqscan = off as $$
+declare
+  total integer;
+begin
+  -- Alone, so that it cannot deadlock with an insert or with another process that does the same.
+  perform pg_advisory_xact_lock('events'::regclass::oid::integer, 0);
+  with gone as (
+    delete from events
+    where id = any (array(select id from events where created_at < cutoff order by created_at limit most))
+    returning id, seq, created_at, tags
+  ), untagged as (
+    delete from event_tags t using gone, tag_keys(gone.tags) key
+    where t.tag = key and t.created_at = gone.created_at and t.seq = gone.seq
+  ), unseen as (
+    delete from events_relays using gone where event_id = gone.id returning relay_id
+  ), counted as (
+    update archive_relays set events = events - lost
+    from (select relay_id, count(*) as lost from unseen group by 1) losses where id = relay_id
+  )
+  select count(*) into total from gone;
+  if total > 0 then
+    insert into archive_growth as old (hour, removed) values (at / 3600 * 3600, total)
+    on conflict (hour) do update set removed = old.removed + excluded.removed;
+  end if;
+  return total;
 end $$;
