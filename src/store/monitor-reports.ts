@@ -1,3 +1,4 @@
+import type { NostrEvent } from '../nostr/event.js'
 import type { Claims } from '../nostr/monitor-dialects.js'
 import type { Sql } from './database.js'
 
@@ -11,8 +12,8 @@ export interface Report {
   claims: Claims
 }
 
-/** A report without what it claims: enough to tell whether another is newer. */
-export type ReportVersion = Omit<Report, 'claims'> & { id: string }
+/** Enough of a report to tell whether another is newer. `claims` is there only in one that is yet to be saved. */
+export type ReportVersion = Omit<Report, 'claims'> & { id: string; claims?: Claims }
 
 export async function selectVersions(sql: Sql, keys: { url: string; pubkey: string }[]): Promise<ReportVersion[]> {
   return await sql<ReportVersion[]>`
@@ -22,7 +23,7 @@ export async function selectVersions(sql: Sql, keys: { url: string; pubkey: stri
 }
 
 /** A version with no claims only adds to the dates of the report that is held. */
-export async function saveReports(sql: Sql, reports: (ReportVersion & { claims?: Claims })[]): Promise<void> {
+export async function saveReports(sql: Sql, reports: ReportVersion[]): Promise<void> {
   await sql`
     insert into monitor_reports as held (url, pubkey, created_at, event_id, times, claims)
     select url, decode(pubkey, 'hex'), "createdAt", decode(id, 'hex'), times, coalesce(claims, 'null')
@@ -66,4 +67,30 @@ export async function selectFailedChecks(sql: Sql, urls: string[]): Promise<Map<
   const rows = await sql<{ url: string; at: number }[]>`
     select url, checked_at as at from relays where url = any(${urls}::text[]) and not online`
   return new Map(rows.map(({ url, at }) => [url, at]))
+}
+
+/** The next of our own NIP-66 events, by `seq`, that are not yet among the monitors' reports and announcements. */
+export async function selectUnheardOwnEvents(
+  sql: Sql,
+  pubkey: string,
+  since: number,
+  afterSeq: number,
+): Promise<{ seq: number; event: NostrEvent }[]> {
+  const key = sql`decode(${pubkey}, 'hex')`
+  const rows = await sql<{ seq: number; json: string }[]>`
+    select seq, json from own_events e
+    where (kind = 10166 or kind = 30166 and created_at >= ${since}) and pubkey = ${key} and seq > ${afterSeq}
+      and not exists (select from monitor_reports r where r.pubkey = ${key} and r.event_id = e.id)
+      and not exists (select from monitors m where m.pubkey = ${key} and m.announcement_id = e.id)
+    order by seq limit 250`
+  return rows.map(({ seq, json }) => ({ seq, event: JSON.parse(json) }))
+}
+
+export async function selectKnownNames(sql: Sql): Promise<{ authors: string[]; urls: string[] }> {
+  const [names] = await sql<[{ authors: string[]; urls: string[] }]>`
+    select array(select encode(pubkey, 'hex') from monitors) as authors, array(
+      select url from monitor_reports union select url collate "C" from relays where last_online_at is not null
+      limit 25000
+    ) as urls`
+  return names
 }

@@ -1,3 +1,4 @@
+import type { NostrEvent } from '../nostr/event.js'
 import type { Announcement } from '../nostr/monitor-dialects.js'
 import type { Analytics, MonitorList, MonitorQuery, Standing } from '../nostr/monitor-list.js'
 import { DAY } from '../runtime/clock.js'
@@ -56,7 +57,7 @@ export async function recordHearings(sql: Sql, hearings: Hearing[], now: number)
 /** Keeps the announcement if it is the monitor's newest: by date, then by the lower id, as NIP-01 has it. */
 export async function recordAnnouncement(
   sql: Sql,
-  { pubkey, id, createdAt }: { pubkey: string; id: string; createdAt: number },
+  { pubkey, id, created_at: createdAt }: NostrEvent,
   { frequency, networks, checks, timeout, geohash }: Announcement,
 ): Promise<boolean> {
   const { count } = await sql`

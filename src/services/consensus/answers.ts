@@ -1,0 +1,89 @@
+import type { MonitorList, MonitorQuery } from '../../nostr/monitor-list.js'
+import { changedPolicy, DEFAULT_POLICY, type Policy } from '../../nostr/policy.js'
+import type { Opinion, RelayList, RelayQuery, RelayReport, ReportQuery } from '../../nostr/relay-state.js'
+import { DAY, now } from '../../runtime/clock.js'
+import { Problem } from '../../runtime/problem.js'
+import { withSignal } from '../../runtime/signals.js'
+import { checkHistory } from '../../store/checks.js'
+import { selectMonitors, selectVoters } from '../../store/monitors.js'
+import { lockConsensus, markAllUndecided, selectState, selectStates } from '../../store/relay-states.js'
+import { writeState } from '../../store/service-state.js'
+import type { Context } from '../context.js'
+import { rounded } from './ballot.js'
+import { decide } from './decide.js'
+import { historyPoints } from './history.js'
+import { gatherEvidence, readPolicy, settle } from './settle.js'
+import { freshFor } from './votes.js'
+
+/** What is not decided by then stays marked, and the consensus service finishes it. */
+const POLICY_WAIT_MS = 20_000
+
+/** What a job and its REST route both call. All of it comes from Postgres, so no service has to be running. */
+export class ConsensusAnswers {
+  constructor(private readonly context: Context) {}
+
+  listMonitors(query: MonitorQuery): Promise<MonitorList> {
+    return selectMonitors(this.context.db.sql, query)
+  }
+
+  findRelays(query: RelayQuery): Promise<RelayList> {
+    return selectStates(this.context.db.sql, query, now())
+  }
+
+  async relayReport({ url, days }: ReportQuery): Promise<RelayReport> {
+    const { sql } = this.context.db
+    const [state, { uptime, history }] = await Promise.all([
+      selectState(sql, url, now()),
+      checkHistory(sql, url, now() - days * DAY),
+    ])
+    const last = history.at(-1)
+    if (!state && !last) {
+      throw new Problem('not-found', `no monitor has reported on ${url}; a check-relay job checks it now`)
+    }
+    // A relay that never opened has no kind 30166 from anyone, but it has our own checks.
+    const unreported = (): RelayReport['relay'] => {
+      const blank = decide({ url, reports: [] }, DEFAULT_POLICY, now()).state
+      return last?.online === false
+        ? { ...blank, online: false, monitors: 1, support: { ...blank.support, online: 1 } }
+        : blank
+    }
+    return {
+      relay: state ?? unreported(),
+      uptime: uptime === null ? null : rounded(uptime),
+      history: historyPoints(history),
+    }
+  }
+
+  /** What each monitor last said about a relay, newest first. */
+  async opinions(url: string): Promise<Opinion[]> {
+    const { db, signer } = this.context
+    const [evidence] = await gatherEvidence(db.sql, [url], await selectVoters(db.sql, signer.pubkey))
+    const opinions = (evidence?.reports ?? []).map(({ voter, report: { createdAt, claims } }) => ({
+      pubkey: voter.pubkey,
+      standing: voter.standing,
+      reportedAt: createdAt,
+      fresh: now() <= createdAt + freshFor(voter),
+      rtt: claims.rtt,
+      software: claims.software,
+      country: claims.country,
+    }))
+    return opinions.sort((a, b) => b.reportedAt - a.reportedAt)
+  }
+
+  policy(): Promise<Policy> {
+    return readPolicy(this.context.db.sql)
+  }
+
+  /** Checks and stores any fields of the policy, and resolves once every relay is decided by it. */
+  async setPolicy(change: unknown): Promise<Policy> {
+    const policy = await this.context.db.sql.begin(async (sql) => {
+      await lockConsensus(sql)
+      const changed = changedPolicy(await readPolicy(sql), change)
+      await writeState(sql, 'consensus', 'policy', changed)
+      await markAllUndecided(sql)
+      return changed
+    })
+    await withSignal({ timeoutMs: POLICY_WAIT_MS }, (signal) => settle(this.context, signal))
+    return policy
+  }
+}

@@ -1,0 +1,185 @@
+import { Gauge } from 'prom-client'
+import type { NostrEvent } from '../../nostr/event.js'
+import { Bell, MINUTE, now, pause, within } from '../../runtime/clock.js'
+import {
+  type Component,
+  type Counts,
+  type Cyclic,
+  type Enabling,
+  type Health,
+  ONCE,
+  type ReportsHealth,
+} from '../../runtime/component.js'
+import { codeOf, Problem } from '../../runtime/problem.js'
+import { abortable, sharedController } from '../../runtime/signals.js'
+import { RELAY_CHECKED } from '../../store/checks.js'
+import { selectUnheardOwnEvents } from '../../store/monitor-reports.js'
+import { OWN_EVENTS_CHANNEL } from '../../store/outbox.js'
+import { lockConsensus, markUndecided } from '../../store/relay-states.js'
+import type { Context } from '../context.js'
+import { Feed } from './feed.js'
+import { Intake, RETENTION } from './intake.js'
+import { noteListening, rescore } from './rescore.js'
+import { settle } from './settle.js'
+
+/** Reports that come within this time are decided together. */
+const GATHER_MS = 250
+const IDLE_MS = 5000
+/** After new reports the scores follow early, but in no more than a thirtieth of the time. */
+const RESCORE_REST = 30
+/** An own event is stored within this time of its date. One that took longer waits for the next cycle. */
+const OWN_EVENT_LAG = 10 * MINUTE
+const MAX_FAILED_WAITING = 50_000
+
+/** Reads monitors' events, scores the monitors, and keeps each relay's agreed state up to date. */
+export class Consensus implements Component, Cyclic, ReportsHealth {
+  private readonly intake: Intake
+  private readonly held: Gauge<'what'>
+  private readonly bell = new Bell()
+  /** Relays that our monitor has just found offline. It publishes nothing for those. */
+  private readonly failed = new Set<string>()
+  private feeds: Feed[] = []
+  private hasOwnNews = false
+  private areScoresStale = false
+  private restUntil = 0
+  private running?: { controller: AbortController; loops: Promise<unknown>; unlisten: (() => void)[] }
+
+  constructor(private readonly context: Context) {
+    this.intake = new Intake(context)
+    this.held = new Gauge({
+      name: 'relaysonde_consensus_held',
+      help: 'Monitors and relays at the last recomputation',
+      labelNames: ['what'],
+      registers: [context.metrics],
+    })
+  }
+
+  get intervalSeconds(): number {
+    return this.context.config.consensus.interval
+  }
+
+  async enable({ argument }: Enabling): Promise<void> {
+    const { config, db } = this.context
+    const urls = [...new Set(config.nostr.nip66_relays)]
+    this.feeds = urls.map((url) => new Feed(this.context, url, (events) => this.take(events)))
+    if (argument === ONCE) return
+    const controller = sharedController()
+    const { signal } = controller
+    const loops = Promise.all([this.keepDeciding(signal), ...this.feeds.map((feed) => feed.follow(signal))])
+    const unlisten: (() => void)[] = []
+    this.running = { controller, loops, unlisten }
+    const onOwnEvent = (): void => {
+      this.hasOwnNews = true
+      this.bell.ring()
+    }
+    unlisten.push(await db.listen(OWN_EVENTS_CHANNEL, onOwnEvent, onOwnEvent))
+    unlisten.push(await db.listen(RELAY_CHECKED, (payload) => this.onChecked(JSON.parse(payload))))
+  }
+
+  async disable(): Promise<void> {
+    const { running } = this
+    this.running = undefined
+    if (!running) return
+    for (const stop of running.unlisten) stop()
+    running.controller.abort()
+    await within(2000, running.loops)
+  }
+
+  health(): Health {
+    const relays = this.feeds.flatMap(({ url, connected }) => (connected === undefined ? [] : { url, connected }))
+    const troubled = this.feeds.filter(({ connected }) => connected === false)
+    if (troubled.length === 0 || troubled.length < this.feeds.length) return { status: 'ok', relays }
+    return { status: 'degraded', detail: `no other monitor can be heard: ${troubled[0]?.trouble}`, relays }
+  }
+
+  cycle(signal: AbortSignal): Promise<Counts> {
+    const work = async (): Promise<Counts> => {
+      if (this.feeds.some(({ connected }) => connected)) await noteListening(this.context)
+      const own = await this.hearOwnVoice(RETENTION, signal)
+      return { own, ...(await this.rescore(signal)) }
+    }
+    // A query that waits for a database which is down must not hold up a stop.
+    return abortable(work(), signal)
+  }
+
+  async runOnce(signal: AbortSignal): Promise<Counts> {
+    const troubles = await Promise.all(this.feeds.map((feed) => feed.readOnce(signal)))
+    const unread = this.feeds.flatMap(({ url }, index) => (troubles[index] ? `${url}: ${troubles[index]}` : []))
+    for (const reason of unread) this.context.log.warn({ reason }, "could not read monitors' events")
+    const own = await this.hearOwnVoice(RETENTION, signal)
+    await noteListening(this.context)
+    return { own, unreadRelays: unread.length, ...(await rescore(this.context, signal)) }
+  }
+
+  private async take(events: NostrEvent[]): Promise<void> {
+    if ((await this.intake.take(events)) === 0) return
+    this.areScoresStale = true
+    this.bell.ring()
+  }
+
+  private onChecked({ url, online }: { url: string; online: boolean | null }): void {
+    if (online !== false || this.failed.size >= MAX_FAILED_WAITING) return
+    this.failed.add(url)
+    this.bell.ring()
+  }
+
+  /** Our own events come straight from the database, so our voice counts with no outside relay. */
+  private async hearOwnVoice(maxAge: number, signal: AbortSignal): Promise<number> {
+    const { db, signer } = this.context
+    let stored = 0
+    for (let after: number | undefined = 0; after !== undefined && !signal.aborted; ) {
+      const rows = await selectUnheardOwnEvents(db.sql, signer.pubkey, now() - maxAge, after)
+      stored += await this.intake.store(rows.map(({ event }) => event))
+      after = rows.at(-1)?.seq
+    }
+    this.areScoresStale ||= stored > 0
+    return stored
+  }
+
+  /** Undefined if it is being done already, here or in another process. */
+  private rescore(signal: AbortSignal): Promise<Counts | undefined> {
+    return this.context.cluster.withLease('consensus:scores', signal, async (held) => {
+      const started = performance.now()
+      this.areScoresStale = false
+      const counts = await rescore(this.context, held)
+      this.restUntil = performance.now() + Math.min(RESCORE_REST * (performance.now() - started), 120_000)
+      for (const what of ['monitors', 'relays']) this.held.set({ what }, counts[what] ?? 0)
+      return counts
+    })
+  }
+
+  private async keepDeciding(signal: AbortSignal): Promise<void> {
+    let rescoring: Promise<unknown> | undefined
+    const complain = (err: unknown): void => {
+      const isExpected = signal.aborted || err instanceof Problem || codeOf(err) !== undefined
+      this.context.log[isExpected ? 'debug' : 'error']({ err }, 'could not decide relays; it will be tried again')
+    }
+    while (!signal.aborted) {
+      await this.decideNews(signal).catch(complain)
+      // Not awaited: new reports go on being decided while the scores are worked out.
+      if (this.areScoresStale && performance.now() >= this.restUntil) {
+        rescoring ??= this.rescore(signal)
+          .catch(complain)
+          .finally(() => {
+            rescoring = undefined
+          })
+      }
+      await this.bell.wait(this.areScoresStale ? GATHER_MS : IDLE_MS, signal)
+      await pause(GATHER_MS, signal)
+    }
+    await rescoring
+  }
+
+  private async decideNews(signal: AbortSignal): Promise<void> {
+    if (this.hasOwnNews) {
+      this.hasOwnNews = false
+      await this.hearOwnVoice(OWN_EVENT_LAG, signal)
+    }
+    const failed = [...this.failed]
+    if (failed.length > 0) {
+      this.failed.clear()
+      await this.context.db.sql.begin((sql) => Promise.all([lockConsensus(sql), markUndecided(sql, failed)]))
+    }
+    await settle(this.context, signal)
+  }
+}

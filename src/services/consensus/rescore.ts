@@ -1,0 +1,70 @@
+import { now } from '../../runtime/clock.js'
+import type { Counts } from '../../runtime/component.js'
+import { countShownReports, deleteReportsBefore, reportedUrlsAfter } from '../../store/monitor-reports.js'
+import { deleteMonitors, saveScores, selectVoters } from '../../store/monitors.js'
+import { lockConsensus, markAllUndecided } from '../../store/relay-states.js'
+import { readState, writeState } from '../../store/service-state.js'
+import type { Context } from '../context.js'
+import { INTAKE_LIMITS, RETENTION } from './intake.js'
+import { Scorecard } from './scorecard.js'
+import { gatherEvidence, SLICE, settle } from './settle.js'
+import { grantedStanding, recordNeeded, recordsOf } from './standing.js'
+import type { Absence } from './timeliness.js'
+
+const ABSENCES_KEPT = 12
+
+interface Attendance {
+  listenedAt: number
+  absences: Absence[]
+}
+
+const readAttendance = ({ db }: Context): Promise<Attendance | undefined> =>
+  readState(db.sql, 'consensus', 'attendance')
+
+/** Called every interval while a relay is being heard. A longer gap between two calls is an absence. */
+export async function noteListening(context: Context): Promise<void> {
+  const at = now()
+  const { listenedAt = at, absences = [] } = (await readAttendance(context)) ?? {}
+  if (at - listenedAt > 2 * context.config.consensus.interval) absences.push({ since: listenedAt, until: at })
+  const attendance: Attendance = { listenedAt: at, absences: absences.slice(-ABSENCES_KEPT) }
+  await writeState(context.db.sql, 'consensus', 'attendance', attendance)
+}
+
+/** Works out every standing and score anew, drops what is too old, and decides every relay again. */
+export async function rescore(context: Context, signal: AbortSignal): Promise<Counts> {
+  const { db, config, signer } = context
+  const at = now()
+  const voters = await selectVoters(db.sql, signer.pubkey)
+  const records = recordsOf([...voters.values()], await countShownReports(db.sql))
+  const needed = recordNeeded(records, at)
+  for (const [voter, record] of records) {
+    voter.standing =
+      grantedStanding(voter.pubkey, signer.pubkey, config.consensus.trusted_monitors) ??
+      (record >= needed ? 'established' : 'newcomer')
+  }
+
+  const scorecard = new Scorecard(at, (await readAttendance(context))?.absences)
+  for (let after: string | undefined = ''; after !== undefined; ) {
+    signal.throwIfAborted()
+    const urls = await reportedUrlsAfter(db.sql, after, SLICE)
+    for (const evidence of await gatherEvidence(db.sql, urls, voters)) scorecard.add(evidence)
+    after = urls.at(-1)
+  }
+
+  // A tenth of the places is kept free, so that a flood of keys cannot lock a real newcomer out.
+  const surplus = [...records]
+    .filter(([{ own, pubkey }]) => !own && !config.consensus.trusted_monitors.includes(pubkey))
+    .sort(([, a], [, b]) => a - b)
+    .slice(0, Math.max(0, voters.size - 0.9 * INTAKE_LIMITS.monitors))
+    .map(([{ pubkey }]) => pubkey)
+  const scores = [...voters.values()].map((voter) => scorecard.scoresOf(voter))
+  const forgotten = await db.sql.begin(async (sql) => {
+    await lockConsensus(sql)
+    await saveScores(sql, scores)
+    await deleteReportsBefore(sql, at - RETENTION)
+    const count = await deleteMonitors(sql, surplus, at - RETENTION)
+    await markAllUndecided(sql)
+    return count
+  })
+  return { monitors: voters.size - forgotten, forgotten, relays: await settle(context, signal) }
+}

@@ -1,0 +1,32 @@
+import type { Standing } from '../../nostr/monitor-list.js'
+import { DAY, HOUR } from '../../runtime/clock.js'
+import type { Voter } from '../../store/monitors.js'
+
+/** A longer record adds nothing, so a week of work is always enough. */
+const FULL_RECORD = 28 * DAY
+/** All that dates and breadth can earn, since both can be made up. It decides only on a new bot. */
+const HEAD_START = HOUR
+const SHARE_OF_BEST = 1 / 4
+const ACTIVE_FOR = 2 * DAY
+
+/** The standing that the operator's settings give a key, or undefined where it has to be earned. */
+export function grantedStanding(pubkey: string, ownPubkey: string, trusted: string[]): Standing | undefined {
+  if (trusted.length > 0) return trusted.includes(pubkey) ? 'established' : 'untrusted'
+  return pubkey === ownPubkey ? 'established' : undefined
+}
+
+/** Each monitor's record in seconds: how long we saw it at work, and a head start for the reports it has to show. */
+export function recordsOf(voters: Voter[], shown: Map<string, number>): Map<Voter, number> {
+  // Ours would dwarf the others on a new bot, and leave it the only voice that counts.
+  const shownBy = (voter: Voter): number => (voter.own ? 0 : (shown.get(voter.pubkey) ?? 0))
+  const most = Math.max(1, ...voters.map(shownBy))
+  return new Map(
+    voters.map((voter) => [voter, Math.min(voter.watched, FULL_RECORD) + (HEAD_START * shownBy(voter)) / most]),
+  )
+}
+
+/** The record that makes a monitor established: a share of the best among those still at work. */
+export function recordNeeded(records: Map<Voter, number>, now: number): number {
+  const active = [...records].filter(([voter]) => voter.lastReport >= now - ACTIVE_FOR)
+  return Math.max(1, SHARE_OF_BEST * Math.max(...active.map(([, record]) => record)))
+}
