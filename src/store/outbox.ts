@@ -5,10 +5,11 @@ import type { Sql } from './database.js'
 
 /** Notified with ids, joined by commas, when own events commit. */
 export const OWN_EVENTS_CHANNEL = 'relaysonde_own_events'
-/** Notified with a relay's URL when it is owed an event. */
+/** Notified with a lane's name when a relay is owed an event. */
 export const OUTBOX_CHANNEL = 'relaysonde_outbox'
 
 const KEEP_SECONDS = 7 * DAY
+export const PRUNE_BATCH = 5000
 
 export interface Destination {
   url: string
@@ -28,7 +29,7 @@ export function tagHash(name: string, value: string): string {
 }
 
 /** One spelling for one relay, so that it gets one connection and each event once. */
-export function laneOf(url: string): string {
+export function canonicalUrl(url: string): string {
   return new URL(url).href
 }
 
@@ -52,8 +53,8 @@ function toRow({ event, relays }: Publication): object {
     // A customer is waiting for an answer; nobody is waiting for one relay report among thousands.
     priority: !address ? 0 : kind === 30166 ? 2 : 1,
     job: isHex(job) ? job : undefined,
-    urls: relays.map(({ url }) => laneOf(url)),
-    trusted_urls: relays.filter(({ trusted }) => trusted).map(({ url }) => laneOf(url)),
+    urls: relays.map(({ url }) => canonicalUrl(url)),
+    trusted_urls: relays.filter(({ trusted }) => trusted).map(({ url }) => canonicalUrl(url)),
   }
 }
 
@@ -96,7 +97,7 @@ export async function publish(sql: Sql, publications: readonly Publication[]): P
         attempts = 0, retry_at = 0
     )
     select count(pg_notify(channel, payload)) from (
-      select distinct ${OUTBOX_CHANNEL}::text as channel, url as payload from owed
+      select distinct ${OUTBOX_CHANNEL}::text as channel, least(priority, 1) || url as payload from owed
       union all
       -- A payload holds 8,000 bytes.
       select ${OWN_EVENTS_CHANNEL}, string_agg(encode(id, 'hex'), ',' order by seq) from kept group by seq / 100
@@ -113,11 +114,11 @@ export async function ownEventAt(
   return row && JSON.parse(row.json)
 }
 
-/** Removes some own events whose time is up, with what is still owed of them, and says how many. */
+/** Removes up to `PRUNE_BATCH` own events whose time is up, with what is still owed of them, and says how many. */
 export async function pruneOwnEvents(sql: Sql): Promise<number> {
   const { count } = await sql`
     delete from own_events where address = any (array(
-      select address from own_events where keep_until <= ${now()} limit 5000 for update skip locked
+      select address from own_events where keep_until <= ${now()} limit ${PRUNE_BATCH} for update skip locked
     ))`
   return count
 }

@@ -1,0 +1,200 @@
+import { finalizeEvent, generateSecretKey } from 'nostr-tools/pure'
+import { Counter, Gauge } from 'prom-client'
+import type { NostrEvent } from '../../nostr/event.js'
+import { refusalPrefix } from '../../nostr/relay-message.js'
+import { pause, within } from '../../runtime/clock.js'
+import { type Component, type Enabling, type Health, ONCE, type ReportsHealth } from '../../runtime/component.js'
+import type { Logger } from '../../runtime/log.js'
+import { sharedController, withSignal } from '../../runtime/signals.js'
+import type { Destination } from '../../store/outbox.js'
+import { announcePassing } from '../../store/passing-events.js'
+import type { Context } from '../context.js'
+import { Dispatcher } from './dispatcher.js'
+import type { Answer } from './exchange.js'
+import { Link } from './link.js'
+import { Links } from './links.js'
+import { type Republished, republishOver } from './republish.js'
+
+const TIMING = { answerMs: 10_000, sweepMs: 15_000, idleMs: 30_000 }
+const LEASE = 'publisher'
+const STANDBY_MS = 500
+const FLUSH_MS = 60_000
+/** Best-effort events that may wait for one relay, or for the database. */
+const MAX_PASSING = 256
+
+/**
+ * Delivers the outbox. Of several processes one does so at a time, which keeps each job's order and each relay's pace
+ * in one place. A process killed before it recorded an OK sends that event again, and the relay sees a duplicate.
+ */
+export class Publisher implements Component, ReportsHealth {
+  private readonly log: Logger
+  private readonly outcomes: Counter<'outcome'>
+  private readonly waiting: Gauge
+  private readonly refusalsTold = new Set<string>()
+  private readonly passingTo = new WeakMap<Link, number>()
+  private readonly unannounced: NostrEvent[] = []
+  private isAnnouncing = false
+  private running?: { links: Links; stop: AbortController; loops: Promise<unknown> }
+
+  constructor(
+    private readonly context: Context,
+    private readonly timing = TIMING,
+  ) {
+    const registers = [context.metrics]
+    this.log = context.log.child({ component: 'publisher' })
+    this.outcomes = new Counter({
+      name: 'relaysonde_publish_total',
+      help: 'Attempts to hand an event to a relay, by outcome',
+      labelNames: ['outcome'],
+      registers,
+    })
+    this.waiting = new Gauge({
+      name: 'relaysonde_outbox_events',
+      help: 'Deliveries owed at the last sweep; 0 in a process that stands by',
+      registers,
+    })
+    const connections: Gauge = new Gauge({
+      name: 'relaysonde_publisher_connections',
+      help: 'Open connections to relays',
+      collect: () => connections.set(this.running?.links.openCount ?? 0),
+      registers,
+    })
+  }
+
+  enable({ argument }: Enabling): void {
+    const { config, dialer, signer } = this.context
+    const stop = sharedController()
+    const links = new Links([...config.nostr.relays, ...config.nostr.nip66_relays], {
+      dialer,
+      signer,
+      timeoutMs: this.timing.answerMs,
+      signal: stop.signal,
+      onTrouble: (link) => this.tellTrouble(link),
+      onAnswer: (link, answer, event) => this.tellAnswer(link, answer, event),
+    })
+    const loops = Promise.all([this.tend(links, stop.signal), argument !== ONCE && this.deliver(links, stop.signal)])
+    this.running = { links, stop, loops }
+  }
+
+  async disable(): Promise<void> {
+    const { running } = this
+    this.running = undefined
+    running?.stop.abort()
+    await within(2000, Promise.resolve(running?.loops))
+  }
+
+  health(): Health {
+    const links = [...(this.running?.links.operators.values() ?? [])]
+    const faults = links.flatMap(({ trouble, destination }) => (trouble ? `${shown(destination)} (${trouble})` : []))
+    const relays = links.map((link) => ({ url: shown(link.destination), connected: link.isOpen }))
+    if (faults.length === 0) return { status: 'ok', relays }
+    return { status: 'degraded', detail: `events are waiting for ${faults.join(', ')}`, relays }
+  }
+
+  /** For a command that is about to exit: delivers what can be delivered now, unless a running bot is doing so. */
+  async flush(signal: AbortSignal): Promise<void> {
+    if (!this.running) return
+    const dispatcher = this.dispatcher(this.running.links)
+    const done = new AbortController()
+    await withSignal({ parents: [signal, done.signal, this.running.stop.signal], timeoutMs: FLUSH_MS }, (limited) =>
+      this.context.cluster.withLease(LEASE, limited, async (leased) => {
+        const watch = setInterval(() => dispatcher.isWorking || done.abort(), 50)
+        await dispatcher.run(leased).finally(() => clearInterval(watch))
+      }),
+    )
+  }
+
+  /** Best effort, and not stored: to these relays if they can take it now, and to the own relay's live subscribers. */
+  sendOnce(event: NostrEvent, relays: readonly Destination[]): void {
+    if (!this.running) return
+    const { links } = this.running
+    for (const link of new Set(relays.map((relay) => links.to(relay)))) void this.pass(link, event)
+    if (this.unannounced.length < MAX_PASSING) this.unannounced.push(event)
+    if (!this.isAnnouncing) void this.announce()
+  }
+
+  /**
+   * Hands other people's events to a relay. It logs in there with a key of no worth, on a connection of its own, so that
+   * a customer cannot write where only the bot is allowed to.
+   */
+  async republish(to: Destination, pages: AsyncIterable<NostrEvent[]>, signal: AbortSignal): Promise<Republished> {
+    const key = generateSecretKey()
+    const link = new Link(to, {
+      dialer: this.context.dialer,
+      signer: { sign: async (template) => finalizeEvent(template, key) },
+      timeoutMs: this.timing.answerMs,
+      signal,
+    })
+    try {
+      return await republishOver(link, pages, signal)
+    } finally {
+      link.hangUp()
+    }
+  }
+
+  private dispatcher(links: Links): Dispatcher {
+    const { log, waiting, context, timing } = this
+    const onGivenUp = (count: number): void => this.outcomes.inc({ outcome: 'given-up' }, count)
+    return new Dispatcher({ db: context.db, links, log, waiting, sweepMs: timing.sweepMs, onGivenUp })
+  }
+
+  private async deliver(links: Links, signal: AbortSignal): Promise<void> {
+    while (!signal.aborted) {
+      await this.context.cluster
+        .withLease(LEASE, signal, (leased) => this.dispatcher(links).run(leased))
+        .catch((err) => this.log.debug({ err }, 'waiting for the database'))
+      this.waiting.set(0)
+      await pause(STANDBY_MS, signal)
+    }
+  }
+
+  private async tend(links: Links, signal: AbortSignal): Promise<void> {
+    for (await pause(this.timing.sweepMs, signal); !signal.aborted; await pause(this.timing.sweepMs, signal)) {
+      links.closeIdle(this.timing.idleMs)
+      // With nothing to send, nothing else would find out that a relay is back.
+      for (const link of links.operators.values()) if (link.trouble) void link.connect()
+    }
+  }
+
+  private async pass(link: Link, event: NostrEvent): Promise<void> {
+    const count = (change: number): unknown => this.passingTo.set(link, (this.passingTo.get(link) ?? 0) + change)
+    const isRoom = (this.passingTo.get(link) ?? 0) < MAX_PASSING
+    count(1)
+    // Where a relay limits us, what it still takes is kept for results.
+    if (!isRoom || (await link.connect()) || link.waitMs(false) > 0) this.outcomes.inc({ outcome: 'skipped' })
+    else if ((await link.send(event, false)).meaning === 'again') await link.send(event, false)
+    count(-1)
+  }
+
+  private async announce(): Promise<void> {
+    this.isAnnouncing = true
+    try {
+      while (this.unannounced.length > 0) await announcePassing(this.context.db.sql, this.unannounced.splice(0))
+    } catch (err) {
+      this.log.debug({ err }, 'live subscribers missed a best-effort event')
+    }
+    this.isAnnouncing = false
+  }
+
+  private tellTrouble({ destination, trouble }: Link): void {
+    // A stranger's reply relay may come from an encrypted request, and so is never named.
+    if (!destination.trusted) return
+    if (trouble) this.log.warn(`cannot publish to ${shown(destination)}: ${trouble}. Its events are kept and retried`)
+    else this.log.info(`publishing to ${shown(destination)} again`)
+  }
+
+  private tellAnswer({ destination }: Link, { meaning, reason }: Answer, { kind }: NostrEvent): void {
+    this.outcomes.inc({ outcome: meaning })
+    const key = `${destination.url} ${kind} ${refusalPrefix(reason)}`
+    const isRefusal = meaning === 'permanent' || meaning === 'unclear' || meaning === 'passing'
+    if (!destination.trusted || !isRefusal || this.refusalsTold.has(key)) return
+    this.refusalsTold.add(key)
+    this.log.warn(`${shown(destination)} refused an event of kind ${kind}: ${reason || 'no reason given'}`)
+  }
+}
+
+/** Health is public, and an operator's URL may carry a token. */
+function shown({ url }: Destination): string {
+  const { protocol, host, pathname } = new URL(url)
+  return `${protocol}//${host}${pathname}`
+}

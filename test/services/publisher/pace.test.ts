@@ -1,0 +1,48 @@
+import { expect, test } from 'vitest'
+import { Pace } from '../../../src/services/publisher/pace.js'
+import { meaningOf } from '../../../src/services/publisher/refusal.js'
+
+/** An hour of sending as the pace allows to a relay that takes `limitAt(time)` events in any minute. */
+function simulate(limitAt: (at: number) => number) {
+  const pace = new Pace()
+  const taken: number[] = []
+  let refused = 0
+  for (let at = 0; at < 3_600_000 && taken.length < 20_000; at += 10 + pace.waitMs(at)) {
+    pace.sent(at)
+    if ((taken.at(-limitAt(at)) ?? -Infinity) <= at - 60_000) {
+      taken.push(at)
+      pace.accepted(at)
+    } else {
+      refused++
+      pace.refused(at, at + 5)
+    }
+  }
+  return { taken: taken.length, refused, pace }
+}
+
+test.each([6, 24, 240])('uses most of a limit of %i a minute, and is seldom refused', (limit) => {
+  const { taken, refused } = simulate(() => limit)
+  expect(taken).toBeGreaterThan(limit * 60 * 0.7)
+  expect(refused).toBeLessThan(Math.max(400, taken * 0.15))
+})
+
+test('returns to full speed when the limit is lifted', () => {
+  expect(simulate((at) => (at < 600_000 ? 24 : 1e6)).pace.isLimited).toBe(false)
+})
+
+test.each([
+  [true, '', 'accepted'],
+  [false, 'duplicate: have it', 'accepted'],
+  [false, 'mute: no one was listening', 'accepted'],
+  [false, 'rate-limited: slow down', 'slow-down'],
+  [false, 'blocked: you are noting too much', 'slow-down'],
+  [false, 'ERROR: auth-required: log in', 'log-in'],
+  [false, 'restricted: members only', 'log-in'],
+  [false, 'error: could not connect to the database', 'passing'],
+  [false, 'invalid: too many tags', 'permanent'],
+  [false, 'pow: 3 is less than 20', 'permanent'],
+  [false, 'replaced: have newer event', 'permanent'],
+  [false, 'no', 'unclear'],
+])('OK %s "%s" means %s', (accepted, reason, meaning) => {
+  expect(meaningOf(accepted, reason)).toBe(meaning)
+})
