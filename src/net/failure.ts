@@ -8,6 +8,8 @@ export type FailureKind =
   | 'proxy'
   /** Our own fault: no file descriptors, no route, no name server. */
   | 'local'
+  /** It looked like the other side's fault, but nothing else answers either. Only the monitor tests for that. */
+  | 'uplink'
   /** The caller's signal aborted, other than by a time-out. */
   | 'cancelled'
   /** The name has no address. */
@@ -17,7 +19,9 @@ export type FailureKind =
   | 'tls'
   /** An unwanted HTTP status: see `status` and `retryAfter`. */
   | 'http'
-  /** Connected, but what followed was silence, nonsense or too much. */
+  /** Connected, but no answer came in time. */
+  | 'silent'
+  /** Connected, but what followed was nonsense or too much. */
   | 'protocol'
 
 /** Why a URL could not be reached or read. It is returned, not thrown; the message is safe to show and to store. */
@@ -39,7 +43,7 @@ export class DialFailure extends Error {
 
   /** True when the failure says nothing about the other side. */
   get isOurs(): boolean {
-    return ['blocked', 'proxy', 'local', 'cancelled'].includes(this.kind)
+    return ['blocked', 'proxy', 'local', 'uplink', 'cancelled'].includes(this.kind)
   }
 }
 
@@ -81,7 +85,7 @@ export function failureOf(error: unknown, stage: keyof typeof WAITING_FOR, signa
   if (signal.aborted) {
     const isTimeout = (signal.reason as Error | undefined)?.name === 'TimeoutError'
     return isTimeout
-      ? new DialFailure(stage, `timed out ${WAITING_FOR[stage]}`)
+      ? new DialFailure(stage === 'protocol' ? 'silent' : stage, `timed out ${WAITING_FOR[stage]}`)
       : new DialFailure('cancelled', 'cancelled')
   }
   const code = codeOf(error) ?? ''

@@ -21,6 +21,8 @@ export interface OpenOptions extends DialOptions {
   timeoutMs: number
   /** A larger message closes the connection. Default 2 MiB. */
   maxFrameBytes?: number
+  /** For a short exchange: the connection is dropped after this many messages or bytes in all. Default none. */
+  budget?: { messages: number; bytes: number }
   /** Offer permessage-deflate. Default false. */
   compress?: boolean
   /** A relay is pinged after this much silence, and given up after as much again. Default 30 s. */
@@ -85,7 +87,7 @@ export class RelayConnection {
           skipUTF8Validation: true,
           closeTimeout: 1000,
         } as ClientOptions)
-        const connection = new RelayConnection(url, ws, socket, maxFrameBytes)
+        const connection = new RelayConnection(url, ws, socket, maxFrameBytes, options.budget)
         ws.on('unexpected-response', (_, response) => ws.emit('error', upgradeFailure(response)))
         await once(ws, 'open', { signal })
         connection.watch(pingMs)
@@ -102,10 +104,19 @@ export class RelayConnection {
     private readonly ws: WebSocket,
     private readonly socket: Socket,
     maxFrameBytes: number,
+    budget: OpenOptions['budget'],
   ) {
     this.closed = new Promise((resolve) => {
       this.announceClosed = resolve
     })
+    if (budget) {
+      let messages = 0
+      const spend = (): void => {
+        if (++messages > budget.messages || socket.bytesRead > budget.bytes)
+          this.drop('the relay floods the connection')
+      }
+      ws.on('message', spend).on('ping', spend).on('pong', spend)
+    }
     ws.on('message', (frame: Buffer) => this.receive(frame))
     ws.on('close', (code, text) => this.end(`the relay closed the connection (${`${code} ${text}`.trim()})`))
     ws.on('error', (error) => {

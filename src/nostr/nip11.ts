@@ -1,4 +1,5 @@
 import type { Check } from './check.js'
+import { kindClass } from './event.js'
 
 export type Nip11 = NonNullable<Check['nip11']>
 
@@ -73,8 +74,9 @@ export interface Claims {
   topics: string[]
   languages: string[]
   types: string[]
+  /** Those that `retention` says are kept for no time at all. */
+  refusedKinds: string[]
   requirements: Check['requirements']
-  powDifficulty: number
 }
 
 function wordsIn(value: unknown, pattern: RegExp, spell = (word: string): string => word): string[] {
@@ -96,6 +98,8 @@ export function claimsOf(document: Nip11 | null): Claims {
     pow: typeof pow === 'number' ? pow > 0 : undefined,
     writes: limitation.restricted_writes,
   }
+  const retention: unknown[] = Array.isArray(document?.retention) ? document.retention : []
+  const unkept = retention.flatMap((rule) => (isObject(rule) && rule.time === 0 ? rule.kinds : []))
   return {
     nips: wordsIn(document?.supported_nips, /^(?:\d{1,5}|[0-9A-F]{2})$/, (word) =>
       word
@@ -108,7 +112,7 @@ export function claimsOf(document: Nip11 | null): Claims {
     topics: wordsIn(document?.tags, /^\P{Cc}{1,40}$/u, (word) => word.toLowerCase()).slice(0, 20),
     languages: wordsIn(document?.language_tags, /^[a-z]{2}$/, (word) => word.toLowerCase().replace(/-.*/s, '')),
     types: wordsIn(document?.attributes, /^[A-Z][A-Za-z0-9]{1,39}$/).slice(0, 20),
+    refusedKinds: wordsIn(unkept, /^\d{1,5}$/).filter((kind) => kindClass(Number(kind)) !== 'ephemeral'),
     requirements: Object.fromEntries(Object.entries(flags).filter(([, flag]) => typeof flag === 'boolean')),
-    powDifficulty: typeof pow === 'number' && pow > 0 ? Math.ceil(pow) : 0,
   }
 }

@@ -1,0 +1,46 @@
+import type { NostrEvent } from '../../nostr/event.js'
+
+/** More than any person's list has. */
+const MAX_URLS_IN_EVENT = 100
+const HINTED_TAGS = new Set(['e', 'p', 'a', 'q', 'E', 'P', 'A', 'zap'])
+const RELAY_SCHEME = /^\s*wss?:\/\//i
+
+function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text)
+  } catch {
+    return undefined
+  }
+}
+
+/** The entries of an API's answer: a list, or `{relays: [...]}`, of strings or of objects with a `url`. */
+export function urlsInList(body: Uint8Array): string[] | undefined {
+  const parsed = parseJson(new TextDecoder().decode(body))
+  const list = Array.isArray(parsed) ? parsed : (parsed as { relays?: unknown } | null | undefined)?.relays
+  if (!Array.isArray(list)) return undefined
+  return list.map((entry) => {
+    const url: unknown = typeof entry === 'string' ? entry : (entry?.url ?? entry?.relayUrl ?? entry?.relay_url)
+    // Kept as an empty URL, so that it is counted as refused.
+    return typeof url === 'string' ? url : ''
+  })
+}
+
+function urlsInContent({ kind, content }: NostrEvent): string[] {
+  if (kind === 2) return [content]
+  // Before NIP-65, clients kept their relays as the keys of the follow list's content.
+  const relays = kind === 3 && content.startsWith('{') ? parseJson(content) : undefined
+  return relays ? Object.keys(relays) : []
+}
+
+function urlsInTag(kind: number, [name = '', ...values]: string[]): string[] {
+  if (name === 'relays') return values
+  if (name === 'r' || name === 'relay' || (name === 'd' && kind === 30166)) return values.slice(0, 1)
+  return HINTED_TAGS.has(name) ? values.slice(1, 2) : []
+}
+
+/** The distinct texts in an event that are meant as relay URLs, not yet normalised. */
+export function urlsInEvent(event: NostrEvent): string[] {
+  const found = new Set(urlsInContent(event))
+  for (const tag of event.tags) for (const url of urlsInTag(event.kind, tag)) found.add(url)
+  return [...found].filter((url) => RELAY_SCHEME.test(url)).slice(0, MAX_URLS_IN_EVENT)
+}

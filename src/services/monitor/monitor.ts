@@ -1,0 +1,125 @@
+import { isDeepStrictEqual } from 'node:util'
+import type { Check } from '../../nostr/check.js'
+import { announcementTags } from '../../nostr/nip66-build.js'
+import { hostOf } from '../../nostr/relay-url.js'
+import { DAY, now, pause } from '../../runtime/clock.js'
+import {
+  type Component,
+  type Counts,
+  type Cyclic,
+  type Enabling,
+  type Health,
+  ONCE,
+  type ReportsHealth,
+} from '../../runtime/component.js'
+import { Problem } from '../../runtime/problem.js'
+import { abortable, sharedController } from '../../runtime/signals.js'
+import { bringForward, isAnyDue, latelyOnline } from '../../store/check-schedule.js'
+import { thinHistory } from '../../store/checks.js'
+import { ownEventAt, publish } from '../../store/outbox.js'
+import { countRelays } from '../../store/relays.js'
+import type { Context } from '../context.js'
+import { openGeo } from './geo.js'
+import { Inspector } from './inspector.js'
+import { type CheckRequest, ChecksOnRequest } from './on-request.js'
+import { openFileLimit } from './pace.js'
+import { Prober } from './probe.js'
+import { parallelChecks, periodOf } from './schedule.js'
+import { Sweep } from './sweep.js'
+
+/** Checks every known relay in its turn, and any relay on request. */
+export class Monitor implements Component, Cyclic, ReportsHealth {
+  readonly intervalSeconds: number
+  private readonly inspector: Inspector
+  private enabled?: { controller: AbortController; prober: Prober; requests: ChecksOnRequest; sweep?: Sweep }
+
+  constructor(private readonly context: Context) {
+    this.intervalSeconds = context.config.monitor.interval
+    this.inspector = new Inspector(context)
+  }
+
+  async enable({ argument }: Enabling): Promise<void> {
+    const { config, db, dialer } = this.context
+    const prober = new Prober(dialer, config.monitor.timeouts, await openGeo(config.monitor.geo))
+    // So that a start in the middle of an outage has something to test the network against.
+    for (const { url, address } of await latelyOnline(db.sql)) prober.uplink.witness(url, address ?? hostOf(url))
+    const controller = sharedController()
+    const requests = new ChecksOnRequest(this.context, prober, this.inspector, controller.signal)
+    const sweep = argument === ONCE ? undefined : await this.startSweep(prober)
+    this.enabled = { controller, prober, requests, sweep }
+  }
+
+  async disable(): Promise<void> {
+    const { enabled } = this
+    this.enabled = undefined
+    enabled?.controller.abort(new Problem('unavailable', 'the monitor was stopped; try again later'))
+    await enabled?.sweep?.stop()
+  }
+
+  health(): Health {
+    const [detail] = this.inspector.troubles.values()
+    return detail ? { status: 'degraded', detail } : { status: 'ok' }
+  }
+
+  /** Checks a stranger's URL, as typed. Throws a Problem if it is `invalid` or `blocked`; offline is an answer. */
+  async check(url: string, request: CheckRequest): Promise<Check> {
+    return this.running.requests.check(url, request)
+  }
+
+  /** The checks themselves go on all the time. A cycle keeps house, and reports those made since the last. */
+  async cycle(signal: AbortSignal): Promise<Counts> {
+    const { cluster, db } = this.context
+    const kept = await cluster.withLease('monitor', signal, async (held) => {
+      const thinned = await abortable(thinHistory(db.sql, now()), held)
+      await abortable(this.announce(), held)
+      return thinned
+    })
+    return { ...this.inspector.takeCounts(), ...kept }
+  }
+
+  async runOnce(signal: AbortSignal): Promise<Counts> {
+    const { config, db, dialer } = this.context
+    await bringForward(db.sql, config.monitor.selection.min_age_since_check, periodOf(config.monitor))
+    const startedAt = now()
+    const sweep = await this.startSweep(this.running.prober)
+    try {
+      while (!signal.aborted && (await isAnyDue(db.sql, dialer.networks, startedAt))) await pause(200, signal)
+    } finally {
+      await sweep.stop()
+    }
+    signal.throwIfAborted()
+    await countRelays(db.sql)
+    return this.cycle(signal)
+  }
+
+  private get running(): NonNullable<Monitor['enabled']> {
+    if (!this.enabled) throw new Problem('unavailable', 'the monitor is switched off; try again later')
+    return this.enabled
+  }
+
+  private async startSweep(prober: Prober): Promise<Sweep> {
+    const wanted = this.context.config.monitor.concurrency.max_parallel
+    const openFiles = await openFileLimit()
+    const parallel = parallelChecks(wanted, openFiles)
+    if (parallel < wanted) {
+      this.context.log.warn({ openFiles, parallel }, 'fewer relays are checked at once; raise `ulimit -n` for more')
+    }
+    return new Sweep(this.context, prober, this.inspector, parallel)
+  }
+
+  /** Kind 10166, when it has changed, and daily for relays that have lost it. */
+  private async announce(): Promise<void> {
+    const { config, db, dialer, signer } = this.context
+    const tags = announcementTags({
+      frequency: periodOf(config.monitor),
+      networks: dialer.networks,
+      timeoutMs: config.monitor.timeouts.clearnet * 1000,
+      geohash: config.profile.geohash,
+    })
+    const held = await ownEventAt(db.sql, { kind: 10166, pubkey: signer.pubkey })
+    if (held && isDeepStrictEqual(held.tags, tags) && now() - held.created_at < DAY) return
+    const created_at = Math.max(now(), (held?.created_at ?? 0) + 1)
+    const event = await signer.sign({ kind: 10166, created_at, tags, content: '' })
+    await publish(db.sql, [{ event, relays: this.inspector.destinations }])
+  }
+}

@@ -1,0 +1,94 @@
+import pLimit, { type LimitFunction } from 'p-limit'
+import type { Check } from '../../nostr/check.js'
+import { normalizeRelayUrl } from '../../nostr/relay-url.js'
+import { now, pause } from '../../runtime/clock.js'
+import { Problem } from '../../runtime/problem.js'
+import { abortable } from '../../runtime/signals.js'
+import { checkLease, relayPast } from '../../store/check-schedule.js'
+import { latestCheck } from '../../store/checks.js'
+import { hostKey, insertRelays } from '../../store/relays.js'
+import type { Context } from '../context.js'
+import type { Inspector } from './inspector.js'
+import type { Prober } from './probe.js'
+
+const LEASE_POLL_MS = 150
+
+export interface CheckRequest {
+  /** A stored check younger than this many seconds will do. 0 checks anew. */
+  maxAge: number
+  signal?: AbortSignal
+  /** For an encrypted job: the URL is not logged, stored or published. */
+  private?: boolean
+}
+
+/** Checks that somebody is waiting for. They take no turn in the sweep's queue, and none of its slots. */
+export class ChecksOnRequest {
+  private readonly inFlight = new Map<string, Promise<Check>>()
+  private readonly hosts = new Map<string, { limit: LimitFunction; users: number }>()
+
+  /** `stop` ends all checks. One customer's signal ends only that customer's wait, since others may share the check. */
+  constructor(
+    private readonly context: Context,
+    private readonly prober: Prober,
+    private readonly inspector: Inspector,
+    private readonly stop: AbortSignal,
+  ) {}
+
+  async check(input: string, request: CheckRequest): Promise<Check> {
+    const { db, dialer } = this.context
+    const parsed = normalizeRelayUrl(input, 'typed')
+    if ('refused' in parsed) throw new Problem('invalid', `not a relay URL: ${parsed.reason}`)
+    const { url } = parsed
+    // Before the store is asked: it may hold a check of the operator's own private relay.
+    const blocked = await dialer.vet(url, request.signal)
+    if (blocked) throw new Problem('blocked', blocked.message)
+
+    const stored = await latestCheck(db.sql, url)
+    if (stored && now() - stored.check.checkedAt < request.maxAge) return stored.check
+    request.signal?.throwIfAborted()
+    const key = `${request.private ? 'private' : 'public'} ${url}`
+    let shared = this.inFlight.get(key)
+    if (!shared) {
+      shared = this.onHost(url, () => (request.private ? this.unrecorded(url) : this.recorded(url, stored?.id ?? null)))
+      shared = shared.finally(() => this.inFlight.delete(key))
+      this.inFlight.set(key, shared)
+    }
+    return request.signal ? abortable(shared, request.signal) : shared
+  }
+
+  private async onHost(url: string, work: () => Promise<Check>): Promise<Check> {
+    const key = hostKey(url)
+    const host = this.hosts.get(key) ?? { limit: pLimit(this.context.config.monitor.concurrency.per_host), users: 0 }
+    this.hosts.set(key, host)
+    host.users++
+    try {
+      return await host.limit(work)
+    } finally {
+      if (--host.users === 0) this.hosts.delete(key)
+    }
+  }
+
+  private async unrecorded(url: string): Promise<Check> {
+    return (await this.prober.probe(url, { trusted: false, private: true, signal: this.stop })).check
+  }
+
+  /** If the sweep or another process is checking the relay just now, that check is the answer. */
+  private async recorded(url: string, knownCheck: number | null): Promise<Check> {
+    const { cluster, db } = this.context
+    for (; ; await pause(LEASE_POLL_MS, this.stop)) {
+      this.stop.throwIfAborted()
+      const check = await cluster.withLease(checkLease(url), this.stop, async (signal) => {
+        await insertRelays(db.sql, [{ url, source: 'job' }])
+        const past = await relayPast(db.sql, url)
+        // Its host has all the URLs that it may have.
+        if (!past) return this.unrecorded(url)
+        const newer = past.latestCheck !== knownCheck && (await latestCheck(db.sql, url))
+        if (newer) return newer.check
+        const finding = await this.inspector.look(this.prober, past, 'job', signal)
+        await this.inspector.keep(finding, past, 'job', signal)
+        return finding.check
+      })
+      if (check) return check
+    }
+  }
+}

@@ -1,0 +1,194 @@
+import { isIP, isIPv4, isIPv6 } from 'node:net'
+import type { TLSSocket } from 'node:tls'
+import { generateSecretKey } from 'nostr-tools/pure'
+import type { Config } from '../../config/schema.js'
+import type { Dialer, DialTrace } from '../../net/dialer.js'
+import { DialFailure } from '../../net/failure.js'
+import { httpGet } from '../../net/http.js'
+import { RelayConnection } from '../../net/relay-connection.js'
+import type { Check } from '../../nostr/check.js'
+import { localSigner } from '../../nostr/local-signer.js'
+import { claimsOf, type Nip11, parseNip11 } from '../../nostr/nip11.js'
+import { hostOf, networkOf } from '../../nostr/relay-url.js'
+import { now, within } from '../../runtime/clock.js'
+import { abortable, withSignal } from '../../runtime/signals.js'
+import { plainText } from '../../runtime/text.js'
+import { Conversation } from './conversation.js'
+import type { Locate } from './geo.js'
+import { Uplink } from './uplink.js'
+import { judge, type Reply } from './verdicts.js'
+
+const MAX_NIP11_BYTES = 256 * 1024
+/** A probe needs a handful of messages. Parsing a flood would slow every other probe. */
+const BUDGET = { messages: 200, bytes: 4 * 2 ** 20 }
+/** The steps of a check take turns, so that none slows another. One that hangs holds up the next for this long. */
+const TURN_MS = 2000
+/** The relay is there, and turns away us in particular. */
+const UNDECIDED_STATUSES = [401, 402, 429]
+const SKIPPED: Reply = { accepted: null, reason: 'not tried', ms: 0 }
+
+export interface ProbeOptions {
+  trusted: boolean
+  signal: AbortSignal
+  /** The URL must leave no trace, not even as a witness of our network. */
+  private?: boolean
+  skipWrite?: boolean
+  /** Read the newest event up to this time, so that two probes of one relay get the same. */
+  until?: number
+}
+
+export interface Observation {
+  check: Check
+  /** Why it did not open. */
+  failure?: DialFailure
+  /** What it serves: the id of its newest event, '' for none, or `refused`. Undefined when that is not known. */
+  served?: string
+  /** True when the server gave its document or showed that it has none, as against failing to answer. */
+  isDocumentSettled: boolean
+}
+
+function describeCertificate(socket: TLSSocket): Check['tls'] {
+  const { valid_to, issuer } = socket.getPeerCertificate()
+  const expiresAt = Math.floor(Date.parse(valid_to) / 1000)
+  const name = issuer?.O ?? issuer?.CN
+  return {
+    valid: socket.authorized,
+    expiresAt: Number.isNaN(expiresAt) ? null : expiresAt,
+    issuer: name ? plainText(String(name), 100) : null,
+    protocol: socket.getProtocol(),
+  }
+}
+
+/** Looks at one relay. It needs no database, and rejects only when its signal aborts. */
+export class Prober {
+  readonly uplink: Uplink
+  // Not the bot's key: the verdicts are what any stranger would get, and a remote signer is not asked for each.
+  private readonly signer = localSigner(generateSecretKey())
+
+  constructor(
+    private readonly dialer: Dialer,
+    private readonly timeouts: Config['monitor']['timeouts'],
+    private readonly locate: Locate,
+  ) {
+    this.uplink = new Uplink(dialer)
+  }
+
+  /** `url` is normalised. */
+  async probe(url: string, options: ProbeOptions): Promise<Observation> {
+    const { trusted, signal } = options
+    const network = networkOf(url)
+    const timeoutMs = this.timeouts[network] * 1000
+    const check: Check = {
+      url,
+      network,
+      checkedAt: now(),
+      online: null,
+      readable: null,
+      writable: null,
+      rtt: { open: null, read: null, write: null },
+      requirements: {},
+      nip11: null,
+      tls: null,
+      dns: null,
+      geo: null,
+      errors: {},
+    }
+    const seen: Observation = { check, isDocumentSettled: false }
+    const trace: DialTrace = {
+      onTls: (socket) => {
+        check.tls = describeCertificate(socket)
+      },
+    }
+
+    const opened = await RelayConnection.open(this.dialer, url, { trusted, signal, timeoutMs, trace, budget: BUDGET })
+    if (opened instanceof DialFailure) {
+      signal.throwIfAborted()
+      await this.explain(seen, opened, trace, options)
+    } else {
+      check.online = true
+      check.rtt.open = Math.round(performance.now() - (trace.startedAt as number))
+      if (!options.private) this.uplink.witness(url, trace.address)
+      await withSignal({ parents: [signal], timeoutMs }, (limited) =>
+        this.converse(seen, opened, limited, options),
+      ).finally(() => opened.close())
+    }
+    signal.throwIfAborted()
+
+    const addresses = trace.addresses?.toSorted() ?? []
+    if (addresses.length > 0 && !isIP(hostOf(url))) {
+      check.dns = { a: addresses.filter(isIPv4), aaaa: addresses.filter(isIPv6) }
+    }
+    const address = trace.address ?? addresses[0]
+    check.geo = address === undefined ? null : this.locate(address)
+    return seen
+  }
+
+  private async explain(
+    seen: Observation,
+    failure: DialFailure,
+    trace: DialTrace,
+    options: ProbeOptions,
+  ): Promise<void> {
+    const { check } = seen
+    const isConfirmed =
+      failure.isOurs || (await abortable(this.uplink.confirms(check.url, failure, trace), options.signal))
+    seen.failure = isConfirmed
+      ? failure
+      : new DialFailure(
+          'uplink',
+          `our own network seems to be down, as nothing else answers either (${failure.message})`,
+        )
+    const { kind, message, isOurs, status = 0 } = seen.failure
+    check.online = isOurs || UNDECIDED_STATUSES.includes(status) ? null : false
+    check.errors.open = message
+    if (kind === 'dns') check.errors.dns = message
+    if (kind === 'tls') check.errors.ssl = message
+    // A CDN may serve the document and refuse the upgrade.
+    if ((kind === 'http' && status !== 429) || kind === 'protocol') {
+      await this.fetchDocument(seen, options)
+      check.requirements = claimsOf(check.nip11).requirements
+    }
+  }
+
+  private async converse(
+    seen: Observation,
+    connection: RelayConnection,
+    signal: AbortSignal,
+    options: ProbeOptions,
+  ): Promise<void> {
+    const { check } = seen
+    const turnMs = Math.min(TURN_MS, (this.timeouts[check.network] * 1000) / 4)
+    const conversation = new Conversation(connection, this.signer, signal)
+    const reading = conversation.read(options.until)
+    await within(turnMs, reading)
+    const talking = Promise.all([reading, options.skipWrite ? SKIPPED : conversation.write()]).finally(() =>
+      connection.close(),
+    )
+    await within(turnMs, talking)
+    const [[read, write]] = await Promise.all([talking, this.fetchDocument(seen, options)])
+
+    const { errors, ...verdicts } = judge({ read, write }, conversation.demands, claimsOf(check.nip11).requirements)
+    Object.assign(check, verdicts)
+    Object.assign(check.errors, errors)
+    if (conversation.authError) check.errors.auth = plainText(conversation.authError)
+    if (check.readable) check.rtt.read = Math.round(read.ms)
+    if (check.writable && write.ms > 0) check.rtt.write = Math.round(write.ms)
+    seen.served = check.readable === false ? 'refused' : conversation.newestId
+  }
+
+  private async fetchDocument(seen: Observation, { trusted, signal }: ProbeOptions): Promise<void> {
+    const { check } = seen
+    const body = await httpGet(this.dialer, check.url.replace(/^ws/, 'http'), {
+      trusted,
+      signal,
+      accept: 'application/nostr+json',
+      maxBytes: MAX_NIP11_BYTES,
+      timeoutMs: this.timeouts[check.network] * 1000,
+    })
+    const document: Nip11 | string = body instanceof DialFailure ? body.message : parseNip11(body)
+    if (typeof document === 'string') check.errors.nip11 = document
+    else check.nip11 = document
+    const status = body instanceof DialFailure ? (body.status ?? 500) : 200
+    seen.isDocumentSettled = status < 500 && status !== 429
+  }
+}

@@ -1,0 +1,51 @@
+import type { Config } from '../../config/schema.js'
+import { DAY, MINUTE } from '../../runtime/clock.js'
+
+const MAX_DELAY = 7 * DAY
+const RETRY_UNDECIDED = 5 * MINUTE
+const SOCKETS_FOR_A_CHECK = 2
+
+type Timing = Pick<Config['monitor'], 'interval' | 'selection'>
+
+/** Seconds between two checks of a living relay. */
+export function periodOf({ interval, selection }: Timing): number {
+  return Math.max(interval, selection.min_age_since_check)
+}
+
+export interface Outcome {
+  checkedAt: number
+  online: boolean | null
+  alias: boolean
+  /** It is blocked, or asked us to wait: trying again soon would change nothing. */
+  turnedAway: boolean
+  retryAfter?: number
+  /** When the check was due; 0 for a relay's first. */
+  dueAt: number
+  offlineSince: number | null
+}
+
+/** `chance` is from 0 to 1. */
+export function nextCheckAt(outcome: Outcome, timing: Timing, chance: number): number {
+  const { checkedAt, online, dueAt, offlineSince } = outcome
+  const period = periodOf(timing)
+  const longest = Math.max(MAX_DELAY, period)
+  if (outcome.alias) return checkedAt + longest
+  if (online === null) {
+    return (
+      checkedAt + Math.max(outcome.turnedAway ? period : Math.min(period, RETRY_UNDECIDED), outcome.retryAfter ?? 0)
+    )
+  }
+  // Waiting as long again as it has been dead doubles the gaps, and checks on request cannot hasten that.
+  const deadFor = online ? 0 : checkedAt - (offlineSince ?? checkedAt)
+  if (deadFor > period) return checkedAt + Math.round(Math.min(longest, deadFor) * (1 - chance / 10))
+  // Relays that were found together, or fell due while we were off, would otherwise come back together for ever.
+  const isInBurst = checkedAt - dueAt > timing.interval / 4
+  const soonest = Math.max(timing.selection.min_age_since_check, timing.interval / 4)
+  return checkedAt + Math.round(isInBurst ? soonest + chance * timing.interval : period)
+}
+
+/** How many checks may run at once, leaving descriptors for the database, the HTTP server, jobs and syncs. */
+export function parallelChecks(wanted: number, openFiles: number): number {
+  const spare = Math.min(openFiles - 100, openFiles * 0.75)
+  return Math.max(1, Math.min(wanted, Math.floor(spare / SOCKETS_FOR_A_CHECK)))
+}

@@ -1,0 +1,138 @@
+import { setImmediate as breathe } from 'node:timers/promises'
+import { Bell, pause, within } from '../../runtime/clock.js'
+import { abortable, sharedController, withSignal } from '../../runtime/signals.js'
+import { checkLease, claimDueRelays, endClaim, type RelayPast } from '../../store/check-schedule.js'
+import type { Workers } from '../../store/queue.js'
+import { countRelays } from '../../store/relays.js'
+import type { Context } from '../context.js'
+import type { Inspector } from './inspector.js'
+import { quietMoment } from './pace.js'
+import type { Prober } from './probe.js'
+
+const TASK = 'check-relays'
+const POLL_MS = 1000
+const MIN_POLL_MS = 100
+const COUNT_EVERY_MS = 15_000
+/** A check that could not be stored leaves its relay due. Its lease is kept this long, or it would be hammered. */
+const AFTER_FAILURE_MS = 15_000
+
+interface Batch {
+  urls: string[]
+  claim: number
+}
+
+/**
+ * Keeps checking whatever is due. Every process puts due relays on the work queue and takes batches off it while it has
+ * room. A task ends once its checks have begun, so that one relay that hangs holds up no others. Nothing is lost by
+ * that: a relay stays due until its check is stored, and only its lease, which a dead process gives up, holds it back.
+ */
+export class Sweep {
+  private readonly controller = sharedController()
+  private readonly running = new Set<Promise<void>>()
+  private readonly room = new Bell()
+  private readonly work = new Bell()
+  private readonly workers: Workers
+  private readonly dispatching: Promise<void>
+  private readonly batchSize: number
+
+  constructor(
+    private readonly context: Context,
+    private readonly prober: Prober,
+    private readonly inspector: Inspector,
+    private readonly parallel: number,
+  ) {
+    // A batch waits until all of it fits, so a big one would leave few slots idle for long.
+    this.batchSize = Math.min(context.config.monitor.concurrency.batch_size, Math.ceil(parallel / 8))
+    this.workers = context.queue.work<Batch>({
+      task: TASK,
+      concurrency: 1,
+      run: (batch, signal) =>
+        withSignal({ parents: [signal, this.controller.signal] }, (both) => this.begin(batch, both)),
+    })
+    this.dispatching = this.keepDispatching(this.controller.signal)
+  }
+
+  async stop(): Promise<void> {
+    const stopping = this.workers.stop()
+    this.controller.abort()
+    await Promise.all([stopping, within(2000, Promise.all([this.dispatching, ...this.running]))])
+  }
+
+  private async keepDispatching(signal: AbortSignal): Promise<void> {
+    const { db, log } = this.context
+    for (let countedAt = -Infinity; !signal.aborted; ) {
+      try {
+        await abortable(this.dispatch(), signal)
+        if (performance.now() - countedAt > COUNT_EVERY_MS) {
+          await abortable(countRelays(db.sql), signal)
+          countedAt = performance.now()
+        }
+      } catch (err) {
+        if (!signal.aborted) log.debug({ err }, 'due relays were not queued; trying again')
+      }
+      await pause(MIN_POLL_MS, signal)
+      await this.work.wait(POLL_MS, signal)
+    }
+  }
+
+  private async dispatch(): Promise<void> {
+    const { config, db, dialer, queue } = this.context
+    await db.sql.begin(async (tx) => {
+      const { urls, claim } = await claimDueRelays(tx, {
+        networks: dialer.networks,
+        backlog: Math.max(8 * this.batchSize, 32),
+        perHost: config.monitor.concurrency.per_host,
+      })
+      for (let start = 0; start < urls.length; start += this.batchSize) {
+        await queue.add(tx, TASK, { urls: urls.slice(start, start + this.batchSize), claim })
+      }
+    })
+  }
+
+  private async begin({ urls, claim }: Batch, signal: AbortSignal): Promise<void> {
+    const { cluster, db } = this.context
+    await this.roomFor(Math.min(urls.length, this.batchSize), signal)
+    signal.throwIfAborted()
+    const lease = await cluster.lease(urls.map(checkLease))
+    const notBegun = new Set(lease.held)
+    const finished: string[] = []
+    try {
+      const relays = await endClaim(db.sql, urls, claim)
+      this.work.ring()
+      for (const relay of relays.filter(({ url }) => notBegun.has(checkLease(url)))) {
+        await this.roomFor(1, signal)
+        await quietMoment(signal)
+        if (signal.aborted) break
+        const name = checkLease(relay.url)
+        notBegun.delete(name)
+        const checking = withSignal({ parents: [this.controller.signal, lease.signal] }, async (both) => {
+          await this.check(relay, both)
+          // Checks that were stored together are released together.
+          finished.push(name)
+          await breathe()
+          await lease.release(finished.splice(0))
+          this.running.delete(checking)
+          this.room.ring()
+          this.work.ring()
+        })
+        this.running.add(checking)
+      }
+    } finally {
+      await lease.release([...notBegun])
+    }
+  }
+
+  private async roomFor(checks: number, signal: AbortSignal): Promise<void> {
+    while (this.running.size + checks > this.parallel && !signal.aborted) await this.room.wait(POLL_MS, signal)
+  }
+
+  private async check(relay: RelayPast, signal: AbortSignal): Promise<void> {
+    try {
+      await this.inspector.keep(await this.inspector.look(this.prober, relay, 'sweep', signal), relay, 'sweep', signal)
+    } catch (err) {
+      if (signal.aborted) return
+      this.inspector.noteFailure(err)
+      await pause(AFTER_FAILURE_MS, signal)
+    }
+  }
+}
