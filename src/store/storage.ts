@@ -2,7 +2,6 @@ import { statfs } from 'node:fs/promises'
 import type postgres from 'postgres'
 import type { Config } from '../config/schema.js'
 import { now } from '../runtime/clock.js'
-import { archiveGrowth, archiveTotals } from './archive-stats.js'
 import type { Sql } from './database.js'
 
 const MIN_FREE_BYTES = 500e6
@@ -31,15 +30,12 @@ export function judgeUsage({ bytes, hasShrunk, freeBytes }: Usage, maxSize: numb
 
 /** Why no more events may be stored now, if that is so. */
 export async function storageRefusal(sql: Sql, config: Config): Promise<string | undefined> {
-  const { max_size: maxSize } = config.storage
   const disk = config.database.url === null ? await statfs(config.data_dir) : undefined
-  const { bytes, events } = await archiveTotals(sql)
-  const history = maxSize !== null && bytes >= maxSize ? await archiveGrowth(sql, 0) : []
-  // Within one hour, what was removed may hide what was added.
-  const [{ removed }] = await sql<[{ removed: number }]>`
-    select coalesce((select removed from archive_growth order by hour desc limit 1), 0) as removed`
-  const hasShrunk = history.some((hour) => events < 0.99 * Math.max(hour.events, events + removed))
-  return judgeUsage({ bytes, hasShrunk, freeBytes: disk && disk.bavail * disk.bsize }, maxSize)
+  const [usage] = await sql<[Usage]>`
+    select pg_database_size(current_database()) as bytes,
+      coalesce(sum(added - removed) < 0.99 * max(total + removed), false) as "hasShrunk"
+    from (select *, sum(added - removed) over (order by hour) as total from archive_growth) hours`
+  return judgeUsage({ ...usage, freeBytes: disk && disk.bavail * disk.bsize }, config.storage.max_size)
 }
 
 /** Removes the events dated before `cutoff` with all that refers to them, and resolves to their number. */
