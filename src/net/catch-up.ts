@@ -93,7 +93,7 @@ export class CatchUp {
       [1, 1],
     ] as const) {
       const { entries } = await this.source.page(this.bounded(filter, second, second, { since, until }))
-      if (entries.length > 0) return { since, until }
+      if (entries.some(({ created_at }) => created_at === second)) return { since, until }
     }
     return { since: 0, until: 0 }
   }
