@@ -37,7 +37,7 @@ export function nextCheckAt(outcome: Outcome, timing: Timing, chance: number): n
   }
   // Waiting as long again as it has been dead doubles the gaps, and checks on request cannot hasten that.
   const deadFor = online ? 0 : checkedAt - (offlineSince ?? checkedAt)
-  if (deadFor > period) return checkedAt + Math.round(Math.min(longest, deadFor) * (1 - chance / 10))
+  if (deadFor > period) return checkedAt + Math.max(period, Math.round(Math.min(longest, deadFor) * (1 - chance / 10)))
   // Relays that were found together, or fell due while we were off, would otherwise come back together for ever.
   const isInBurst = checkedAt - dueAt > timing.interval / 4
   const soonest = Math.max(timing.selection.min_age_since_check, timing.interval / 4)
