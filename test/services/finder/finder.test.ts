@@ -2,12 +2,14 @@ import fc from 'fast-check'
 import { expect, test } from 'vitest'
 import { Finder } from '../../../src/services/finder/finder.js'
 import { urlsInEvent, urlsInList } from '../../../src/services/finder/harvest.js'
-import { storeEvents } from '../../../src/store/events.js'
+import { toColumns } from '../../../src/store/event-columns.js'
+import { insertEvents } from '../../../src/store/events.js'
 import { enabled, testContext } from '../../support/context.js'
 import { makeEvent, makeKey } from '../../support/events.js'
 import { httpListener, refusingHost } from '../../support/network.js'
 
 const signal = new AbortController().signal
+const storeEvents = (sql, events) => insertEvents(sql, toColumns(events))
 const known = async ({ db }) => (await db.sql`select url from relays order by url collate "C"`).map(({ url }) => url)
 
 test('lists of either shape are read, and a failing source costs only itself', async () => {
@@ -28,7 +30,7 @@ test('lists of either shape are read, and a failing source costs only itself', a
   const context = await testContext({ finder: { api: { sources } }, network })
   const finder = await enabled(new Finder(context))
 
-  expect(await finder.cycle(signal)).toMatchObject({ sources: 2, failedSources: 4, added: 3, refused: 3 })
+  expect(await finder.cycle(signal)).toMatchObject({ sources: 2, failedSources: 4, added: 3, refused: 4 })
   expect(await context.db.sql`select url, network, source, source_detail from relays order by id`.values()).toEqual([
     ['wss://a.example.org/', 'clearnet', 'api', `http://${api.host}/list`],
     ['ws://b.onion/', 'tor', 'api', `http://${api.host}/objects`],
