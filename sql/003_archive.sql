@@ -66,7 +66,7 @@ create table archive_relays (
   private boolean not null, -- named only in encrypted jobs so far, and so shown to nobody
   events bigint not null default 0, -- its rows in events_relays
   failures integer not null default 0, -- turns of the loop in a row that it cut short
-  next_sync_at bigint not null default 0 -- the loop leaves it alone until then
+  next_sync_at bigint not null default 0 -- the loop leaves it alone until then; 0 before its first turn
 );
 
 create table events_relays (

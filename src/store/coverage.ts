@@ -78,11 +78,11 @@ export async function relayCoverage(
   return relay && { events: relay.events, syncedAt: relay.syncedAt, filters: await coverageOf(sql, relay.id) }
 }
 
-/** Those of `urls` that are not resting after a turn of the loop that ended early. */
-export async function restedRelays(sql: Sql, urls: string[]): Promise<string[]> {
+/** Those of `urls` that are not resting after a turn of the loop that ended early, or that never had a turn. */
+export async function restedRelays(sql: Sql, urls: string[], onlyUnsynced = false): Promise<string[]> {
   const rows = await sql<{ url: string }[]>`
     select url from unnest(${urls}::text[]) url
-    except select url from archive_relays where next_sync_at > ${now()}`
+    except select url from archive_relays where next_sync_at > ${onlyUnsynced ? 0 : now()}`
   return rows.map(({ url }) => url)
 }
 
@@ -91,6 +91,6 @@ export async function endTurn(sql: Sql, relayId: number, rest?: (failures: numbe
   const [relay] = await sql<{ failures: number }[]>`select failures from archive_relays where id = ${relayId}`
   const failures = relay?.failures ?? 0
   await sql`
-    update archive_relays set failures = ${rest ? failures + 1 : 0}, next_sync_at = ${rest ? now() + rest(failures) : 0}
+    update archive_relays set failures = ${rest ? failures + 1 : 0}, next_sync_at = ${now() + (rest?.(failures) ?? 0)}
     where id = ${relayId}`
 }

@@ -11,6 +11,7 @@ const BATCH_EVENTS = 1000
 const BATCH_BYTES = 2 ** 20
 /** Over all ingests of the process. Beyond it, each may have just one batch under way. */
 const MAX_LOAD_BYTES = 16 * 2 ** 20
+const LINGER_MS = 200
 const RETRIES = 6
 /** A lost connection, a server that is restarting or has no connection to spare, a deadlock. */
 const PASSING_FAULT = /^(08|57P|53300|40|CONNECTION_CLOSED|CONNECT_TIMEOUT|ECONN|EPIPE|ETIMEDOUT)/
@@ -44,9 +45,18 @@ interface Gathered {
   /** Claimed ids that the archive may have. */
   ids: string[]
   bytes: number
+  /** Resolves when these have left as a batch. */
+  sent: Promise<void>
+  markSent(): void
 }
 
-const nothingGathered = (): Gathered => ({ texts: [], labels: [], ids: [], bytes: 0 })
+function nothingGathered(): Gathered {
+  let markSent = (): void => {}
+  const sent = new Promise<void>((resolve) => {
+    markSent = resolve
+  })
+  return { texts: [], labels: [], ids: [], bytes: 0, sent, markSent }
+}
 
 /** The way of events into the archive: raw JSON, checked in batches on worker threads, committed a batch at a time. */
 export class Ingest {
@@ -55,6 +65,7 @@ export class Ingest {
   private gathered = nothingGathered()
   /** These never reject; a failure is kept for `room` and `flush`. */
   private readonly underWay = new Set<Promise<void>>()
+  private linger?: NodeJS.Timeout
   private failure?: { error: unknown }
 
   constructor(private readonly options: IngestOptions) {}
@@ -85,8 +96,18 @@ export class Ingest {
   }
 
   /** Resolves when all that was added so far is committed, and rejects if any of it is not. */
-  async flush(): Promise<void> {
+  flush(): Promise<void> {
     this.send()
+    return this.committed()
+  }
+
+  /** As `flush`, but it gives the present batch a moment to fill. */
+  async committed(): Promise<void> {
+    const { texts, sent } = this.gathered
+    if (texts.length > 0) {
+      this.linger ??= setTimeout(() => this.send(), LINGER_MS)
+      await sent
+    }
     await Promise.all(this.underWay)
     if (this.failure) throw this.failure.error
   }
@@ -94,6 +115,9 @@ export class Ingest {
   private send(): void {
     const { gathered } = this
     this.gathered = nothingGathered()
+    clearTimeout(this.linger)
+    this.linger = undefined
+    gathered.markSent()
     if (gathered.texts.length === 0 || this.failure) return
     this.options.pool.load += gathered.bytes
     const batch: Promise<void> = this.store(gathered)

@@ -1,0 +1,147 @@
+import type { EventHead } from '../../nostr/event-head.js'
+import { unpackItems } from '../../nostr/negentropy.js'
+import type { Selection } from '../../nostr/selection.js'
+import { type Span, subtract, unite } from '../../nostr/spans.js'
+import type { Gap } from '../../nostr/sync-report.js'
+import type { Sql } from '../../store/database.js'
+import type { RejectionCause } from '../../store/event-batch.js'
+import { Ingest } from '../../store/ingest.js'
+import { heldItems, insertSightings, relayItems } from '../../store/provenance.js'
+import type { VerifierPool } from '../../store/verifier-pool.js'
+import { Halt } from './halt.js'
+import type { IdSet } from './id-set.js'
+
+const MAX_REJECTED = 100_000
+const MAX_GAPS = 5000
+
+export interface HarvestOptions {
+  sql: Sql
+  pool: VerifierPool
+  relayId: number
+  filter: Selection & Span
+  /** Where the found ids go, and how many there may be. The loop keeps none. */
+  found?: { ids: IdSet; max: number }
+  /** The caller's own: a Halt still lets what was fetched commit. */
+  signal: AbortSignal
+  /** Ends the sync. */
+  stop(reason: unknown): void
+  /** Throws a Halt when nothing more may be stored. */
+  checkStorage(): Promise<void>
+  onCommit(stored: number, valid: number): void
+  onReject(cause: RejectionCause): void
+}
+
+/** What one sync has brought in, and which seconds that is known to be all of. */
+export class Harvest {
+  stored = 0
+  readonly gaps: Gap[] = []
+  private whole: Span[] = []
+  private readonly rejections = new Set<string>()
+  private readonly ingest: Ingest
+  private readonly covering = new Set<Promise<void>>()
+
+  constructor(private readonly options: HarvestOptions) {
+    const { sql, pool, relayId, filter, found, signal } = options
+    this.ingest = new Ingest({
+      sql,
+      pool,
+      relayId,
+      filter,
+      signal,
+      onCommit: (ids, stored) => {
+        this.stored += stored
+        for (const id of ids) found?.ids.confirm(id)
+        options.onCommit(stored, ids.length)
+      },
+      onReject: ({ key, cause }) => {
+        // Pages overlap, so the same bad event can come several times.
+        if (!this.rejections.has(key)) options.onReject(cause)
+        this.rejections.add(key)
+        if (this.rejections.size >= MAX_REJECTED) options.stop(new Halt('the relay sent too many invalid events', 0))
+      },
+    })
+  }
+
+  get rejected(): number {
+    return this.rejections.size
+  }
+
+  /** Seconds whose events have all committed. */
+  get covered(): Span[] {
+    return subtract(this.whole, this.gaps)
+  }
+
+  get full(): boolean {
+    return this.ingest.full
+  }
+
+  /** Resolves when more events may be asked for. */
+  async room(): Promise<void> {
+    await this.ingest.room()
+    await this.options.checkStorage()
+  }
+
+  /** Takes an event as the relay sent it. `isNew` spares the question whether the archive has it. */
+  take(json: Buffer, head: EventHead | undefined, isNew = false): void {
+    const { since, until } = this.options.filter
+    // Bounds are asked for a second wider, for relays that take them as exclusive. What that brings is not wrong.
+    if (head && (head.time === since - 1 || head.time === until + 1) && head.time >= 0) return
+    if (!head || this.admit(head.id)) this.ingest.add(json, 0, isNew || !head ? null : head.id)
+  }
+
+  /** Up to `limit` of the newest items in a span that the relay was seen to hold. */
+  async seenBefore(span: Span, limit: number): Promise<Buffer> {
+    const { sql, relayId, filter } = this.options
+    return relayItems(sql, relayId, { ...filter, ...span }, limit)
+  }
+
+  /** Counts items of `seenBefore` that the relay still holds. */
+  keep(items: Buffer): void {
+    const { found } = this.options
+    if (!found) return
+    for (const id of unpackItems(items).ids) if (this.admit(id)) found.ids.confirm(id)
+  }
+
+  /** Takes those of the relay's `ids` that the archive already has, with no download, and returns them. */
+  async adopt(ids: string[]): Promise<{ ids: string[]; times: number[] }> {
+    const { sql, pool, relayId, filter, found, onCommit } = this.options
+    const held = unpackItems(await heldItems(sql, ids, filter))
+    const refused = held.ids.findIndex((id) => !this.admit(id))
+    if (refused >= 0) held.ids.length = held.times.length = refused
+    if (held.ids.length === 0) return held
+    await pool.write(() => insertSightings(sql, relayId, held))
+    for (const id of held.ids) found?.ids.confirm(id)
+    onCommit(0, held.ids.length)
+    return held
+  }
+
+  /** Says that all events of these spans have been taken. They count as covered once those have committed. */
+  cover(spans: Span[]): void {
+    if (spans.length === 0) return
+    const covering: Promise<void> = this.ingest
+      .committed()
+      .then(() => {
+        this.whole = unite([...this.whole, ...spans])
+      }, this.options.stop)
+      .then(() => void this.covering.delete(covering))
+    this.covering.add(covering)
+  }
+
+  /** Says that events may be missing here, whatever else is said of these seconds. */
+  miss(gaps: Gap[]): void {
+    this.gaps.push(...gaps)
+    if (this.gaps.length > MAX_GAPS) this.options.stop(new Halt('the relay left too many gaps', 0))
+  }
+
+  /** Commits all that was taken. */
+  async settle(): Promise<void> {
+    await this.ingest.flush().finally(() => Promise.all(this.covering))
+  }
+
+  private admit(id: string): boolean {
+    const { found, stop } = this.options
+    if (!found || found.ids.claim(id, found.max)) return true
+    stop(new Halt(`stopped at the limit of ${found.max} events for one sync`))
+    return false
+  }
+}

@@ -1,0 +1,24 @@
+const range = (first: number, last: number): number[] => Array.from({ length: last - first + 1 }, (_, at) => first + at)
+
+/** Relays often want a login for these, and refuse a whole filter that names them. */
+const PRIVATE_KINDS = [4, 1059]
+
+/** Those that make up nearly all of the network, in a list short enough for any relay. */
+export const COMMON_KINDS = [
+  0, 1, 3, 5, 6, 7, 16, 20, 42, 1063, 1111, 1984, 9735, 10_000, 10_002, 10_050, 30_000, 30_023, 30_078, 30_311,
+]
+
+/** About 24 KB of JSON. */
+const KINDS_IN_A_FILTER = 4096
+
+export function chunks<T>(items: T[], size: number): T[][] {
+  return Array.from({ length: Math.ceil(items.length / size) }, (_, at) => items.slice(at * size, (at + 1) * size))
+}
+
+/** Every kind but `except`, in lists that fit a filter. */
+export function allKindsBut(except: number[]): number[][] {
+  const skipped = new Set([...except, ...PRIVATE_KINDS])
+  const others = range(0, 65_535).filter((kind) => !skipped.has(kind))
+  const hidden = PRIVATE_KINDS.filter((kind) => !except.includes(kind))
+  return [...chunks(others, KINDS_IN_A_FILTER), ...(hidden.length > 0 ? [hidden] : [])]
+}

@@ -1,0 +1,161 @@
+import { type EventHead, peekEvent } from '../../nostr/event-head.js'
+import { type Selection, selector } from '../../nostr/selection.js'
+import type { Span } from '../../nostr/spans.js'
+import { verifyEvent } from '../../nostr/verify.js'
+import type { Harvest } from './harvest.js'
+import type { Ending } from './link.js'
+import { orderOf, type PageShape } from './page-plan.js'
+import { reasonOf, type Session } from './session.js'
+
+/** A relay that ignores `limit` is cut off here, and paged like any other. */
+const MAX_PAGE = 60_000
+/** The last events of a page are kept, up to this many and this large, to be checked before their time is believed. */
+const TAIL = 16
+const TAIL_EVENT_BYTES = 2 ** 17
+/** Relays that refuse large pages take this one. */
+const MODEST_LIMIT = 100
+
+/** A filter without time or limit. It may name tags too. */
+export interface Query extends Selection {
+  ids?: string[]
+}
+
+export interface Page extends PageShape {
+  /** The events that fit the request. */
+  heads: EventHead[]
+  /** The number of all events in it, fitting or not. */
+  size: number
+  limit?: number
+  /** The JSON of its last events. */
+  tail: Buffer[]
+  ending: Ending
+  /** For a broken one. */
+  reason: string
+}
+
+interface Asking {
+  /** By default the usual one; null sends none. */
+  limit?: number | null
+  /** A probe's events are only counted. */
+  probe?: boolean
+  /** The archive is known to lack its events. */
+  isNew?: boolean
+}
+
+function isGenuine(json: Buffer): boolean {
+  try {
+    return verifyEvent(JSON.parse(json.toString())).ok
+  } catch {
+    return false
+  }
+}
+
+/** Asks one relay for single pages, and learns from them how it reads a filter. */
+export class Pager {
+  /** The largest page for each limit: the relay's cap is at least that. */
+  readonly largest = new Map<number | undefined, number>()
+  /** Whether the relay ever ended a page with EOSE, and how often with an empty CLOSED. */
+  readonly ends = { hasEose: false, emptyCloseds: 0 }
+  private readonly inclusive = { since: false, until: false }
+  private readonly orders = { descents: 0, others: 0 }
+
+  constructor(
+    private readonly session: Session,
+    private readonly harvest: Harvest,
+    public limit: number,
+  ) {}
+
+  /** A few events can be in order by chance. */
+  get isNewestFirst(): boolean {
+    return this.orders.descents >= 8 && this.orders.others === 0
+  }
+
+  /** A bound is asked for a second wider until the relay has shown that it includes the second that is named. */
+  boundsFor({ since, until }: Partial<Span>): Partial<Span> {
+    return {
+      since: !since || this.inclusive.since ? since || undefined : since - 1,
+      // `until: 0` is read as no bound at all.
+      until: until === undefined ? undefined : Math.max(1, this.inclusive.until ? until : until + 1),
+    }
+  }
+
+  /** One page. A refusal that a smaller `limit` may mend is tried again with one. */
+  async page(query: Query, span: Partial<Span>, asking: Asking = {}): Promise<Page> {
+    const limit = asking.limit === null ? undefined : (asking.limit ?? this.limit)
+    const page = await this.confirmed(query, span, limit, asking)
+    const { ending } = page
+    if (page.size > 0 || !limit || (ending.type !== 'CLOSED' && ending.type !== 'NOTICE')) return page
+    const named = /limit\D*(\d+)/i.exec(ending.reason)?.[1]
+    const isAboutSize = /limit|block|restrict|invalid|broad|scrap/i.test(ending.reason)
+    const lower = Number(named) > 0 && Number(named) < limit ? Number(named) : MODEST_LIMIT
+    if (!isAboutSize || lower >= limit) return page
+    const smaller = await this.page(query, span, { ...asking, limit: lower })
+    if (smaller.end !== 'broken') this.limit = Math.min(this.limit, smaller.limit ?? lower)
+    return smaller
+  }
+
+  /** An empty CLOSED may stand for EOSE or for a page that broke off, so a page that would settle much is read twice. */
+  private async confirmed(query: Query, span: Partial<Span>, limit: number | undefined, asking: Asking): Promise<Page> {
+    let page = await this.once(query, span, limit, asking)
+    for (let tries = 0; page.ending.type === 'CLOSED' && page.end === 'plain'; tries++) {
+      if (orderOf(page.times) === 'descending' || page.size === query.ids?.length) break
+      const again = await this.once(query, span, limit, asking)
+      if (again.size === page.size && this.ends.emptyCloseds > 3) return again
+      page = tries < 4 ? again : { ...again, end: 'broken' }
+    }
+    return page
+  }
+
+  private async once(query: Query, span: Partial<Span>, limit: number | undefined, asking: Asking): Promise<Page> {
+    await this.harvest.room()
+    const { since, until } = this.boundsFor(span)
+    const isSelected = selector(query)
+    let heads: EventHead[] = []
+    let tail: { head: EventHead; json?: Buffer }[] = []
+    let size = 0
+    const onEvent = (json: Buffer): boolean => {
+      const head = peekEvent(json)
+      if (!asking.probe) this.harvest.take(json, head, asking.isNew)
+      if (this.harvest.full) this.session.hold(() => this.harvest.room())
+      if (head && isSelected(head) && !(head.time < (since ?? -Infinity)) && !(head.time > (until ?? Infinity))) {
+        heads.push(head)
+        if (tail.push({ head, json: json.length <= TAIL_EVENT_BYTES ? json : undefined }) > TAIL) tail.shift()
+      }
+      return ++size < MAX_PAGE
+    }
+    const ending = await this.session.ask(() => ['REQ', this.session.nextId(), { ...query, since, until, limit }], {
+      listen: () => {
+        ;[heads, tail, size] = [[], [], 0]
+        return onEvent
+      },
+    })
+
+    // The last time in a page decides where the next begins, so a forged one must not count.
+    const forged = query.ids ? 0 : tail.toReversed().findIndex(({ json }) => !json || isGenuine(json))
+    const times = heads.slice(0, heads.length - Math.max(0, forged)).map(({ time }) => time)
+    const kept = tail.flatMap(({ json }) => json ?? [])
+    const page = { times, heads, size, limit, tail: kept, ending, end: this.endOf(ending), reason: reasonOf(ending) }
+    if (!query.ids) this.learn(page, since, until)
+    return page
+  }
+
+  private endOf(ending: Ending): PageShape['end'] {
+    if (ending.type === 'EOSE') {
+      this.ends.hasEose = true
+      return ending.hints.includes('more') ? 'more' : ending.hints.includes('finish') ? 'finish' : 'plain'
+    }
+    if (ending.type !== 'CLOSED' || ending.reason !== '' || this.ends.hasEose) return 'broken'
+    this.ends.emptyCloseds++
+    return 'plain'
+  }
+
+  private learn({ times, heads, limit }: Page, since?: number, until?: number): void {
+    this.largest.set(limit, Math.max(heads.length, this.largest.get(limit) ?? 0))
+    // `since: 0` may be read as no bound, and then shows nothing.
+    if (since && times.includes(since)) this.inclusive.since = true
+    if (until && times.includes(until)) this.inclusive.until = true
+    const order = orderOf(times)
+    if (order === 'descending') this.orders.descents += new Set(times).size - 1
+    else if (order !== 'level' && limit) this.orders.others++
+  }
+}

@@ -1,0 +1,103 @@
+import type { NostrEvent } from '../../nostr/event.js'
+import { normalizeRelayUrl } from '../../nostr/relay-url.js'
+import { selectionOf } from '../../nostr/selection.js'
+import { clip } from '../../nostr/spans.js'
+import type { Sync } from '../../nostr/sync-report.js'
+import { DAY, now } from '../../runtime/clock.js'
+import { Problem } from '../../runtime/problem.js'
+import type { Sql } from '../../store/database.js'
+import { eventsById } from '../../store/events.js'
+import type { HostTurns } from './host-turns.js'
+import { IdSet } from './id-set.js'
+import { chunks } from './kinds.js'
+import { findingsOf, reportedGaps } from './ledger.js'
+import { type Outcome, type Progress, SyncRun, type Workshop } from './sync-run.js'
+
+/** The found ids are kept for the digest, at about 55 bytes each. */
+const MAX_EVENTS = 10_000_000
+const READ_BACK = 200
+
+export interface RangeRequest {
+  url: string
+  /** True only for an address that the operator wrote. */
+  trust: boolean
+  /** Both inclusive. By default the 24 hours up to `until`, which by default is now. */
+  since?: number
+  until?: number
+  kinds?: number[]
+  /** Hex. */
+  authors?: string[]
+  /** Beyond this many the sync stops, and the rest is a gap. */
+  maxEvents?: number
+  /** For an encrypted job: neither URL nor filter is logged, recorded as coverage or shown. */
+  private?: boolean
+  /** Called after each batch, which can be many times a second. */
+  onProgress?(progress: Progress): void
+  signal?: AbortSignal
+}
+
+export interface RangeResult {
+  report: Sync
+  /** Exactly the found events, from the archive, in batches and in order of id. Private kinds are among them. */
+  events(): AsyncGenerator<NostrEvent[]>
+}
+
+async function* readBack(sql: Sql, ids: IdSet): AsyncGenerator<NostrEvent[]> {
+  let waiting: string[] = []
+  for (const shard of ids.sorted()) {
+    const batches = chunks([...waiting, ...shard], READ_BACK)
+    waiting = batches.pop() ?? []
+    for (const batch of batches) yield await eventsById(sql, batch)
+  }
+  if (waiting.length > 0) yield await eventsById(sql, waiting)
+}
+
+/** Reads all of a range now, whatever was covered before, so that the report is about the relay as it is. */
+export async function readRange(
+  workshop: Workshop,
+  turns: HostTurns,
+  request: RangeRequest,
+  signal: AbortSignal,
+): Promise<RangeResult> {
+  const { config, db, dialer, log } = workshop.context
+  const { until = now(), since = Math.max(0, until - DAY), trust, maxEvents = MAX_EVENTS, onProgress } = request
+  const normal = normalizeRelayUrl(request.url, 'typed')
+  if (!('url' in normal)) throw new Problem('invalid', normal.reason)
+  if (![since, until].every((time) => Number.isSafeInteger(time) && time >= 0)) {
+    throw new Problem('invalid', 'since and until must be whole Unix seconds, 0 or more')
+  }
+  if (since > until) throw new Problem('invalid', 'since is later than until; swap them')
+  const { url } = normal
+  const blocked = trust ? dialer.screen(url, true) : await dialer.vet(url, signal)
+  if (blocked) throw new Problem('blocked', blocked.message)
+
+  const { retention } = config.storage
+  const kept = retention === null ? 0 : now() - retention
+  const spans = clip([{ since, until }], { since: kept, until })
+  const expired = clip([{ since, until, reason: 'the archive keeps nothing this old (storage.retention)' }], {
+    since,
+    until: kept - 1,
+  })
+  const ids = new IdSet()
+  const isPrivate = request.private ?? false
+  const order = {
+    url,
+    trusted: trust,
+    isPrivate,
+    selection: selectionOf(request),
+    spans,
+    found: { ids, max: Math.min(maxEvents, MAX_EVENTS) },
+    onProgress,
+  }
+  const run = (leased: AbortSignal): Promise<Outcome> => new SyncRun(workshop, { ...order, signal: leased }).run()
+  const outcome = spans.length > 0 ? await turns.forJob(url, signal, run) : undefined
+  const findings = outcome ?? findingsOf(spans, [], [], 'other jobs kept this host busy; ask again later')
+  const gaps = [...expired, ...reportedGaps(findings)]
+  const { stored = 0, rejected = 0, method = 'windows' } = outcome ?? {}
+  const counts = { found: ids.confirmed, stored, rejected, complete: gaps.length === 0 }
+  if (!isPrivate) log.debug({ component: 'synchronizer', url, method, ...counts }, 'synced a range')
+  return {
+    report: { url, since, until, ...counts, gaps, method, digest: await ids.digest() },
+    events: () => readBack(db.sql, ids),
+  }
+}

@@ -1,0 +1,240 @@
+import { RelayConnection } from '../../net/relay-connection.js'
+import { type Selection, selectionOf } from '../../nostr/selection.js'
+import { type Span, secondsIn, unite } from '../../nostr/spans.js'
+import type { Sync } from '../../nostr/sync-report.js'
+import { now, pause, within } from '../../runtime/clock.js'
+import { codeOf } from '../../runtime/problem.js'
+import { abortable, sharedController } from '../../runtime/signals.js'
+import { updateCoverage } from '../../store/coverage.js'
+import { MAX_EVENT_BYTES } from '../../store/event-batch.js'
+import { archiveRelayId } from '../../store/provenance.js'
+import type { VerifierPool } from '../../store/verifier-pool.js'
+import type { Context } from '../context.js'
+import { Halt } from './halt.js'
+import { Harvest, type HarvestOptions } from './harvest.js'
+import { applyFindings, type Findings, findingsOf } from './ledger.js'
+import type { SyncMetrics } from './metrics.js'
+import { Pager } from './pager.js'
+import { Reconciler } from './reconciler.js'
+import { Session } from './session.js'
+import { timeoutsFor } from './sources.js'
+import type { StorageWatch } from './storage-watch.js'
+import { Windows } from './windows.js'
+
+const CHECKPOINT_MS = 1000
+const DISK_FULL = '53100'
+
+export interface Progress {
+  found: number
+  stored: number
+  rejected: number
+  /** The share of the seconds asked for that is done, from 0 to 1. Events are seldom spread evenly over them. */
+  fraction: number
+}
+
+export interface Order {
+  url: string
+  trusted: boolean
+  /** Its row in `archive_relays`, for a relay whose gaps are recorded even if it cannot be reached. */
+  relayId?: number
+  /** Nothing is recorded of what was asked, only of the events that came. */
+  isPrivate: boolean
+  selection: Selection
+  /** Disjoint, in the order in which to read them. */
+  spans: Span[]
+  found?: HarvestOptions['found']
+  onProgress?(progress: Progress): void
+  /** Makes the sync throw. */
+  signal: AbortSignal
+  /** Aborts with a Halt, to end the sync in good order. */
+  giveWay?: AbortSignal
+}
+
+export interface Outcome extends Findings {
+  stored: number
+  rejected: number
+  method: Sync['method']
+  halt?: Halt
+}
+
+/** What all syncs of a process share. */
+export interface Workshop {
+  context: Context
+  pool: VerifierPool
+  storage: StorageWatch
+  metrics: SyncMetrics
+}
+
+/** One reading of a relay into the archive: the way that the loop, jobs and the command all take. */
+export class SyncRun {
+  private readonly startedAt = now()
+  private readonly stopping = sharedController()
+  private readonly timeouts: { request: number; relay: number }
+  private readonly session: Session
+  private relayId?: number
+  private harvest?: Harvest
+  private method: Sync['method'] = 'windows'
+
+  constructor(
+    private readonly workshop: Workshop,
+    private readonly order: Order,
+  ) {
+    const { config, dialer, signer } = workshop.context
+    const { url, trusted } = order
+    this.timeouts = timeoutsFor(config.synchronizer, url)
+    const requestMs = this.timeouts.request * 1000
+    const options = {
+      trusted,
+      timeoutMs: requestMs,
+      maxFrameBytes: MAX_EVENT_BYTES,
+      pingMs: Math.max(30_000, requestMs),
+    }
+    this.session = new Session({
+      open: (signal) => RelayConnection.open(dialer, url, { ...options, signal }),
+      signer,
+      requestMs,
+      signal: this.stopping.signal,
+    })
+  }
+
+  /** The caller holds the host's turn. */
+  async run(): Promise<Outcome> {
+    const { metrics } = this.workshop
+    const { signal, giveWay } = this.order
+    const follow = (): void => this.stop(signal.aborted ? signal.reason : giveWay?.reason)
+    for (const parent of [signal, giveWay]) parent?.addEventListener('abort', follow)
+    if (signal.aborted || giveWay?.aborted) follow()
+    const { relay: limit } = this.timeouts
+    const timer = setTimeout(
+      () => this.stop(new Halt(`stopped at the time limit of ${limit} s for one relay`)),
+      limit * 1000,
+    )
+    metrics.running.inc()
+    const checkpoints = this.keepCheckpoints()
+    try {
+      await abortable(this.read(), signal).catch((error) => this.stop(error))
+      return await abortable(this.finish(checkpoints), signal)
+    } catch (error) {
+      // So that a restart goes on from here. If the database is what failed, the last checkpoint stands.
+      await within(
+        1000,
+        checkpoints.then(() => this.checkpoint()).catch(() => {}),
+      )
+      throw error
+    } finally {
+      clearTimeout(timer)
+      for (const parent of [signal, giveWay]) parent?.removeEventListener('abort', follow)
+      metrics.bytes.inc(this.session.bytes)
+      metrics.running.dec()
+    }
+  }
+
+  /** Only the first reason counts. */
+  private stop(reason: unknown): void {
+    this.stopping.abort(codeOf(reason) === DISK_FULL ? this.workshop.storage.noteDiskFull() : reason)
+  }
+
+  private async read(): Promise<void> {
+    const { context, storage } = this.workshop
+    const { url, isPrivate, selection, spans } = this.order
+    const { session } = this
+    await storage.check()
+    await session.connect()
+    // Only now, so that names which lead nowhere leave no row.
+    this.relayId = await archiveRelayId(context.db.sql, url, isPrivate)
+    const harvest = this.startHarvest(this.relayId)
+    const pager = new Pager(session, harvest, context.config.synchronizer.filter.limit)
+    const reconciler = new Reconciler(session, pager, harvest, selection)
+    const windows = new Windows(session, pager, harvest, selection)
+
+    const isSpoken = await reconciler.isSpoken()
+    if (isSpoken) this.method = 'negentropy'
+    for (const span of spans) {
+      const left = isSpoken ? await reconciler.read(span) : [span]
+      if (!reconciler.hasSettled) this.method = 'windows'
+      for (const part of unite(left).reverse()) await windows.read(part)
+    }
+  }
+
+  private startHarvest(relayId: number): Harvest {
+    const { context, pool, storage, metrics } = this.workshop
+    const { selection, spans, found, signal } = this.order
+    const hull = {
+      since: Math.min(...spans.map(({ since }) => since)),
+      until: Math.max(...spans.map(({ until }) => until)),
+    }
+    this.harvest = new Harvest({
+      sql: context.db.sql,
+      pool,
+      relayId,
+      filter: { ...selection, ...hull },
+      found,
+      signal,
+      stop: (reason) => this.stop(reason),
+      checkStorage: () => storage.check(),
+      onReject: (cause) => metrics.rejections.inc({ cause }),
+      onCommit: (stored, valid) => {
+        metrics.events.inc({ outcome: 'new' }, stored)
+        metrics.events.inc({ outcome: 'held' }, valid - stored)
+        this.reportProgress()
+      },
+    })
+    return this.harvest
+  }
+
+  private async finish(checkpoints: Promise<void>): Promise<Outcome> {
+    const { harvest, method, stopping } = this
+    this.session.close()
+    await harvest?.settle().catch((error) => this.stop(error))
+    const reason: unknown = stopping.signal.reason
+    stopping.abort()
+    if (reason !== undefined && !(reason instanceof Halt)) throw reason
+    await checkpoints
+    const findings = this.findings(reason?.message)
+    await this.save(findings).catch((error) => (codeOf(error) === DISK_FULL ? undefined : Promise.reject(error)))
+    const isComplete = findings.missed.length + findings.unread.length === 0
+    this.workshop.metrics.syncs.inc({ method, outcome: isComplete ? 'complete' : 'gaps' })
+    return { ...findings, stored: harvest?.stored ?? 0, rejected: harvest?.rejected ?? 0, method, halt: reason }
+  }
+
+  private findings(haltReason?: string): Findings {
+    return findingsOf(this.order.spans, this.harvest?.covered ?? [], this.harvest?.gaps ?? [], haltReason)
+  }
+
+  private reportProgress(): void {
+    const { onProgress, found, spans, signal } = this.order
+    if (!onProgress || !this.harvest || signal.aborted) return
+    const { stored, rejected, covered } = this.harvest
+    onProgress({
+      found: found?.ids.confirmed ?? stored,
+      stored,
+      rejected,
+      fraction: secondsIn(covered) / secondsIn(spans),
+    })
+  }
+
+  private async keepCheckpoints(): Promise<void> {
+    const { signal } = this.stopping
+    let saved = 0
+    for (await pause(CHECKPOINT_MS, signal); !signal.aborted; await pause(CHECKPOINT_MS, signal)) {
+      const seconds = secondsIn(this.harvest?.covered ?? [])
+      if (seconds === saved) continue
+      saved = seconds
+      await this.checkpoint().catch((err) => this.workshop.context.log.debug({ err }, 'a checkpoint was not saved'))
+    }
+  }
+
+  private checkpoint(): Promise<void> {
+    return this.save({ covered: this.findings().covered, missed: [], unread: [] })
+  }
+
+  private async save(findings: Findings): Promise<void> {
+    const { db, config } = this.workshop.context
+    const { selection: filter, isPrivate, relayId = this.relayId } = this.order
+    if (isPrivate || relayId === undefined) return
+    const { filter: loopFilter, interval } = config.synchronizer
+    await updateCoverage(db.sql, { relayId, filter, kept: selectionOf(loopFilter) }, (before) =>
+      applyFindings(before, findings, this.startedAt, interval),
+    )
+  }
+}

@@ -1,0 +1,100 @@
+import { verifier } from '../../nostr/verify.js'
+import { now, within } from '../../runtime/clock.js'
+import {
+  type Component,
+  type Counts,
+  type Cyclic,
+  type Enabling,
+  type Health,
+  ONCE,
+  type ReportsHealth,
+} from '../../runtime/component.js'
+import { Problem } from '../../runtime/problem.js'
+import { sharedController, withSignal } from '../../runtime/signals.js'
+import { removeOlderThan } from '../../store/storage.js'
+import { VerifierPool } from '../../store/verifier-pool.js'
+import type { Context } from '../context.js'
+import { HostTurns } from './host-turns.js'
+import { SyncLoop } from './loop.js'
+import { type SyncMetrics, syncMetrics } from './metrics.js'
+import { type RangeRequest, type RangeResult, readRange } from './range.js'
+import { StorageWatch } from './storage-watch.js'
+import type { Workshop } from './sync-run.js'
+
+interface Running {
+  workshop: Workshop
+  loop: SyncLoop
+  stopping: AbortController
+  stopLoop?: () => Promise<void>
+}
+
+/** Keeps the archive up with every readable relay, and syncs single ranges for jobs and the command. */
+export class Synchronizer implements Component, Cyclic, ReportsHealth {
+  readonly intervalSeconds: number
+  private readonly metrics: SyncMetrics
+  private readonly storage: StorageWatch
+  private readonly turns: HostTurns
+  private running?: Running
+
+  constructor(private readonly context: Context) {
+    this.intervalSeconds = context.config.synchronizer.interval
+    this.metrics = syncMetrics(context.metrics)
+    this.storage = new StorageWatch(context, this.metrics.paused)
+    this.turns = new HostTurns(context)
+  }
+
+  async enable({ argument }: Enabling): Promise<void> {
+    const { context, storage, metrics } = this
+    const pool = new VerifierPool(context.config.synchronizer.concurrency.workers)
+    const workshop = { context, pool, storage, metrics }
+    const loop = new SyncLoop(workshop, this.turns)
+    const stopping = sharedController()
+    const stopLoop = argument === ONCE ? undefined : await loop.start(stopping.signal)
+    this.running = { workshop, loop, stopping, stopLoop }
+    const fields = { component: 'synchronizer', verifier: verifier().name, threads: pool.size }
+    context.log[stopLoop ? 'info' : 'debug'](fields, 'checking signatures on worker threads')
+  }
+
+  async disable(): Promise<void> {
+    const { running } = this
+    if (!running) return
+    this.running = undefined
+    running.stopping.abort(new Problem('unavailable', 'the synchronizer was stopped; try again shortly'))
+    await running.stopLoop?.()
+    await within(400, running.workshop.pool.close())
+  }
+
+  health(): Health {
+    const { refusal } = this.storage
+    return refusal === undefined ? { status: 'ok' } : { status: 'degraded', detail: refusal }
+  }
+
+  /** Throws a Problem for a URL or range that is invalid or blocked. What the relay does wrong is a gap in the report. */
+  async syncRange(request: RangeRequest): Promise<RangeResult> {
+    const { workshop, stopping } = this.enabled
+    return withSignal({ parents: [request.signal, stopping.signal] }, (signal) =>
+      readRange(workshop, this.turns, request, signal),
+    )
+  }
+
+  async cycle(signal: AbortSignal): Promise<Counts> {
+    const removed = await this.applyRetention(signal)
+    return { ...(await this.enabled.loop.cycle(signal)), removed }
+  }
+
+  async runOnce(signal: AbortSignal): Promise<Counts> {
+    const removed = await this.applyRetention(signal)
+    return { ...(await this.enabled.loop.runOnce(signal)), removed }
+  }
+
+  private get enabled(): Running {
+    if (!this.running) throw new Problem('unavailable', 'the synchronizer is switched off')
+    return this.running
+  }
+
+  private async applyRetention(signal: AbortSignal): Promise<number> {
+    const { config, db } = this.context
+    const { retention } = config.storage
+    return retention === null ? 0 : removeOlderThan(db.sql, now() - retention, signal)
+  }
+}
