@@ -14,6 +14,7 @@ create table own_events (
 create sequence own_events_seq owned by own_events.seq;
 create index own_events_id on own_events (id);
 create index own_events_time on own_events (created_at);
+create index own_events_author on own_events (pubkey);
 create index own_events_kind on own_events (kind, created_at);
 -- No pending list: every job looks its answer up by tag, and each look-up would read the whole list.
 create index own_events_tags on own_events using gin (tag_hashes) with (fastupdate = off);

@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto'
 import { addressOf, expirationOf, isHex, type NostrEvent, tagValue } from '../nostr/event.js'
-import { DAY, now } from '../runtime/clock.js'
+import { DAY, HOUR, now } from '../runtime/clock.js'
 import type { Sql } from './database.js'
 
 /** Notified with ids, joined by commas, when own events commit. */
@@ -9,6 +9,9 @@ export const OWN_EVENTS_CHANNEL = 'relaysonde_own_events'
 export const OUTBOX_CHANNEL = 'relaysonde_outbox'
 
 const KEEP_SECONDS = 7 * DAY
+/** So that a flood of jobs cannot fill the disk, answers beyond this many go early. */
+const KEEP_MOST = 200_000
+const KEEP_AT_LEAST_SECONDS = 2 * HOUR
 export const PRUNE_BATCH = 5000
 
 export interface Destination {
@@ -115,10 +118,14 @@ export async function ownEventAt(
 }
 
 /** Removes up to `PRUNE_BATCH` own events whose time is up, with what is still owed of them, and says how many. */
-export async function pruneOwnEvents(sql: Sql): Promise<number> {
+export async function pruneOwnEvents(sql: Sql, most = KEEP_MOST): Promise<number> {
   const { count } = await sql`
     delete from own_events where address = any (array(
-      select address from own_events where keep_until <= ${now()} limit ${PRUNE_BATCH} for update skip locked
+      select address from own_events
+      where keep_until <= greatest(${now()}, (
+          select keep_until from own_events where keep_until is not null order by keep_until desc offset ${most} limit 1
+        )) and (keep_until <= ${now()} or created_at < ${now() - KEEP_AT_LEAST_SECONDS})
+      limit ${PRUNE_BATCH} for update skip locked
     ))`
   return count
 }

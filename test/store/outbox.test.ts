@@ -97,3 +97,14 @@ test('prunes expired events at once, others after a week, and replaceable ones n
   expect(await pruneOwnEvents(sql)).toBe(1)
   expect(await owed()).toEqual([{ id: replaceable.id, ...a }])
 })
+
+test('in a flood, the oldest answers go early, but none within two hours', async () => {
+  const events = makeEvents(6, (index) => ({ created_at: now() - (index < 2 ? 7300 : 7000) }))
+  await publish(
+    sql,
+    events.map((event) => ({ event, relays: [a] })),
+  )
+  expect(await pruneOwnEvents(sql, 6)).toBe(0)
+  expect(await pruneOwnEvents(sql, 1)).toBe(2)
+  expect(idsOf(await owed())).toEqual(idsOf(events.slice(2)))
+})

@@ -1,0 +1,178 @@
+import { type IncomingMessage, STATUS_CODES } from 'node:http'
+import type { Duplex } from 'node:stream'
+import { Counter, Gauge } from 'prom-client'
+import { type ServerOptions, type WebSocket, WebSocketServer } from 'ws'
+import { within } from '../../runtime/clock.js'
+import type { Component } from '../../runtime/component.js'
+import type { Logger } from '../../runtime/log.js'
+import { VERSION } from '../../runtime/package.js'
+import { codeOf, Problem } from '../../runtime/problem.js'
+import type { Context } from '../context.js'
+import { Allowance, Client, clientAddress } from './clients.js'
+import { LIMITS } from './limits.js'
+import { LiveFeed } from './live-feed.js'
+import { Reader } from './reader.js'
+import { type Accept, Session, type SessionServices } from './session.js'
+import { Subscriptions } from './subscriptions.js'
+import { Wire } from './wire.js'
+
+/** The bot's own relay: it takes what `accept` takes, and serves the bot's events and the archive. */
+export class OwnRelay implements Component {
+  private readonly log: Logger
+  private readonly messages: Counter<'verb'>
+  private readonly drops: Counter<'cause'>
+  private readonly server = new WebSocketServer({
+    noServer: true,
+    clientTracking: false,
+    maxPayload: LIMITS.messageBytes,
+    autoPong: false,
+    closeTimeout: 1000,
+  } as ServerOptions)
+  private readonly sessions = new Map<WebSocket, Session>()
+  private readonly clients = new Map<string, Client>()
+  private readonly traffic = { unsent: 0 }
+  private running?: { services: SessionServices; stop: AbortController; checks: NodeJS.Timeout }
+
+  constructor(
+    private readonly context: Context,
+    private readonly accept: Accept,
+  ) {
+    const registers = [context.metrics]
+    this.log = context.log.child({ component: 'relay' })
+    this.messages = new Counter({
+      name: 'relaysonde_relay_messages_total',
+      help: 'Messages from clients of the own relay',
+      labelNames: ['verb'],
+      registers,
+    })
+    this.drops = new Counter({
+      name: 'relaysonde_relay_dropped_total',
+      help: 'Connections that the own relay refused or ended',
+      labelNames: ['cause'],
+      registers,
+    })
+    const open: Gauge<'what'> = new Gauge({
+      name: 'relaysonde_relay_open',
+      help: 'Connections and subscriptions on the own relay',
+      labelNames: ['what'],
+      collect: () => {
+        open.set({ what: 'connections' }, this.sessions.size)
+        open.set({ what: 'subscriptions' }, this.running?.services.subscriptions.size ?? 0)
+      },
+      registers,
+    })
+  }
+
+  async enable(): Promise<void> {
+    const { db, config } = this.context
+    const services: SessionServices = {
+      accept: this.accept,
+      publicUrl: config.http.public_url,
+      reader: new Reader(db.url),
+      subscriptions: new Subscriptions(),
+      requestMemory: new Allowance(LIMITS.requestMemory),
+      setMemory: new Allowance(LIMITS.setMemory),
+      explain: (error) => this.explain(error),
+      count: (verb) => this.messages.inc({ verb }),
+    }
+    const stop = new AbortController()
+    this.running = { services, stop, checks: setInterval(() => this.check(), LIMITS.pingMs) }
+    await new LiveFeed(db, services.subscriptions, this.log, stop.signal).start()
+  }
+
+  async disable(): Promise<void> {
+    const { running } = this
+    if (!running) return
+    this.running = undefined
+    running.stop.abort()
+    clearInterval(running.checks)
+    for (const [ws, session] of this.sessions) {
+      session.close()
+      ws.resume()
+      ws.close(1001, 'the relay is stopping')
+    }
+    await within(1000, running.services.reader.close())
+  }
+
+  /** NIP-11. */
+  document(): object {
+    const { config, signer } = this.context
+    return {
+      name: config.profile.name,
+      description: config.profile.about ?? 'Takes NIP-90 jobs, and serves their results, NIP-66 reports and an archive',
+      icon: config.profile.picture ?? undefined,
+      pubkey: signer.pubkey,
+      self: signer.pubkey,
+      software: 'relaysonde',
+      version: VERSION,
+      supported_nips: [1, 11, 40, 42, 45, 67, 70, 77],
+      limitation: {
+        max_message_length: LIMITS.messageBytes,
+        max_subscriptions: LIMITS.subscriptions,
+        max_subid_length: LIMITS.subscriptionIdLength,
+        max_limit: LIMITS.page,
+        default_limit: LIMITS.defaultPage,
+        auth_required: false,
+        payment_required: false,
+        restricted_writes: true,
+      },
+    }
+  }
+
+  /** For the HTTP server's `upgrade` event. */
+  upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
+    const address = clientAddress(request, this.context.config.http.public_url !== null)
+    const client = (address && this.clients.get(address)) || new Client()
+    const services = this.running?.services
+    if (!services) this.refuse(socket, 503, 'the relay is not running')
+    else if (this.sessions.size >= LIMITS.connections) this.refuse(socket, 503, 'the relay is full')
+    else if (client.connections >= LIMITS.connectionsPerClient) {
+      this.refuse(socket, 429, `${LIMITS.connectionsPerClient} connections at most from one address`)
+    } else {
+      this.server.handleUpgrade(request, socket, head, (ws) => {
+        if (address) this.clients.set(address, client)
+        this.serve(ws, request, client, services)
+      })
+    }
+  }
+
+  private serve(ws: WebSocket, { socket }: IncomingMessage, client: Client, services: SessionServices): void {
+    const local = (socket.localAddress ?? '').replace(/^::ffff:/, '')
+    const hosts = [local.includes(':') ? `[${local}]` : local]
+    if (services.publicUrl) hosts.push(new URL(services.publicUrl).hostname)
+    const wire = new Wire(ws, socket, this.traffic, (cause) => this.drops.inc({ cause }))
+    const session = new Session(wire, client, hosts, services)
+    this.sessions.set(ws, session)
+    client.connections++
+    ws.on('message', (frame: Buffer) => ws.readyState === ws.OPEN && session.receive(frame))
+    ws.on('ping', () => session.charge(0)).on('pong', () => session.charge(0))
+    // `ws` itself closes with the code that says why, such as 1009 for a message that is too large.
+    ws.on('error', () => this.drops.inc({ cause: 'bad-frame' }))
+    ws.on('close', () => {
+      this.sessions.delete(ws)
+      client.connections--
+      session.close()
+    })
+  }
+
+  private refuse(socket: Duplex, status: number, reason: string): void {
+    this.drops.inc({ cause: String(status) })
+    const head = `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nConnection: close\r\nRetry-After: 10\r\nContent-Type: text/plain`
+    socket.on('error', () => socket.destroy())
+    socket.end(`${head}\r\nContent-Length: ${reason.length}\r\n\r\n${reason}`, () => socket.destroy())
+  }
+
+  private check(): void {
+    for (const { wire } of this.sessions.values()) wire.check()
+    // Not at once when it leaves: a client must not get a fresh rate by connecting again.
+    for (const [address, client] of this.clients) if (client.connections === 0) this.clients.delete(address)
+  }
+
+  private explain(err: unknown): string {
+    if (err instanceof Problem)
+      return `${['unavailable', 'not-found'].includes(err.code) ? 'error' : err.code}: ${err.message}`
+    // An error with a code is the database's; the cluster reports an outage, once.
+    this.log[codeOf(err) ? 'debug' : 'error']({ err }, "a client's message could not be served")
+    return 'error: the relay could not do that just now; try again shortly'
+  }
+}

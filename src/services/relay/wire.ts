@@ -1,0 +1,93 @@
+import type { Duplex } from 'node:stream'
+import type { WebSocket } from 'ws'
+import { LIMITS } from './limits.js'
+
+/** What a small message costs while it waits, besides its text. */
+const FRAME_BYTES = 200
+
+/** One client's socket. A client that does not read is dropped, and holds a bounded amount until then. */
+export class Wire {
+  private unsent = 0
+  private onDrained?: () => void
+  private readonly holds = new Set<string>()
+  private quietChecks = 0
+
+  constructor(
+    private readonly ws: WebSocket,
+    private readonly socket: Duplex,
+    /** Of all connections. */
+    private readonly all: { unsent: number },
+    private readonly onDrop: (cause: 'slow-reader' | 'silent') => void,
+  ) {
+    ws.on('ping', (data) => this.write(data.length, (sent) => ws.pong(data, false, sent)))
+    ws.on('pong', () => this.showsLife())
+    ws.on('message', () => this.showsLife())
+  }
+
+  send(message: unknown[]): void {
+    this.sendText(JSON.stringify(message))
+  }
+
+  sendEvent(subscription: string, json: string): void {
+    this.sendText(`["EVENT",${JSON.stringify(subscription)},${json}]`)
+  }
+
+  /** Sends what `work` sends with one system call, and resolves when it has left or the socket is gone. */
+  sendTogether(work: () => void): Promise<void> {
+    this.socket.cork()
+    work()
+    this.socket.uncork()
+    if (this.unsent === 0) return Promise.resolve()
+    return new Promise((resolve) => {
+      this.onDrained = resolve
+    })
+  }
+
+  /** Nothing is read while any cause holds. */
+  hold(cause: string, holds: boolean): void {
+    if (holds) this.holds.add(cause)
+    else this.holds.delete(cause)
+    if (this.holds.size > 0) this.ws.pause()
+    else if (this.ws.isPaused) this.ws.resume()
+  }
+
+  /** Call it every `LIMITS.pingMs`. */
+  check(): void {
+    // A pong waits behind what is unread, so only a client that takes what we send can answer in time.
+    if (this.holds.size > 0) this.showsLife()
+    if (++this.quietChecks > 2) this.drop('silent')
+    else if (this.quietChecks > 1) this.ws.ping()
+  }
+
+  private showsLife(): void {
+    if (this.unsent < LIMITS.unsentBytes.assured) this.quietChecks = 0
+  }
+
+  private sendText(text: string): void {
+    this.write(text.length, (sent) => this.ws.send(text, sent))
+  }
+
+  private write(length: number, send: (sent: () => void) => void): void {
+    if (this.ws.readyState !== this.ws.OPEN) return
+    const { assured, perConnection, total } = LIMITS.unsentBytes
+    if (this.unsent > perConnection || (this.unsent > assured && this.all.unsent > total)) {
+      this.drop('slow-reader')
+      return
+    }
+    const bytes = length + FRAME_BYTES
+    const wasBackedUp = this.unsent >= assured
+    this.unsent += bytes
+    this.all.unsent += bytes
+    send(() => {
+      this.unsent -= bytes
+      this.all.unsent -= bytes
+      if (wasBackedUp) this.quietChecks = 0
+      if (this.unsent === 0) this.onDrained?.()
+    })
+  }
+
+  private drop(cause: 'slow-reader' | 'silent'): void {
+    this.onDrop(cause)
+    this.ws.terminate()
+  }
+}

@@ -1,0 +1,162 @@
+import fc from 'fast-check'
+import { nip77 } from 'nostr-tools'
+import { matchFilter } from 'nostr-tools/filter'
+import { expect, test } from 'vitest'
+import { now } from '../../../src/runtime/clock.js'
+import { visibleIds } from '../../../src/store/visibility.js'
+import { idsOf, makeEvent, makeEvents, makeKey } from '../../support/events.js'
+import { RelayStore } from '../../support/relay-store.js'
+import { ownRelay } from './own-relay.js'
+
+const [alice, bob, carol] = ['alice', 'bob', 'carol'].map(makeKey)
+
+test('REQ, its hint and COUNT agree with a plain reading of NIP-01, over the archive and own events', async () => {
+  const keys = Array.from({ length: 10 }, (_, index) => makeKey(`author ${index}`))
+  const [kinds, words] = [
+    [0, 1, 7, 30166],
+    [...'abcdefghi', '', 'x'.repeat(5000)],
+  ]
+  const tag = fc.tuple(fc.constantFrom('t', 'T', 'e', 'd'), fc.constantFrom(...words))
+  const fields = fc.record({
+    key: fc.constantFrom(...keys),
+    kind: fc.constantFrom(...kinds),
+    created_at: fc.integer({ min: 1, max: 40 }),
+    tags: fc.array(tag, { maxLength: 4 }),
+  })
+  const events = fc.sample(fields, { seed: 1, numRuns: 400 }).map(({ key, ...rest }) => makeEvent(rest, key))
+  const model = new RelayStore()
+  for (const event of events) model.write(event)
+  const { archive, own, connect } = await ownRelay()
+  await archive(events.slice(0, 300))
+  await own(events.slice(250))
+  const client = await connect()
+
+  const some = <T>(values: T[]) => fc.shuffledSubarray(values, { minLength: 1 })
+  const rarely = <T>(value: fc.Arbitrary<T>) => fc.oneof({ weight: 3, arbitrary: fc.constant(undefined) }, value)
+  const filter = fc
+    .record({
+      ids: rarely(some(idsOf(events))),
+      authors: fc.option(some(keys.map(({ pubkey }) => pubkey)), { nil: undefined, freq: 2 }),
+      kinds: fc.option(some(kinds), { nil: undefined, freq: 2 }),
+      '#t': rarely(some(words)),
+      '#e': rarely(some(words)),
+      '#d': rarely(some(words)),
+      since: rarely(fc.integer({ min: 1, max: 40 })),
+      until: rarely(fc.integer({ min: 1, max: 40 })),
+      limit: fc.option(fc.integer({ min: 1, max: 30 }), { nil: undefined }),
+    })
+    .map((made) => JSON.parse(JSON.stringify(made)))
+  const agrees = fc.asyncProperty(filter, async (asked) => {
+    const all = model.find().filter((event) => matchFilter(asked, event))
+    const { events: sent, hint } = await client.query(asked)
+    expect(sent).toEqual(all.slice(0, asked.limit))
+    expect(hint).toBe(sent.length < all.length ? 'more' : 'finish')
+    expect(await client.ask('c', 'COUNT', 'c', asked, asked)).toEqual(['COUNT', 'c', { count: all.length }])
+  })
+  await fc.assert(agrees, { seed: 2, numRuns: 120 })
+})
+
+test('edges: a silent cap, time 0, empty lists, limit 0, several filters and awkward text', async () => {
+  const { archive, connect } = await ownRelay()
+  const odd = makeEvent({ created_at: 0, kind: 7, content: `\0\ud800${'y'.repeat(1e6)}`, tags: [['t', '\0'], []] })
+  await archive([odd, ...makeEvents(501)])
+  const { query } = await connect()
+  expect(await query({ kinds: [1] })).toMatchObject({ events: { length: 500 }, hint: 'more' })
+  expect(await query({ kinds: [1], limit: 501 })).toMatchObject({ events: { length: 501 }, hint: 'finish' })
+  expect(await query({ until: 0 }, { '#t': ['\0'] })).toMatchObject({ events: [odd], hint: 'finish' })
+  expect(await query({ authors: [] }, { kinds: [] }, { '#t': [] })).toMatchObject({ events: [], hint: 'finish' })
+  expect(await query({ limit: 0 })).toMatchObject({ events: [], hint: undefined })
+})
+
+test('hides what is expired, deleted, vanished, protected or private from those who may not have it', async () => {
+  const [dave, erin] = ['dave', 'erin'].map(makeKey)
+  const by = (key, kind: number, tags: string[][] = [], created_at = 100) => makeEvent({ kind, tags, created_at }, key)
+  const [deleted, notHers] = [by(alice, 1), by(bob, 1)]
+  const deletion = by(alice, 5, [
+    ['e', deleted.id],
+    ['e', notHers.id],
+    ['a', `30023:${alice.pubkey}:old`],
+    ['a', `30023:${alice.pubkey}:new`],
+  ])
+  const open = [
+    notHers,
+    deletion,
+    by(alice, 5, [['e', deletion.id]]),
+    by(alice, 30023, [['d', 'new']], 101),
+    by(alice, 1, [['expiration', String(now() + 3600)]]),
+    by(carol, 62, [['relay', 'ALL_RELAYS']]),
+    by(carol, 1, [], 101),
+    by(dave, 62, [['relay', 'wss://sonde.example/']]),
+    by(erin, 62, [['relay', 'wss://elsewhere.example']]),
+    by(erin, 1),
+  ]
+  const gone = [
+    deleted,
+    by(alice, 30023, [['d', 'old']]),
+    by(alice, 1, [['expiration', '5']]),
+    by(carol, 1),
+    by(dave, 1),
+  ]
+  const guarded = by(alice, 1, [['-'], ['p', bob.pubkey]])
+  const [message, wrap] = [by(alice, 4, [['p', bob.pubkey]]), by(makeKey(), 1059, [['p', bob.pubkey]])]
+  const all = [...open, ...gone, guarded, message, wrap]
+  const publicUrl = 'https://sonde.example'
+  const { archive, connect, sql } = await ownRelay({ settings: { http: { public_url: publicUrl } } })
+  await archive(all)
+
+  for (const [key, extra] of [
+    [undefined, []],
+    [alice, [guarded, message]],
+    [bob, [message, wrap]],
+    [erin, []],
+  ] as const) {
+    const client = await connect()
+    if (key) expect(await client.logIn(key, 'wss://sonde.example')).toEqual([true, ''])
+    const expected = idsOf([...open, ...extra])
+    expect(idsOf((await client.query({})).events)).toEqual(expected)
+    expect(idsOf((await client.query({ ids: idsOf(all) })).events)).toEqual(expected)
+    expect((await client.ask('c', 'COUNT', 'c', {}))[2]).toEqual({ count: expected.length })
+    expect(await reconcile(client, {}, [])).toEqual({ have: [], need: expected })
+    expect(await visibleIds(sql, idsOf(all), { pubkeys: key ? [key.pubkey] : [], publicUrl })).toEqual(expected)
+  }
+})
+
+test('a login for another relay is refused, whatever the Host header says', async () => {
+  const client = await (await ownRelay()).connect({ host: 'middle.example' })
+  expect(await client.logIn(alice, 'wss://middle.example')).toEqual([false, expect.stringContaining('another relay')])
+  expect((await client.query({ kinds: [1059] })).end).toEqual(['CLOSED', 'q1', expect.stringMatching(/^auth-required/)])
+})
+
+async function reconcile(client, filter: object, held) {
+  const storage = new nip77.NegentropyStorageVector()
+  for (const event of held) storage.insert(event.created_at, event.id)
+  storage.seal()
+  const negentropy = new nip77.Negentropy(storage)
+  const [have, need]: string[][] = [[], []]
+  let reply = await client.ask('n', 'NEG-OPEN', 'n', filter, negentropy.initiate())
+  for (;;) {
+    expect(reply[0]).toBe('NEG-MSG')
+    const next = negentropy.reconcile(
+      reply[2],
+      (id) => have.push(id),
+      (id) => need.push(id),
+    )
+    if (!next) return { have: have.sort(), need: need.sort() }
+    reply = await client.ask('n', 'NEG-MSG', 'n', next)
+  }
+}
+
+test('NIP-77 finds the difference with the client of nostr-tools', async () => {
+  const events = makeEvents(400, (index) => ({ created_at: 1 + (index >> 6), kind: index % 2 ? 1 : 7 }))
+  const { archive, own, connect } = await ownRelay()
+  await archive(events.slice(10, 350))
+  await own(events.slice(300))
+  const client = await connect()
+  const notes = (list) => list.filter(({ kind }) => kind === 1)
+  expect(await reconcile(client, { kinds: [1] }, notes(events.slice(0, 200)))).toEqual({
+    have: idsOf(notes(events.slice(0, 10))),
+    need: idsOf(notes(events.slice(200))),
+  })
+  expect(await client.ask('n', 'NEG-MSG', 'n', '6101')).toEqual(['NEG-ERR', 'n', expect.stringMatching(/^invalid/)])
+  expect(await client.ask('n', 'NEG-MSG', 'n', '61')).toEqual(['NEG-ERR', 'n', expect.stringMatching(/^closed/)])
+})
