@@ -30,10 +30,21 @@ export interface DialTrace {
   addresses?: string[]
   /** The one that answered. */
   address?: string
-  /** `performance.now()` at the start of the connection, after the name lookup. */
-  startedAt?: number
+  /** Milliseconds spent waiting for the other side: to connect, for TLS and for a WebSocket upgrade. Not our own work. */
+  waitedMs?: number
   /** Called with the finished TLS handshake, also when the certificate is bad. */
   onTls?: (socket: TLSSocket) => void
+}
+
+/** Adds the wait for `step` to the trace. */
+export async function timed(trace: DialTrace | undefined, step: Promise<unknown>): Promise<void> {
+  let startedAt = performance.now()
+  // Node builds and sends a TLS hello or a request only on the next tick.
+  process.nextTick(() => {
+    startedAt = performance.now()
+  })
+  await step
+  if (trace) trace.waitedMs = (trace.waitedMs ?? 0) + performance.now() - startedAt
 }
 
 const CERTIFICATE_FAULTS: Record<string, string> = {
@@ -106,7 +117,7 @@ export class Dialer {
     } else {
       connection = await this.tunnel(network, host, port, signal)
     }
-    trace.startedAt = connection.startedAt
+    trace.waitedMs = performance.now() - connection.startedAt
     return isSecure ? this.secure(connection.socket, host, signal, trace) : connection.socket
   }
 
@@ -174,7 +185,7 @@ export class Dialer {
     })
     socket.on('error', () => socket.destroy())
     try {
-      await once(socket, 'secureConnect', { signal })
+      await timed(trace, once(socket, 'secureConnect', { signal }))
       trace.onTls?.(socket)
       if (socket.authorized) return socket
       const fault = String(socket.authorizationError)

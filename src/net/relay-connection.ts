@@ -9,7 +9,7 @@ import type { Signer } from '../nostr/signer.js'
 import { codeOf, messageOf } from '../runtime/problem.js'
 import { abortable, withSignal } from '../runtime/signals.js'
 import { plainText } from '../runtime/text.js'
-import { type Dialer, type DialOptions, USER_AGENT } from './dialer.js'
+import { type Dialer, type DialOptions, timed, USER_AGENT } from './dialer.js'
 import { type DialFailure, failureOf, httpFailure } from './failure.js'
 
 const MAX_UNSENT_BYTES = 16 * 2 ** 20
@@ -89,7 +89,7 @@ export class RelayConnection {
         } as ClientOptions)
         const connection = new RelayConnection(url, ws, socket, maxFrameBytes, options.budget)
         ws.on('unexpected-response', (_, response) => ws.emit('error', upgradeFailure(response)))
-        await once(ws, 'open', { signal })
+        await timed(options.trace, once(ws, 'open', { signal }))
         connection.watch(pingMs)
         return connection
       } catch (error) {

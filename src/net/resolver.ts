@@ -1,7 +1,7 @@
 import { Resolver as Channel, lookup } from 'node:dns/promises'
 import { readFileSync } from 'node:fs'
 import { isIP } from 'node:net'
-import { pause } from '../runtime/clock.js'
+import { within } from '../runtime/clock.js'
 import { codeOf } from '../runtime/problem.js'
 import { DialFailure } from './failure.js'
 
@@ -86,9 +86,7 @@ export class Resolver {
     })
     const both = Promise.all(queries.map((query) => query.catch((error) => codes.push(codeOf(error)))))
     await Promise.any(queries).catch(() => Promise.reject(lookupFailure(codes)))
-    const waiting = new AbortController()
-    await Promise.race([both, pause(OTHER_FAMILY_MS, waiting.signal)])
-    waiting.abort()
+    await within(OTHER_FAMILY_MS, both)
     return found.flat()
   }
 

@@ -106,7 +106,7 @@ export class Prober {
       await this.explain(seen, opened, trace, options)
     } else {
       check.online = true
-      check.rtt.open = Math.round(performance.now() - (trace.startedAt as number))
+      check.rtt.open = Math.round(trace.waitedMs as number)
       if (!options.private) this.uplink.witness(url, trace.address)
       await withSignal({ parents: [signal], timeoutMs }, (limited) =>
         this.converse(seen, opened, limited, options),

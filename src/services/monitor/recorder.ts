@@ -6,7 +6,7 @@ import type { Database } from '../../store/database.js'
 import { type Destination, publish } from '../../store/outbox.js'
 import { hostKey } from '../../store/relays.js'
 
-const GATHER_MS = 100
+const GATHER_MS = 200
 /** Small enough that building the statement does not show in the round trips being measured. */
 const MAX_BATCH = 50
 

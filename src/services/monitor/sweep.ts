@@ -41,7 +41,7 @@ export class Sweep {
     private readonly inspector: Inspector,
     private readonly parallel: number,
   ) {
-    // A batch waits until all of it fits, so a big one would leave few slots idle for long.
+    // What is queued goes before a relay that is found later, so the queue is kept short.
     this.batchSize = Math.min(context.config.monitor.concurrency.batch_size, Math.ceil(parallel / 8))
     this.workers = context.queue.work<Batch>({
       task: TASK,
@@ -90,9 +90,16 @@ export class Sweep {
   }
 
   private async begin({ urls, claim }: Batch, signal: AbortSignal): Promise<void> {
+    // Only what can start now is leased: a job that wants one of the others must not wait for the sweep.
+    for (const waiting = [...urls]; waiting.length > 0; signal.throwIfAborted()) {
+      const free = this.parallel - this.running.size
+      if (free > 0) await this.start(waiting.splice(0, free), claim, signal)
+      else await this.room.wait(POLL_MS, signal)
+    }
+  }
+
+  private async start(urls: string[], claim: number, signal: AbortSignal): Promise<void> {
     const { cluster, db } = this.context
-    await this.roomFor(Math.min(urls.length, this.batchSize), signal)
-    signal.throwIfAborted()
     const lease = await cluster.lease(urls.map(checkLease))
     const notBegun = new Set(lease.held)
     const finished: string[] = []
@@ -100,7 +107,6 @@ export class Sweep {
       const relays = await endClaim(db.sql, urls, claim)
       this.work.ring()
       for (const relay of relays.filter(({ url }) => notBegun.has(checkLease(url)))) {
-        await this.roomFor(1, signal)
         await quietMoment(signal)
         if (signal.aborted) break
         const name = checkLease(relay.url)
@@ -120,10 +126,6 @@ export class Sweep {
     } finally {
       await lease.release([...notBegun])
     }
-  }
-
-  private async roomFor(checks: number, signal: AbortSignal): Promise<void> {
-    while (this.running.size + checks > this.parallel && !signal.aborted) await this.room.wait(POLL_MS, signal)
   }
 
   private async check(relay: RelayPast, signal: AbortSignal): Promise<void> {
