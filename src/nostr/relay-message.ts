@@ -6,6 +6,7 @@ export type RelayMessage =
   | { type: 'OK'; id: string; accepted: boolean; reason: string }
   | { type: 'NOTICE'; reason: string }
   | { type: 'AUTH'; challenge: string }
+  | { type: 'COUNT'; subscription: string; count: number | undefined }
   | { type: 'NEG-MSG'; subscription: string; payload: string }
   | { type: 'NEG-ERR'; subscription: string; reason: string }
 
@@ -43,6 +44,11 @@ export function parseRelayMessage(frame: string): RelayMessage | undefined {
       return { type, reason: reasonFrom(first) }
     case 'AUTH':
       return first.length <= MAX_CHALLENGE_LENGTH ? { type, challenge: first } : undefined
+    case 'COUNT': {
+      const { count, approximate, limited } = (second ?? {}) as Record<string, unknown>
+      const isExact = Number.isSafeInteger(count) && (count as number) >= 0 && approximate !== true && limited !== true
+      return { type, subscription: first, count: isExact ? (count as number) : undefined }
+    }
     case 'NEG-MSG':
       return typeof second === 'string' ? { type, subscription: first, payload: second } : undefined
     default:

@@ -7,6 +7,8 @@ test.each([
   ['["CLOSED","s"]', { type: 'CLOSED', subscription: 's', reason: '' }],
   ['["OK","id",true]', { type: 'OK', id: 'id', accepted: true, reason: '' }],
   ['["OK","id","false",""]', undefined],
+  ['["COUNT","s",{"count":3}]', { type: 'COUNT', subscription: 's', count: 3 }],
+  ['["COUNT","s",{"count":3,"approximate":true}]', { type: 'COUNT', subscription: 's', count: undefined }],
   ['["AUTH",{}]', undefined],
   ['{"0":"NOTICE"}', undefined],
   ['["NOTICE"', undefined],
