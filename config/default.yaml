@@ -38,6 +38,7 @@ profile: # the bot's kind 0, and its place in kind 10166
   about: null
   picture: null
   geohash: null
+  lud16: null # a Lightning address, so that jobs can be paid with zaps; by default the one in NWC_URL
 
 admin:
   allowed_pubkeys: [] # npub or hex: may send the admin job and PUT /policy
@@ -108,7 +109,7 @@ dvm:
   rate_limit:
     per_minute: 60 # jobs for each customer
     per_host_per_minute: 60 # jobs, from all customers, that make the bot dial one host
-    total_per_minute: 30000 # jobs from all customers
-  max_queued: 1000 # unfinished jobs, from all customers
+    total_per_minute: 18000 # jobs from all customers
+  max_queued: 1000 # unfinished jobs that dial or await payment, from all customers
   max_sync_events: 1000000 # one sync-range job stops here and reports the rest as a gap
   prices: {} # job name: millisats; free when absent; needs NWC_URL

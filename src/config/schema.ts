@@ -89,6 +89,10 @@ export const configSchema = section({
       .string()
       .regex(/^[0-9b-hjkmnp-z]{1,12}$/, 'write a geohash such as u33db')
       .nullable(),
+    lud16: z
+      .string()
+      .regex(/^[\w.+-]+@[\w.-]+(:\d+)?$/, 'write a Lightning address such as name@example.com')
+      .nullable(),
   }),
   admin: section({ allowed_pubkeys: z.array(pubkey) }),
   seed: section({ enabled: z.boolean(), file_path: path.nullable() }),

@@ -11,3 +11,9 @@ export function hideSecrets(text: string): string {
   for (const secret of secrets) result = result.replaceAll(secret, '[hidden]')
   return result
 }
+
+/** An operator's URL as strangers may see it: a login or query may be a token. */
+export function publicUrl(url: string): string {
+  const { protocol, host, pathname } = new URL(url)
+  return `${protocol}//${host}${pathname}`
+}

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { EventEmitter } from 'node:events'
-import { Logger as QueueLogger, runMigrations, runTaskList, type Task } from 'graphile-worker'
+import { Logger as QueueLogger, runMigrations, runTaskList, type Task, type WorkerPool } from 'graphile-worker'
 import pg from 'pg'
 import { Gauge, type Registry } from 'prom-client'
 import { pause, within } from '../runtime/clock.js'
@@ -10,7 +10,7 @@ import { abortable, sharedController, withSignal } from '../runtime/signals.js'
 import type { Cluster } from './cluster.js'
 import type { Database, Sql } from './database.js'
 
-const SWEEP_MS = 2000
+const SWEEP_MS = 1000
 const STOP_MS = 2500
 
 export interface Work<T> {
@@ -22,6 +22,15 @@ export interface Work<T> {
    * After any other throw it is tried again with back-off, 25 times in all. `attempt` counts from 1.
    */
   run(payload: T, signal: AbortSignal, attempt: number): Promise<void>
+}
+
+export interface TaskOptions {
+  /** A task with the same key that has not started is replaced. */
+  key?: string
+  /** Unix seconds; default now. */
+  runAt?: number
+  /** Lower runs first; default 0. */
+  priority?: number
 }
 
 export interface Workers {
@@ -52,6 +61,7 @@ export async function migrateQueue(url: string): Promise<void> {
 /** graphile-worker, and what it leaves to its user: taking over from a dead process, and restarting after an outage. */
 export class WorkQueue implements Component {
   private readonly runningTasks = new Set<string>()
+  private readonly pools = new Map<WorkerPool, string>()
   private readonly depth: Gauge<'task'>
   private sweeping?: { controller: AbortController; loop: Promise<void> }
 
@@ -75,12 +85,13 @@ export class WorkQueue implements Component {
     await this.sweeping?.loop
   }
 
-  /** Queues a task in the caller's transaction. One with the same `key` that has not started is replaced. */
-  async add(sql: Sql, task: string, payload: object, options: { key?: string; runAt?: number } = {}): Promise<void> {
+  /** Queues a task in the caller's transaction. */
+  async add(sql: Sql, task: string, payload: object, options: TaskOptions = {}): Promise<void> {
     await sql`
       select 1 from graphile_worker.add_job(
         ${task}, ${JSON.stringify(payload)}::text::json,
-        job_key => ${options.key ?? null}, run_at => to_timestamp(${options.runAt ?? null}))`
+        job_key => ${options.key ?? null}, run_at => to_timestamp(${options.runAt ?? null}),
+        priority => ${options.priority ?? 0})`
   }
 
   /** How many tasks of this name wait or run, in all processes. */
@@ -116,6 +127,8 @@ export class WorkQueue implements Component {
         concurrency: work.concurrency,
         noHandleSignals: true,
         events,
+        // New tasks are notified, and the sweep wakes workers for those that fall due, so idle workers need not poll.
+        pollInterval: 60_000,
         logger: new QueueLogger(() => (_level, message) => this.log.trace({ task: work.task }, message)),
         // Only the batched forms retry. The others end the process when the database is away.
         preset: { worker: { completeJobBatchDelay: 10, failJobBatchDelay: 0 } },
@@ -135,9 +148,11 @@ export class WorkQueue implements Component {
       events.once(name, () => events.off('worker:getJob:error', shutDown))
     }
     stop.addEventListener('abort', shutDown)
+    this.pools.set(pool, work.task)
     try {
       await pool.promise
     } finally {
+      this.pools.delete(pool)
       stop.removeEventListener('abort', shutDown)
       await pgPool.end()
     }
@@ -179,10 +194,13 @@ export class WorkQueue implements Component {
         or (split_part(locked_by, ' ', 1) = ${this.cluster.id}
           and locked_at < now() - interval '15 seconds' and id <> all(${[...this.runningTasks]}::bigint[])))`
     await sql`delete from graphile_worker._private_jobs where attempts >= max_attempts and locked_by is null`
-    const depths = await sql<{ task: string; count: number }[]>`
-      select identifier as task, count(jobs.id)
+    const depths = await sql<{ task: string; count: number; due: number }[]>`
+      select identifier as task, count(jobs.id), count(*) filter (where is_available and run_at <= now()) as due
       from graphile_worker._private_tasks tasks left join graphile_worker._private_jobs jobs on task_id = tasks.id
       group by 1`
-    for (const { task, count } of depths) this.depth.set({ task }, count)
+    for (const { task, count, due } of depths) {
+      this.depth.set({ task }, count)
+      for (const [pool, name] of this.pools) if (name === task && due > 0 && pool._active) pool.nudge(due)
+    }
   }
 }

@@ -1,0 +1,70 @@
+import { hash } from 'node:crypto'
+import { decode } from 'light-bolt11-decoder'
+import { type NostrEvent, tagValue, tagValues } from './event.js'
+import { verifyEvent } from './verify.js'
+
+export const ZAP_RECEIPT_KIND = 9735
+const ZAP_REQUEST_KIND = 9734
+
+export interface Invoice {
+  millisats: number
+  paymentHash: string
+  descriptionHash?: string
+}
+
+/** The bot's Lightning address, as its server describes it. */
+export interface ZapRecipient {
+  pubkey: string
+  /** The key that the server signs receipts with. */
+  provider: string
+  /** The address as a bech32 `lnurl`. */
+  lnurl: string
+}
+
+/** Undefined for anything but a BOLT 11 invoice with an amount. */
+export function readInvoice(bolt11: string): Invoice | undefined {
+  try {
+    const sections = decode(bolt11).sections as { name: string; value?: string }[]
+    const field = (name: string): string | undefined => sections.find((section) => section.name === name)?.value
+    const [millisats, paymentHash] = [Number(field('amount')), field('payment_hash')]
+    return millisats > 0 && paymentHash ? { millisats, paymentHash, descriptionHash: field('description_hash') } : undefined
+  } catch {
+    return undefined
+  }
+}
+
+function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text)
+  } catch {
+    return undefined
+  }
+}
+
+/** The payment that a signed NIP-57 receipt proves and the event that it was for, or why it proves none. */
+export function checkZapReceipt(receipt: NostrEvent, recipient: ZapRecipient): (Invoice & { target: string }) | string {
+  if (receipt.pubkey !== recipient.provider) return "it is not signed by the server of the bot's Lightning address"
+  const description = tagValue(receipt, 'description') ?? ''
+  const verified = verifyEvent(parseJson(description))
+  if (!verified.ok || verified.event.kind !== ZAP_REQUEST_KIND) return 'its description is not a signed zap request'
+  const request = verified.event
+  const [target, ...otherTargets] = tagValues(request, 'e')
+  if (!target || otherTargets.length > 0 || tagValue(receipt, 'e') !== target) return 'it does not name one event'
+  if (tagValues(request, 'p').join() !== recipient.pubkey || tagValue(receipt, 'p') !== recipient.pubkey) {
+    return 'it is a zap to someone else'
+  }
+  if ((tagValue(request, 'lnurl')?.toLowerCase() ?? recipient.lnurl) !== recipient.lnurl) {
+    return 'it is a zap to another Lightning address'
+  }
+  const invoice = readInvoice(tagValue(receipt, 'bolt11') ?? '')
+  if (!invoice) return 'it holds no invoice with an amount'
+  if (invoice.descriptionHash !== hash('sha256', description)) return 'its invoice was made for another zap request'
+  if (Number(tagValue(request, 'amount') ?? invoice.millisats) !== invoice.millisats) {
+    return "its invoice's amount differs from the zap request's"
+  }
+  const preimage = tagValue(receipt, 'preimage')
+  if (preimage && hash('sha256', Buffer.from(preimage, 'hex')) !== invoice.paymentHash) {
+    return 'its preimage does not belong to its invoice'
+  }
+  return { ...invoice, target }
+}

@@ -1,0 +1,79 @@
+import { isDeepStrictEqual } from 'node:util'
+import type { RelayConnection } from '../../net/relay-connection.js'
+import { readStored } from '../../net/stored-events.js'
+import { type NostrEvent, tagValue } from '../../nostr/event.js'
+import type { Draft } from '../../nostr/job-reply.js'
+import { now } from '../../runtime/clock.js'
+import { type Destination, ownEventAt, publish } from '../../store/outbox.js'
+import type { Context } from '../context.js'
+import { handlerDraft, heartbeatDraft, identityDrafts, OWN_MARK } from './announcements.js'
+import type { Job } from './job.js'
+import type { Sender } from './replies.js'
+
+/** How long the profile waits for every home relay, before it goes to those that have answered. */
+const PATIENCE_SECONDS = 5
+
+/** Tells the network who the bot is, what it offers and that it is alive. */
+export class Announcer {
+  private readonly home: Destination[]
+  private readonly startedAt = now()
+  private readonly introducedTo = new Set<string>()
+  private readonly foreignKinds = new Set<number>()
+  private isStored = false
+
+  constructor(
+    private readonly context: Context,
+    private readonly jobs: readonly Job[],
+    private readonly sender: Sender,
+    private readonly lud16: string | undefined,
+  ) {
+    this.home = context.config.nostr.relays.map((url) => ({ url, trusted: true }))
+  }
+
+  async announceJobs(): Promise<void> {
+    await this.publish(this.jobs.map((job) => handlerDraft(job, this.context.config)), this.home)
+  }
+
+  async heartbeat(): Promise<void> {
+    const { db, signer } = this.context
+    const created_at = now()
+    const beats = await Promise.all(this.jobs.map((job) => signer.sign({ ...heartbeatDraft(job, created_at), created_at })))
+    for (const beat of beats) this.sender.sendOnce(beat, this.home)
+    // Kind 11998 is replaceable, so a relay keeps one of them. So does the bot's own.
+    await publish(db.sql, beats.slice(0, 1).map((event) => ({ event, relays: [] })))
+  }
+
+  /** Kinds 0 and 10002 go only to a relay that has been asked for a person's own, which they would replace. */
+  async introduce(connections: RelayConnection[], signal: AbortSignal): Promise<void> {
+    const { config, log, signer } = this.context
+    if (connections.length < this.home.length && now() - this.startedAt < PATIENCE_SECONDS) return
+    const answered: string[] = []
+    const ask = async (connection: RelayConnection): Promise<void> => {
+      const held = await readStored(connection, { kinds: [0, 10_002], authors: [signer.pubkey] }, { signer, signal })
+      if (held) answered.push(connection.url)
+      for (const { kind, tags } of held ?? []) {
+        if (tags.some((tag) => isDeepStrictEqual(tag, OWN_MARK)) || this.foreignKinds.has(kind)) continue
+        this.foreignKinds.add(kind)
+        log.warn({ component: 'dvm' }, `this key has a kind ${kind} that the bot did not write, so that is left alone`)
+      }
+    }
+    await Promise.all(connections.filter(({ url }) => !this.introducedTo.has(url)).map(ask))
+    if (answered.length === 0 && this.isStored) return
+    const drafts = identityDrafts(config, this.lud16).filter(({ kind }) => !this.foreignKinds.has(kind))
+    await this.publish(drafts, answered.map((url) => ({ url, trusted: true })))
+    for (const url of answered) this.introducedTo.add(url)
+    this.isStored = true
+  }
+
+  /** What has not changed is sent as it was signed, so a restart makes no new versions. */
+  private async publish(drafts: Draft[], relays: Destination[]): Promise<void> {
+    const { db, signer } = this.context
+    const current = async (draft: Draft): Promise<NostrEvent> => {
+      const held = await ownEventAt(db.sql, { kind: draft.kind, pubkey: signer.pubkey, d: tagValue(draft, 'd') })
+      if (held?.content === draft.content && isDeepStrictEqual(held.tags, draft.tags)) return held
+      return signer.sign({ ...draft, created_at: Math.max(now(), (held?.created_at ?? 0) + 1) })
+    }
+    const events = await Promise.all(drafts.map(current))
+    await publish(db.sql, events.map((event) => ({ event, relays })))
+  }
+}

@@ -1,0 +1,28 @@
+import { isHex, type NostrEvent, tagValues } from '../../nostr/event.js'
+import { now } from '../../runtime/clock.js'
+import { Problem } from '../../runtime/problem.js'
+import type { Sql } from '../../store/database.js'
+import { knownJobIds, loadJob } from '../../store/jobs.js'
+import { removeInvoice } from '../../store/payments.js'
+import { removeWatches } from '../../store/watches.js'
+import { refused, TAKEN, type Verdict } from './intake.js'
+import type { Replies } from './replies.js'
+
+export const DELETION_KIND = 5
+const MAX_NAMED = 500
+
+/** Ends the jobs and watches that a kind 5 names, as far as they are its author's. */
+export async function cancelJobs(sql: Sql, replies: Replies, deletion: NostrEvent): Promise<Verdict> {
+  const named = tagValues(deletion, 'e').filter((id) => isHex(id))
+  const own = await knownJobIds(sql, named.slice(0, MAX_NAMED), deletion.pubkey)
+  for (const id of own) {
+    const job = await loadJob(sql, id)
+    if (job && !job.answer) {
+      // The process that runs it may just have sent a status that is not stored.
+      const thread = await replies.open({ ...job, dated: Math.max(job.dated + 1, now()) })
+      await replies.fail(thread, new Problem('unavailable', 'the job was cancelled by its author'), 'cancelled')
+    }
+    await Promise.all([removeWatches(sql, id), removeInvoice(sql, id)])
+  }
+  return own.size > 0 ? TAKEN : refused('blocked: it names no job of yours')
+}

@@ -1,0 +1,144 @@
+import type { NostrEvent } from '../../nostr/event.js'
+import { ZAP_RECEIPT_KIND } from '../../nostr/zap.js'
+import { pause, within } from '../../runtime/clock.js'
+import type { Component, Counts, Cyclic, Health, ReportsHealth } from '../../runtime/component.js'
+import { Problem } from '../../runtime/problem.js'
+import { sharedController } from '../../runtime/signals.js'
+import { suggest } from '../../runtime/suggest.js'
+import { CANCELLED_CHANNEL, pruneJobs } from '../../store/jobs.js'
+import type { Context } from '../context.js'
+import { HEARTBEAT_SECONDS } from './announcements.js'
+import { Announcer } from './announcer.js'
+import { cancelJobs, DELETION_KIND } from './cancellation.js'
+import type { Inbox } from './inbox.js'
+import { Intake, refused, type Verdict } from './intake.js'
+import type { Job } from './job.js'
+import { Payments } from './payments.js'
+import { Replies, type Sender } from './replies.js'
+import { Runner } from './runner.js'
+import { type JobTask, LANE_WORKERS, type Lane, taskName } from './tasks.js'
+import { type Checker, Watcher } from './watcher.js'
+
+const TEND_MS = 500
+const STOP_MS = 2500
+
+/** What `app.ts` hands to the DVM besides the context. */
+export interface DvmParts<Abilities> {
+  /** The allow-list: no other kind is ever read as a job. */
+  jobs: readonly Job<Abilities>[]
+  abilities: Abilities
+  sender: Sender
+  checker: Checker
+  walletUrl?: string
+}
+
+/** The NIP-90 provider. */
+export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
+  readonly intervalSeconds = HEARTBEAT_SECONDS
+  private readonly replies: Replies
+  private readonly intake: Intake
+  private readonly payments: Payments
+  private controller = sharedController()
+  private readonly stops: (() => unknown)[] = []
+  private running?: { inbox: Inbox; announcer: Announcer }
+
+  constructor(
+    private readonly context: Context,
+    private readonly parts: DvmParts<Abilities>,
+  ) {
+    checkPrices(context.config.dvm.prices, parts)
+    this.replies = new Replies(context, parts.sender)
+    this.intake = new Intake(context, this.replies)
+    this.payments = new Payments(context, parts.jobs, this.replies, parts.walletUrl)
+  }
+
+  async enable(): Promise<void> {
+    const { context, replies, payments } = this
+    const { jobs, abilities, sender, checker } = this.parts
+    this.controller = sharedController()
+    const { signal } = this.controller
+    const runner = new Runner(context, jobs, abilities, replies, payments)
+    const watcher = new Watcher(context, checker, replies)
+    const announcer = new Announcer(context, jobs, sender, payments.lud16)
+    // Loaded late: NDK takes longer to load than most commands take to run.
+    const { Inbox } = await import('./inbox.js')
+    const kinds = jobs.map(({ kind }) => kind)
+    const inbox = new Inbox(context, kinds, this.intake, (event, isLate) => this.route(event, isLate), signal)
+    this.running = { inbox, announcer }
+
+    this.stops.push(await context.db.listen(CANCELLED_CHANNEL, (id) => runner.abort(id)), () => watcher.settled())
+    for (const [lane, concurrency] of Object.entries(LANE_WORKERS) as [Lane, number][]) {
+      const run = (task: JobTask, stop: AbortSignal, starts: number): Promise<void> => runner.run(lane, task, stop, starts)
+      this.stops.push(context.queue.work({ task: taskName(lane), concurrency, run }).stop)
+    }
+    await inbox.open()
+    await announcer.announceJobs()
+    this.keep('listening', TEND_MS, () => inbox.tend())
+    this.keep('looking up invoices', TEND_MS, () => payments.lookUp(signal))
+    this.keep('watching relays', 2 * TEND_MS, () => watcher.tend(signal))
+    this.keep('announcing', 2 * TEND_MS, () => announcer.introduce(inbox.connections, signal))
+  }
+
+  async disable(): Promise<void> {
+    this.running = undefined
+    this.controller.abort()
+    await within(STOP_MS, Promise.all(this.stops.splice(0).map((stop) => stop())))
+    this.payments.close()
+  }
+
+  async cycle(): Promise<Counts> {
+    await this.running?.announcer.heartbeat()
+    return { heartbeats: this.parts.jobs.length, pruned: await pruneJobs(this.context.db.sql) }
+  }
+
+  health(): Health {
+    const health = this.running?.inbox.health() ?? { status: 'ok' }
+    const { trouble } = this.payments
+    return trouble ? { ...health, status: 'degraded', detail: [health.detail, trouble].filter(Boolean).join('; ') } : health
+  }
+
+  /** Takes a verified event that was written to the bot's own relay. */
+  async accept(event: NostrEvent): Promise<Verdict> {
+    if (!this.running) return refused('blocked: this process takes no jobs')
+    return this.route(event, false).catch((err) => {
+      this.context.log.debug({ component: 'dvm', err }, 'an event could not be taken')
+      const isBusy = err instanceof Problem && err.code === 'rate-limited'
+      return refused(`${isBusy ? 'rate-limited' : 'error'}: it could not be taken now; send it again shortly`)
+    })
+  }
+
+  private async route(event: NostrEvent, isLate: boolean): Promise<Verdict> {
+    const job = this.parts.jobs.find(({ kind }) => kind === event.kind)
+    if (job) return this.intake.take(event, job, isLate)
+    if (event.kind === DELETION_KIND) return cancelJobs(this.context.db.sql, this.replies, event)
+    if (event.kind === ZAP_RECEIPT_KIND) return this.payments.takeZap(event, this.controller.signal)
+    const kinds = this.parts.jobs.map(({ kind }) => kind).join(', ')
+    return refused(`blocked: this relay takes only job requests (kinds ${kinds}), their cancellations and zaps`)
+  }
+
+  /** Repeats `step` until the DVM is disabled. It says when a step starts to fail, not each time that it does. */
+  private keep(what: string, everyMs: number, step: () => Promise<void>): void {
+    const { signal } = this.controller
+    const loop = async (): Promise<void> => {
+      for (let isFailing = false; !signal.aborted; await pause(everyMs, signal)) {
+        try {
+          await step()
+          isFailing = false
+        } catch (err) {
+          if (!isFailing && !signal.aborted) this.context.log.warn({ component: 'dvm', err }, `${what} failed; it goes on`)
+          isFailing = true
+        }
+      }
+    }
+    const looping = loop()
+    this.stops.push(() => looping)
+  }
+}
+
+function checkPrices(prices: Record<string, number>, { jobs, walletUrl }: { jobs: readonly Job[]; walletUrl?: string }): void {
+  const names = jobs.map(({ name }) => name)
+  for (const [name, price] of Object.entries(prices)) {
+    if (!names.includes(name)) throw new Problem('invalid', `dvm.prices.${name}: unknown job; ${suggest(name, names)}`)
+    if (price > 0 && !walletUrl) throw new Problem('invalid', `dvm.prices.${name}: a price needs a wallet; set NWC_URL`)
+  }
+}

@@ -1,0 +1,49 @@
+import type { z } from 'zod'
+
+/** What a running job knows of its request, free of how that travelled. */
+export interface Call<Input, Params> {
+  id: string
+  customer: string
+  input: Input
+  params: Params
+  /** Relays that an `event` or `job` input named beyond the most that the job takes. */
+  omitted: number
+  /** The MIME type that the customer asked for. */
+  output?: string
+  /** Seconds since the date of the request. */
+  age: number
+  /** The request was encrypted: its input must not be logged or published. */
+  isPrivate: boolean
+  /** Aborts on cancellation, expiry or shutdown. */
+  signal: AbortSignal
+  /** Tells the customer how far it is. Call it as often as you like: it is sent every few seconds at most. */
+  progress(text: string): void
+  /** Sends lines ahead of the result, and says in how many events; undefined, with nothing sent, if they are too many. */
+  sendLines(pages: AsyncIterable<string[]>, isGzip: boolean): Promise<number | undefined>
+}
+
+/** A relay that a job will dial. Dials with the same `sharedAs` in one minute count as one. */
+export interface Target {
+  url: string
+  sharedAs?: string
+}
+
+export interface Job<Abilities = never, Input = unknown, Params extends z.ZodObject = z.ZodObject, Result = unknown> {
+  name: string
+  kind: number
+  about: string
+  /** Each has workers of its own: `quick` reads the database, `check` dials briefly, `sync` may take half an hour. */
+  lane: 'quick' | 'check' | 'sync'
+  /** Parses the `i` tags, given as `{value, type}`. Its description is shown as help. */
+  input: z.ZodType<Input>
+  /** Set when the inputs are relay URLs, to the most it takes. `event` and `job` inputs are then resolved to URLs. */
+  maxRelays?: number
+  params: Params
+  result: z.ZodType<Result>
+  /** For the guard and the limits on each host, which are applied before any payment. */
+  targets?(input: Input, params: z.output<Params>): Target[]
+  /** Throws a Problem to refuse. It runs again if the process dies before the result is stored. */
+  run(call: Call<Input, z.output<Params>>, abilities: Abilities): Promise<Result>
+  /** A smaller form of a result that does not fit in an event. It is applied until one does. */
+  shrink?(result: Result, params: z.output<Params>): Result | undefined
+}

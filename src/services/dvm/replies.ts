@@ -1,0 +1,134 @@
+import { Counter, Histogram } from 'prom-client'
+import type { NostrEvent } from '../../nostr/event.js'
+import { type Draft, type Feedback, feedbackDraft } from '../../nostr/job-reply.js'
+import { cipherOf, type Order, parseHiddenTags, readOrder } from '../../nostr/job-request.js'
+import { hostOf, normalizeRelayUrl } from '../../nostr/relay-url.js'
+import { now } from '../../runtime/clock.js'
+import { Problem } from '../../runtime/problem.js'
+import { hideSecrets } from '../../runtime/secrets.js'
+import type { Sql } from '../../store/database.js'
+import { type FinalState, finishJob, type StoredJob } from '../../store/jobs.js'
+import { type Destination, publish } from '../../store/outbox.js'
+import type { Context } from '../context.js'
+import { Allowance } from './allowance.js'
+
+const MAX_REPLY_RELAYS = 5
+/** A popular relay is named for replies far more often than it is the subject of a job. */
+const REPLIES_PER_DIAL = 10
+
+export interface Sender {
+  sendOnce(event: NostrEvent, relays: readonly Destination[]): void
+}
+
+type Request = Pick<StoredJob, 'name' | 'request' | 'receivedMs' | 'dated'>
+
+/** The bot's side of one request: what was asked, where replies go, and how the next one is dated. */
+export interface Thread extends Request {
+  /** Undefined if the request cannot be decrypted. Replies are then sent in clear, and hold nothing private. */
+  order: Order | undefined
+  relays: Destination[]
+}
+
+export const errorFeedback = ({ code, message }: Problem): Feedback => ({
+  status: 'error',
+  info: `${code}: ${hideSecrets(message)}`,
+})
+
+/** Dates, encrypts, signs and sends whatever the bot says to a customer. */
+export class Replies {
+  private readonly allowance = new Allowance()
+  private readonly finished: Counter<'job' | 'state'>
+  private readonly duration: Histogram<'job'>
+
+  constructor(
+    private readonly context: Context,
+    private readonly sender: Sender,
+  ) {
+    const registers = [context.metrics]
+    const help = 'Jobs that got their final answer'
+    this.finished = new Counter({ name: 'relaysonde_jobs_total', help, labelNames: ['job', 'state'], registers })
+    this.duration = new Histogram({
+      name: 'relaysonde_job_seconds',
+      help: 'Time from arrival to final answer',
+      labelNames: ['job'],
+      buckets: [0.01, 0.05, 0.25, 1, 5, 30, 300],
+      registers,
+    })
+  }
+
+  async open({ name, request, receivedMs, dated }: Request): Promise<Thread> {
+    const hidden = await this.hiddenTags(request)
+    const order = readOrder([...request.tags, ...(hidden ?? [])])
+    return { name, request, receivedMs, dated, order: hidden && order, relays: this.destinations(order.relays) }
+  }
+
+  /** Clients replace a status only with one dated strictly later. */
+  feedback(thread: Thread, feedback: Feedback): Promise<NostrEvent> {
+    thread.dated = Math.max(now(), thread.dated + 1)
+    const request = thread.order ? thread.request : { ...thread.request, tags: [] }
+    return this.sign(thread, feedbackDraft(request, feedback), thread.dated)
+  }
+
+  async sign({ request, order }: Thread, draft: Draft, created_at = now()): Promise<NostrEvent> {
+    const { signer } = this.context
+    const cipher = order && draft.content ? cipherOf(request) : undefined
+    const content = cipher ? await signer.encrypt(cipher, request.pubkey, draft.content) : draft.content
+    return signer.sign({ ...draft, content, created_at })
+  }
+
+  /** Best effort. */
+  async processing(thread: Thread, info?: string): Promise<void> {
+    this.sender.sendOnce(await this.feedback(thread, { status: 'processing', info }), thread.relays)
+  }
+
+  /** Reliable, in the caller's transaction. */
+  store(sql: Sql, thread: Thread, events: NostrEvent[]): Promise<void> {
+    return publish(sql, events.map((event) => ({ event, relays: thread.relays })))
+  }
+
+  /** Stores the final `answer` and owes `events` to the relays, unless the job has been answered. */
+  async finish(thread: Thread, state: FinalState, answer: NostrEvent, events = [answer], within: Sql = this.context.db.sql): Promise<void> {
+    const isFirst = await within.begin(async (sql) => {
+      if (!(await finishJob(sql, thread.request.id, state, answer, thread.dated))) return false
+      await this.store(sql, thread, events)
+      return true
+    })
+    if (!isFirst) return
+    const durationMs = Date.now() - thread.receivedMs
+    this.finished.inc({ job: thread.name, state })
+    this.duration.observe({ job: thread.name }, durationMs / 1000)
+    this.context.log.info({ component: 'dvm', job: thread.name, id: thread.request.id, durationMs }, `job ${state}`)
+  }
+
+  async fail(thread: Thread, problem: Problem, state: FinalState = 'failed'): Promise<void> {
+    await this.finish(thread, state, await this.feedback(thread, errorFeedback(problem)))
+  }
+
+  private async hiddenTags(request: NostrEvent): Promise<string[][] | undefined> {
+    const cipher = cipherOf(request)
+    if (!cipher) return []
+    try {
+      return parseHiddenTags(await this.context.signer.decrypt(cipher, request.pubkey, request.content))
+    } catch (error) {
+      // A remote signer that is away says nothing about the request.
+      if (error instanceof Problem && error.code === 'unavailable') throw error
+      return undefined
+    }
+  }
+
+  private destinations(asked: string[]): Destination[] {
+    const { config, dialer } = this.context
+    const normalise = (text: string): string[] => {
+      const parsed = normalizeRelayUrl(text, 'typed')
+      return 'url' in parsed ? [parsed.url] : []
+    }
+    const home = config.nostr.relays.map((url) => ({ url, trusted: true }))
+    if (asked.length === 0) return home
+    const reached = new Set([...config.nostr.relays, config.http.public_url ?? ''].flatMap(normalise))
+    const others = [...new Set(asked.slice(0, 50).flatMap(normalise))]
+      .filter((url) => !reached.has(url) && !dialer.screen(url))
+      .slice(0, MAX_REPLY_RELAYS)
+      .filter((url) => this.allowance.take(hostOf(url), config.dvm.rate_limit.per_host_per_minute * REPLIES_PER_DIAL))
+    return [...home, ...others.map((url) => ({ url, trusted: false }))]
+  }
+}

@@ -1,0 +1,154 @@
+import { expirationOf } from '../../nostr/event.js'
+import { cipherOf } from '../../nostr/job-request.js'
+import { hostOf } from '../../nostr/relay-url.js'
+import { now } from '../../runtime/clock.js'
+import { codeOf, Problem } from '../../runtime/problem.js'
+import { withSignal } from '../../runtime/signals.js'
+import { loadJob, markForwarded, type StoredJob } from '../../store/jobs.js'
+import type { Context } from '../context.js'
+import { Allowance } from './allowance.js'
+import { Delivery } from './delivery.js'
+import { parseOrRefuse, RelayInputs } from './inputs.js'
+import type { Job, Target } from './job.js'
+import type { Payments } from './payments.js'
+import type { Replies, Thread } from './replies.js'
+import { firstLane, type JobTask, type Lane, queueJob } from './tasks.js'
+
+/** A job that throws is given up after this many starts; one that never gets to throw, just before the queue would. */
+const MAX_FAILURES = 5
+const MAX_STARTS = 24
+
+interface Attempt {
+  task: JobTask
+  lane: Lane
+  stored: StoredJob
+  thread: Thread
+  signal: AbortSignal
+}
+
+/** Takes a stored request from its queue task to its final answer. */
+export class Runner<Abilities> {
+  private readonly running = new Map<string, AbortController>()
+  private readonly hosts = new Allowance()
+  private readonly relayInputs: RelayInputs
+
+  constructor(
+    private readonly context: Context,
+    private readonly jobs: readonly Job<Abilities>[],
+    private readonly abilities: Abilities,
+    private readonly replies: Replies,
+    private readonly payments: Payments,
+  ) {
+    this.relayInputs = new RelayInputs(context, (url) => this.mayDial(url))
+  }
+
+  /** Stops the job, if it runs in this process. Its final answer was stored by whoever cancelled it. */
+  abort(id: string): void {
+    this.running.get(id)?.abort()
+  }
+
+  async run(lane: Lane, task: JobTask, stop: AbortSignal, starts: number): Promise<void> {
+    const cancelled = new AbortController()
+    // Before the row is read, so that no cancellation falls between the two.
+    this.running.set(task.id, cancelled)
+    try {
+      const stored = await loadJob(this.context.db.sql, task.id)
+      if (stored?.state !== 'queued' || (stored.isForwarded && lane !== 'sync')) return
+      const thread = await this.replies.open(stored)
+      // What has been paid for is done, however late.
+      const expiresAt = stored.isPaid ? undefined : expirationOf(stored.request)
+      const timeoutMs = expiresAt === undefined ? undefined : Math.max(0, expiresAt * 1000 - Date.now())
+      await withSignal({ parents: [stop, cancelled.signal], timeoutMs }, async (signal) => {
+        try {
+          if (starts >= MAX_STARTS) throw new Problem('unavailable', 'the job was interrupted too often; send it again')
+          if (timeoutMs === 0) throw expired()
+          await this.advance({ task, lane, stored, thread, signal })
+        } catch (error) {
+          if (cancelled.signal.aborted) return
+          stop.throwIfAborted()
+          await this.replies.fail(thread, signal.aborted ? expired() : this.asRefusal(error, thread, starts))
+        }
+      })
+    } finally {
+      if (this.running.get(task.id) === cancelled) this.running.delete(task.id)
+    }
+  }
+
+  /** Throws what is worth another try. */
+  private asRefusal(error: unknown, { request, name }: Thread, starts: number): Problem {
+    if (error instanceof Problem) return error
+    // An error's message may quote the input.
+    const err = cipherOf(request) ? new Error(`an encrypted job failed (${codeOf(error)})`) : error
+    if (starts < MAX_FAILURES) throw err
+    this.context.log.error({ component: 'dvm', job: name, id: request.id, err }, 'giving a job up')
+    return new Problem('unavailable', 'the job failed inside the bot; try again later')
+  }
+
+  private async advance({ task, lane, stored, thread, signal }: Attempt): Promise<void> {
+    const { config, db, log, queue } = this.context
+    const { request, order } = thread
+    const job = this.jobs.find(({ kind }) => kind === request.kind)
+    if (!job) throw new Problem('unavailable', 'this job is not offered')
+    if (!order) throw new Problem('invalid', "cannot read the content; encrypt a JSON list of tags to the bot's key")
+    const params = parseOrRefuse(job.params, order.params, 'param ')
+    const resolved = job.maxRelays
+      ? await this.relayInputs.resolve(order.inputs, job.maxRelays, thread, signal)
+      : { inputs: order.inputs, omitted: 0 }
+    if (!resolved) return queueJob(queue, db.sql, lane, task, now() + (Date.now() - stored.receivedMs < 60_000 ? 1 : 10))
+    const input = parseOrRefuse(job.input, resolved.inputs, 'input: ')
+
+    const isAdmin = config.admin.allowed_pubkeys.includes(request.pubkey)
+    if (lane === firstLane(job) && !stored.isPaid && !isAdmin) {
+      await this.admit(job.targets?.(input, params) ?? [], signal)
+      const price = config.dvm.prices[job.name]
+      if (price) return this.payments.request(thread, price, signal)
+    }
+    if (!stored.isForwarded) await this.replies.processing(thread)
+    if (lane !== job.lane) {
+      return db.sql.begin(async (sql) => {
+        if (await markForwarded(sql, task.id, thread.dated)) await queueJob(queue, sql, job.lane, task)
+      })
+    }
+
+    const delivery = new Delivery(this.replies, thread, (err) => log.debug({ err }, 'progress was not sent'))
+    const result = await job.run(
+      {
+        id: request.id,
+        customer: request.pubkey,
+        input,
+        params,
+        omitted: resolved.omitted,
+        output: order.output,
+        age: now() - request.created_at,
+        isPrivate: cipherOf(request) !== undefined,
+        signal,
+        progress: delivery.progress,
+        sendLines: delivery.sendLines,
+      },
+      this.abilities,
+    )
+    // What an interrupted handler returns is not the answer.
+    signal.throwIfAborted()
+    await delivery.finish(result, (larger) => job.shrink?.(larger, params))
+  }
+
+  private async admit(targets: Target[], signal: AbortSignal): Promise<void> {
+    const admit = async ({ url, sharedAs }: Target): Promise<void> => {
+      const { dialer } = this.context
+      if (!dialer.screen(url) && !this.mayDial(url, sharedAs)) {
+        throw new Problem('rate-limited', `too many jobs are aimed at ${hostOf(url)}; try again in a minute`)
+      }
+      const blocked = await dialer.vet(url, signal)
+      if (blocked) throw new Problem('blocked', `${url}: ${blocked.message}`)
+    }
+    await Promise.all(targets.map(admit))
+  }
+
+  private mayDial(url: string, sharedAs?: string): boolean {
+    return this.hosts.take(hostOf(url), this.context.config.dvm.rate_limit.per_host_per_minute, sharedAs)
+  }
+}
+
+function expired(): Problem {
+  return new Problem('unavailable', 'the request expired before the job was done; set a later expiration')
+}

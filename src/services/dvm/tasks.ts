@@ -1,0 +1,22 @@
+import type { Sql } from '../../store/database.js'
+import type { WorkQueue } from '../../store/queue.js'
+import type { Job } from './job.js'
+
+export type Lane = Job['lane']
+
+export interface JobTask {
+  id: string
+  priority: number
+}
+
+/** Jobs that one process runs at once. */
+export const LANE_WORKERS: Record<Lane, number> = { quick: 16, check: 64, sync: 4 }
+
+export const taskName = (lane: Lane): string => `job-${lane}`
+
+/** A long job is validated and priced among the checks, so that a mistake in it is answered without a wait. */
+export const firstLane = ({ lane }: Pick<Job, 'lane'>): Lane => (lane === 'sync' ? 'check' : lane)
+
+export function queueJob(queue: WorkQueue, sql: Sql, lane: Lane, task: JobTask, runAt?: number): Promise<void> {
+  return queue.add(sql, taskName(lane), task, { priority: task.priority, runAt })
+}
