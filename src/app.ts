@@ -1,16 +1,32 @@
 import { mkdirSync } from 'node:fs'
 import { collectDefaultMetrics, Registry } from 'prom-client'
+import type { Abilities } from '../handlers/define.js'
+import { jobs } from '../handlers/index.js'
 import type { Environment } from './config/environment.js'
 import type { Config } from './config/schema.js'
 import { Dialer } from './net/dialer.js'
-import { ONCE } from './runtime/component.js'
+import type { HealthReport } from './nostr/bot-status.js'
+import { type Counts, ONCE } from './runtime/component.js'
 import { Cycles } from './runtime/cycles.js'
 import type { Logger } from './runtime/log.js'
 import { Manager } from './runtime/manager.js'
+import { messageOf, Problem } from './runtime/problem.js'
+import { abortable } from './runtime/signals.js'
+import { LOOPS, Switchboard } from './services/admin/switchboard.js'
+import { Api } from './services/api/api.js'
+import { ConsensusAnswers } from './services/consensus/answers.js'
+import { Consensus } from './services/consensus/consensus.js'
 import type { Context } from './services/context.js'
+import { Dvm } from './services/dvm/dvm.js'
+import { Finder } from './services/finder/finder.js'
 import { Initializer } from './services/initializer/initializer.js'
+import { Monitor } from './services/monitor/monitor.js'
+import { Publisher } from './services/publisher/publisher.js'
+import { OwnRelay } from './services/relay/relay.js'
+import { Bunker } from './services/signer/bunker.js'
 import { LocalKey } from './services/signer/local-key.js'
 import { SignerSlot } from './services/signer/signer-slot.js'
+import { Synchronizer } from './services/synchronizer/synchronizer.js'
 import { Cluster } from './store/cluster.js'
 import { Database } from './store/database.js'
 import { EmbeddedDatabase } from './store/embedded/embedded-database.js'
@@ -19,42 +35,122 @@ import { WorkQueue } from './store/queue.js'
 
 export interface App {
   context: Context
-  manager: Manager
+  synchronizer: Synchronizer
+  /** Starts the bot, or `only` these services, and gives its HTTP address if it has one. */
+  start(only: string[] | undefined, signal: AbortSignal): Promise<string | undefined>
+  /** One cycle of a service. */
+  run(service: string, signal: AbortSignal): Promise<Counts>
   /** Opens the database and the signer, and enables the named services without their background work. */
   borrow(...services: string[]): Promise<void>
   close(): Promise<void>
 }
 
-export async function createApp(settings: { config: Config; environment: Environment; log: Logger }): Promise<App> {
-  const { config, environment, log } = settings
-  mkdirSync(config.data_dir, { recursive: true, mode: 0o700 })
+function createContext(config: Config, log: Logger, signer: SignerSlot): Context {
+  try {
+    mkdirSync(config.data_dir, { recursive: true, mode: 0o700 })
+  } catch (error) {
+    throw new Problem('invalid', `data_dir: ${messageOf(error)}; name a folder that this user can write to`)
+  }
   const metrics = new Registry()
   collectDefaultMetrics({ register: metrics })
   const db = new Database()
-  const signer = new SignerSlot()
   const cluster = new Cluster(db, log)
   const queue = new WorkQueue(db, cluster, log, metrics)
-  const context: Context = { config, log, metrics, db, cluster, queue, signer, dialer: new Dialer(config.network) }
-  const manager = new Manager(log, new Cycles(log, metrics))
+  return { config, log, metrics, db, cluster, queue, signer, dialer: new Dialer(config.network) }
+}
+
+/** Builds and wires every part. Nothing runs, listens or dials until one of the App's methods is called. */
+export async function createApp(settings: { config: Config; environment: Environment; log: Logger }): Promise<App> {
+  const { config, environment, log } = settings
+  const signer = new SignerSlot()
+  const context = createContext(config, log, signer)
+  const { db } = context
+  const manager = new Manager(log, new Cycles(log, context.metrics))
+  let isServing = false
+  const health = (): HealthReport => {
+    const components = manager.statuses()
+    const isWell = isServing && Object.values(components).every(({ status }) => status !== 'degraded')
+    return { status: isWell ? 'ok' : 'degraded', pubkey: signer.current?.pubkey ?? null, components }
+  }
+
+  const monitor = new Monitor(context)
+  const synchronizer = new Synchronizer(context)
+  const publisher = new Publisher(context)
+  const answers = new ConsensusAnswers(context)
+  const switchboard = new Switchboard(context, manager)
+  const abilities: Abilities = {
+    config,
+    db,
+    monitor,
+    synchronizer,
+    publisher,
+    answers,
+    health,
+    switchService: (name, isOn) => switchboard.switchEverywhere(name, isOn),
+    ownRelayUrl: () => (config.http.public_url ?? api.url)?.replace(/^http/, 'ws') ?? null,
+  }
+  const dvm = new Dvm(context, { jobs, abilities, sender: publisher, checker: monitor, walletUrl: environment.walletUrl })
+  const relay = new OwnRelay(context, (event) => dvm.accept(event))
+  const api: Api = new Api(context, {
+    answers,
+    jobs,
+    relay,
+    health: () => ({ ready: isServing && context.cluster.health().status === 'ok', body: health() }),
+  })
+
+  const needs = ['queue', 'signer']
   await manager.add('local-key', new LocalKey(signer, config.data_dir, environment.privateKey), { slot: 'signer' })
+  await manager.add('bunker', new Bunker(signer, context, environment.bunkerUrl), { slot: 'signer' })
   await manager.add('embedded-database', new EmbeddedDatabase(db, config, log), { slot: 'database' })
   await manager.add('external-database', new ExternalDatabase(db, config, log), { slot: 'database' })
   await manager.add('initializer', new Initializer(context), { needs: ['database'] })
-  await manager.add('cluster', cluster, { needs: ['initializer'] })
-  await manager.add('queue', queue, { needs: ['cluster'] })
-  const base = [
-    'local-key',
-    config.database.url ? 'external-database' : 'embedded-database',
-    'initializer',
-    'cluster',
-    'queue',
-  ]
-  return {
-    context,
-    manager,
-    async borrow(...services) {
-      for (const name of [...base, ...services]) await manager.enable(name, ONCE)
-    },
-    close: () => manager.close(),
+  await manager.add('cluster', context.cluster, { needs: ['initializer'] })
+  await manager.add('queue', context.queue, { needs: ['cluster'] })
+  await manager.add('switchboard', switchboard, { needs })
+  await manager.add('publisher', publisher, { needs })
+  await manager.add('finder', new Finder(context), { needs })
+  await manager.add('monitor', monitor, { needs })
+  await manager.add('synchronizer', synchronizer, { needs })
+  await manager.add('consensus', new Consensus(context), { needs })
+  await manager.add('dvm', dvm, { needs: [...needs, 'publisher'] })
+  await manager.add('relay', relay, { needs })
+  await manager.add('api', api)
+
+  const borrow = async (...services: string[]): Promise<void> => {
+    const slots = [environment.bunkerUrl ? 'bunker' : 'local-key', config.database.url ? 'external-database' : 'embedded-database']
+    for (const name of [...slots, 'initializer', 'cluster', 'queue', ...services]) await manager.enable(name, ONCE)
   }
+
+  const start = async (only: string[] | undefined, signal: AbortSignal): Promise<string | undefined> => {
+    // First, so that a port in use is refused before anything is touched. A worker beside a whole bot needs no port.
+    await manager.enable('api').catch((error) => {
+      if (!only || only.includes('api') || only.includes('relay')) throw error
+      log.warn({ err: error }, 'running without an HTTP port')
+    })
+    await borrow()
+    signal.throwIfAborted()
+    await manager.runOnce('initializer', signal)
+    await manager.enable('publisher')
+    switchboard.allowed = only ?? LOOPS
+    for (const loop of LOOPS) await switchboard.set(loop, config[loop].enabled)
+    await manager.enable('switchboard')
+    if (config.dvm.enabled && (only?.includes('dvm') ?? true)) await manager.enable('dvm')
+    await manager.enable('relay')
+    isServing = true
+    return api.url
+  }
+
+  const run = async (service: string, signal: AbortSignal): Promise<Counts> => {
+    await borrow('publisher', service)
+    if (service !== 'initializer') await manager.runOnce('initializer', signal)
+    const counts = await abortable(manager.runOnce(service, signal), signal)
+    if (service === 'monitor') await publisher.flush(signal)
+    return counts
+  }
+
+  const close = (): Promise<void> => {
+    isServing = false
+    return manager.close()
+  }
+  return { context, synchronizer, start, run, borrow, close }
 }

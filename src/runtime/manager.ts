@@ -67,15 +67,12 @@ export class Manager {
     return this.cycles.run(name, () => cycle.call(component, signal))
   }
 
-  /** Everything that `name` needs, directly or not, as far as it is enabled. */
-  requirementsOf(name: string): string[] {
-    const direct = [...this.entries.values()].filter((other) => this.serves(other, this.entry(name)))
-    return [...new Set(direct.flatMap((other) => [other.name, ...this.requirementsOf(other.name)]))]
-  }
-
   statuses(): Record<string, ComponentStatus> {
-    const status = ({ state, component }: Entry): ComponentStatus =>
-      state === 'enabled' ? { state, ...(component.health?.() ?? { status: 'ok' }) } : { state }
+    const status = ({ state, component, argument }: Entry): ComponentStatus => {
+      if (state !== 'enabled') return { state }
+      if (argument === ONCE && component.cycle) return { state: 'disabled', detail: 'its loop is off; jobs still use it' }
+      return { state, ...(component.health?.() ?? { status: 'ok' }) }
+    }
     return Object.fromEntries([...this.entries].map(([name, entry]) => [name, status(entry)]))
   }
 

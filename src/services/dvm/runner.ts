@@ -14,6 +14,7 @@ import type { Payments } from './payments.js'
 import type { Replies, Thread } from './replies.js'
 import { firstLane, type JobTask, type Lane, queueJob } from './tasks.js'
 
+const MAX_UNAVAILABLE = 2
 /** A job that throws is given up after this many starts; one that never gets to throw, just before the queue would. */
 const MAX_FAILURES = 5
 const MAX_STARTS = 24
@@ -61,7 +62,7 @@ export class Runner<Abilities> {
       await withSignal({ parents: [stop, cancelled.signal], timeoutMs }, async (signal) => {
         try {
           if (starts >= MAX_STARTS) throw new Problem('unavailable', 'the job was interrupted too often; send it again')
-          if (timeoutMs === 0) throw expired()
+          if (timeoutMs === 0) return await this.replies.fail(thread, expired())
           await this.advance({ task, lane, stored, thread, signal })
         } catch (error) {
           if (cancelled.signal.aborted) return
@@ -76,7 +77,8 @@ export class Runner<Abilities> {
 
   /** Throws what is worth another try. */
   private asRefusal(error: unknown, { request, name }: Thread, starts: number): Problem {
-    if (error instanceof Problem) return error
+    // A service that was being switched, or a wallet or signer that was away, may be back in a moment.
+    if (error instanceof Problem && (error.code !== 'unavailable' || starts >= MAX_UNAVAILABLE)) return error
     // An error's message may quote the input.
     const err = cipherOf(request) ? new Error(`an encrypted job failed (${codeOf(error)})`) : error
     if (starts < MAX_FAILURES) throw err

@@ -2,6 +2,7 @@ import type { Component, Counts } from '../../runtime/component.js'
 import { Problem } from '../../runtime/problem.js'
 import { migrate, missingObjects } from '../../store/migrations.js'
 import type { Context } from '../context.js'
+import { seedRelays } from './seed.js'
 
 /** Brings the database up to date and makes sure that it is whole. Everything that uses a table waits for it. */
 export class Initializer implements Component {
@@ -25,7 +26,8 @@ export class Initializer implements Component {
     this.migrations = 0
   }
 
+  /** Seeds. Commands that only borrow the database leave that out. */
   async runOnce(): Promise<Counts> {
-    return { migrations: this.migrations }
+    return { migrations: this.migrations, ...(await seedRelays(this.context)) }
   }
 }

@@ -1,7 +1,6 @@
 import { join } from 'node:path'
-import { NDKNip46Signer, NDKPrivateKeySigner, NDKUser } from '@nostr-dev-kit/ndk'
+import type { NDKNip46Signer, NDKUser } from '@nostr-dev-kit/ndk'
 import { getEventHash } from 'nostr-tools/pure'
-import { createNdk } from '../../net/ndk.js'
 import { isHex } from '../../nostr/event.js'
 import { localSigner } from '../../nostr/local-signer.js'
 import type { Signer } from '../../nostr/signer.js'
@@ -41,6 +40,9 @@ export class Bunker implements Component, ReportsHealth {
     const { signal } = this.controller
     // The signer knows the bot by this key. It is kept, because a bunker's secret can be used only once.
     const key = storedKey(join(config.data_dir, 'bunker-client.key'))
+    // Loaded late: NDK takes longer to load than most commands take to run.
+    const { NDKNip46Signer, NDKPrivateKeySigner } = await import('@nostr-dev-kit/ndk')
+    const { createNdk } = await import('../../net/ndk.js')
     const ndk = createNdk([], { dialer, signer: localSigner(key), signal })
     const remote = new NDKNip46Signer(ndk, this.url, new NDKPrivateKeySigner(key), relays)
     // NDK does not await its own sending, so a relay that is away would end the process. The call times out instead.
@@ -53,7 +55,7 @@ export class Bunker implements Component, ReportsHealth {
     remote.on('authUrl', (url: string) => log.warn(`approve the bot at ${plainText(String(url))}`))
     log.info('waiting for the remote signer')
     const { pubkey } = await this.call(remote.blockUntilReady(), CONNECT_MS)
-    this.slot.current = this.signerFor(remote, pubkey)
+    this.slot.current = this.signerFor(remote, pubkey, (peer) => ndk.getUser({ pubkey: peer }))
   }
 
   disable(): void {
@@ -65,7 +67,7 @@ export class Bunker implements Component, ReportsHealth {
     return this.isAnswering ? { status: 'ok' } : { status: 'degraded', detail: 'the remote signer does not answer' }
   }
 
-  private signerFor(remote: NDKNip46Signer, pubkey: string): Signer {
+  private signerFor(remote: NDKNip46Signer, pubkey: string, user: (pubkey: string) => NDKUser): Signer {
     return {
       pubkey,
       sign: async ({ kind, created_at, tags, content }) => {
@@ -75,8 +77,8 @@ export class Bunker implements Component, ReportsHealth {
         if (verified.ok) return verified.event
         throw new Problem('unavailable', 'the remote signer signed something other than it was given')
       },
-      encrypt: (cipher, peer, text) => this.call(remote.encrypt(new NDKUser({ pubkey: peer }), text, cipher)),
-      decrypt: (cipher, peer, text) => this.call(remote.decrypt(new NDKUser({ pubkey: peer }), text, cipher)),
+      encrypt: (cipher, peer, text) => this.call(remote.encrypt(user(peer), text, cipher)),
+      decrypt: (cipher, peer, text) => this.call(remote.decrypt(user(peer), text, cipher)),
     }
   }
 

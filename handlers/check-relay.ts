@@ -1,0 +1,45 @@
+import { z } from 'zod'
+import { checkSchema } from '../src/nostr/check.js'
+import { typedInteger } from '../src/nostr/typed-input.js'
+import { now } from '../src/runtime/clock.js'
+import { defineJob, omittedSchema, relayInputs } from './define.js'
+
+const MAX_RELAYS = 10
+
+export const checkRelay = defineJob({
+  name: 'check-relay',
+  kind: 5760,
+  about: 'Checks whether relays are online, readable and writable, how fast, and what they require.',
+  lane: 'check',
+  input: relayInputs(MAX_RELAYS),
+  maxRelays: MAX_RELAYS,
+  params: z.object({
+    max_age: typedInteger(0, 31_536_000).default(60).describe('Seconds that a stored check may be old; 0 checks anew'),
+  }),
+  result: z.object({ relays: z.array(checkSchema), omitted: omittedSchema }),
+
+  // Requests that one stored check can answer cost the relay one dial.
+  targets: (urls, { max_age }) =>
+    urls.map((url) => ({ url, sharedAs: max_age > 0 ? `${url} ${Math.floor(now() / max_age)}` : undefined })),
+
+  async run({ input: urls, params, omitted, isPrivate, signal, progress }, { monitor }) {
+    let done = 0
+    const relays = await Promise.all(
+      urls.map(async (url) => {
+        const check = await monitor.check(url, { maxAge: params.max_age, private: isPrivate, signal })
+        if (++done < urls.length) progress(`checked ${done} of ${urls.length} relays`)
+        return check
+      }),
+    )
+    return { relays, omitted: omitted || undefined }
+  },
+
+  shrink(result) {
+    const size = ({ nip11 }: { nip11: unknown }): number => JSON.stringify(nip11).length
+    const [largest] = result.relays.filter(({ nip11 }) => nip11).sort((a, b) => size(b) - size(a))
+    if (!largest) return undefined
+    const nip11 = 'the document was left out, to fit the result in an event; check this relay alone'
+    const without = { ...largest, nip11: null, errors: { ...largest.errors, nip11 } }
+    return { ...result, relays: result.relays.map((check) => (check === largest ? without : check)) }
+  },
+})

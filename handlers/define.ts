@@ -1,0 +1,55 @@
+import { z } from 'zod'
+import type { HealthReport } from '../src/nostr/bot-status.js'
+import { typedList, typedRelayUrl } from '../src/nostr/typed-input.js'
+import type { ConsensusAnswers } from '../src/services/consensus/answers.js'
+import type { Job } from '../src/services/dvm/job.js'
+import type { Monitor } from '../src/services/monitor/monitor.js'
+import type { Publisher } from '../src/services/publisher/publisher.js'
+import type { Synchronizer } from '../src/services/synchronizer/synchronizer.js'
+import type { Database } from '../src/store/database.js'
+import type { Config } from '../src/config/schema.js'
+
+/** What a job can do. Handlers import only the services' types, so that a client can load their schemas cheaply. */
+export interface Abilities {
+  monitor: Pick<Monitor, 'check'>
+  synchronizer: Pick<Synchronizer, 'syncRange'>
+  publisher: Pick<Publisher, 'republish'>
+  answers: Pick<ConsensusAnswers, 'listMonitors' | 'findRelays' | 'relayReport' | 'policy' | 'setPolicy'>
+  config: Config
+  db: Database
+  health(): HealthReport
+  switchService(name: string, isOn: boolean): Promise<void>
+  /** Where customers reach the bot's own relay. */
+  ownRelayUrl(): string | null
+}
+
+export function defineJob<const Name extends string, Input, Params extends z.ZodObject, Result>(
+  job: Job<Abilities, Input, Params, Result> & { name: Name },
+): Job<Abilities, Input, Params, Result> & { name: Name } {
+  return job
+}
+
+/** Reads the values of the `i` tags, whatever their types. */
+export function inputValues<T>(schema: z.ZodType<T>, description: string): z.ZodType<T> {
+  return z.preprocess((inputs: { value: string }[]) => inputs.map(({ value }) => value), schema).describe(description)
+}
+
+export function relayInputs(max: number): z.ZodType<string[]> {
+  const distinct = typedList(typedRelayUrl, max).transform((urls) => [...new Set(urls)])
+  return inputValues(distinct, `1 to ${max} relay URLs, an event that lists relays, or a job`)
+}
+
+export const oneRelay: z.ZodType<string> = inputValues(
+  z.tuple([typedRelayUrl], 'give one relay, such as wss://relay.example.com').transform(([url]) => url),
+  'one relay URL, an event that lists relays, or a job',
+)
+
+export const omittedSchema = z.int().optional().describe('Relays that the input named beyond the most that are taken')
+
+export const nextOffsetSchema = z
+  .int()
+  .optional()
+  .describe('Present when the page was cut short to fit in an event: the offset to ask for next')
+
+/** How many of `count` rows to try next, when they did not fit in an event. */
+export const fewer = (count: number): number => Math.floor(count * 0.8)

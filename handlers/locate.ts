@@ -1,0 +1,35 @@
+import { z } from 'zod'
+import { typedEventId, typedInteger, typedPubkey } from '../src/nostr/typed-input.js'
+import { locate as sightings } from '../src/store/events.js'
+import { defineJob, fewer } from './define.js'
+
+const HINT = 'give one event (note, nevent or hex) or one public key (npub, nprofile or hex)'
+
+export const locate = defineJob({
+  name: 'locate',
+  kind: 5765,
+  about: "Says on which relays the archive saw an event, or an author's events.",
+  lane: 'quick',
+  input: z
+    .tuple([z.object({ value: z.string(), type: z.string() })], HINT)
+    .transform(([{ value, type }]) => ({
+      id: typedEventId.safeParse(value).data,
+      pubkey: type === 'event' ? undefined : typedPubkey.safeParse(value).data,
+    }))
+    .refine(({ id, pubkey }) => id ?? pubkey, HINT)
+    .describe('one event or public key'),
+  params: z.object({ limit: typedInteger(1, 1000).default(50).describe('The most relays to list') }),
+  result: z.object({
+    relays: z.array(z.object({ url: z.string(), events: z.int(), lastSeen: z.int() })).describe('Most events first'),
+    truncated: z.literal(true).optional().describe('Fewer than limit are listed, to fit in an event'),
+  }),
+
+  // Bare hex may be either. No event's id is also a key that has signed one.
+  async run({ input: { id, pubkey }, params: { limit } }, { db }) {
+    const ofEvent = id ? await sightings(db.sql, { id }, limit) : []
+    return { relays: ofEvent.length === 0 && pubkey ? await sightings(db.sql, { pubkey }, limit) : ofEvent }
+  },
+
+  shrink: ({ relays }) =>
+    relays.length > 1 ? { relays: relays.slice(0, fewer(relays.length)), truncated: true as const } : undefined,
+})

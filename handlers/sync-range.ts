@@ -1,0 +1,101 @@
+import { z } from 'zod'
+import type { NostrEvent } from '../src/nostr/event.js'
+import { digestOf, NDJSON } from '../src/nostr/event-chunks.js'
+import { type Gap, syncSchema } from '../src/nostr/sync-report.js'
+import { typedInteger, typedList, typedPubkey, typedRelayUrl, typedTime, typedWord } from '../src/nostr/typed-input.js'
+import { visibleEvents } from '../src/store/event-queries.js'
+import { defineJob, omittedSchema, oneRelay } from './define.js'
+
+const deliverySchema = z.union([
+  z.object({
+    chunks: z.int().describe('The partial events that were sent ahead of this result'),
+    events: z.int(),
+    withheld: z.int().describe('Found, but not for this customer: private, protected, deleted, expired or replaced'),
+    digest: z.string().describe('Of the events sent; the same as the outer digest when none was withheld'),
+  }),
+  z.object({
+    chunks: z.literal(0),
+    relay: z.string().nullable().describe("They were too many to send: read them from the bot's own relay"),
+    filter: z.record(z.string(), z.unknown()),
+  }),
+])
+
+const republishedSchema = z.object({
+  url: z.string(),
+  accepted: z.int(),
+  refused: z.int(),
+  reasons: z.record(z.string(), z.int()).describe('How often the relay gave each reason'),
+  stopped: z.string().optional().describe('Why not all were offered'),
+})
+
+/** Half as many gaps that cover at least as much. */
+function mergeGaps(gaps: Gap[]): Gap[] {
+  const sorted = gaps.toSorted((a, b) => a.since - b.since)
+  return sorted.flatMap((gap, index) => (index % 2 ? [] : { ...gap, until: Math.max(gap.until, sorted[index + 1]?.until ?? 0) }))
+}
+
+export const syncRange = defineJob({
+  name: 'sync-range',
+  kind: 5761,
+  about: "Archives a relay's events in a range of time, and says whether that is all of them.",
+  lane: 'sync',
+  input: oneRelay,
+  maxRelays: 1,
+  params: z.object({
+    since: typedTime.optional().describe('Inclusive; by default 24 hours before until'),
+    until: typedTime.optional().describe('Inclusive; by default now'),
+    kinds: typedList(typedInteger(0, 65_535), 100).optional().describe('Only these kinds'),
+    authors: typedList(typedPubkey, 200).optional().describe('Only these authors, as npub or hex'),
+    to: typedRelayUrl.optional().describe('A relay to republish your own events among them to'),
+    compress: typedWord(['gzip', 'none']).default('none').describe(`For the events that output ${NDJSON} sends`),
+  }),
+  result: syncSchema.extend({ delivery: deliverySchema.optional(), republished: republishedSchema.optional(), omitted: omittedSchema }),
+
+  targets: (url, { to }) => (to ? [{ url }, { url: to }] : [{ url }]),
+
+  async run(call, { synchronizer, publisher, config, db, ownRelayUrl }) {
+    const { customer, signal } = call
+    const { since, until, kinds, authors, to, compress } = call.params
+    const { report, events } = await synchronizer.syncRange({
+      url: call.input,
+      trust: false,
+      since,
+      until,
+      kinds,
+      authors,
+      maxEvents: config.dvm.max_sync_events,
+      private: call.isPrivate,
+      onProgress: ({ found }) => call.progress(`${found} events so far`),
+      signal,
+    })
+    async function* handOut(wanted: (event: NostrEvent) => boolean): AsyncGenerator<NostrEvent[]> {
+      for await (const page of events()) yield await visibleEvents(db.sql, page.filter(wanted).map(({ id }) => id), customer)
+    }
+
+    const deliver = async (): Promise<z.infer<typeof deliverySchema>> => {
+      const ids: string[] = []
+      async function* lines(): AsyncGenerator<string[]> {
+        for await (const page of handOut(() => true)) {
+          ids.push(...page.map(({ id }) => id))
+          yield page.map((event) => JSON.stringify(event))
+        }
+      }
+      const chunks = await call.sendLines(lines(), compress === 'gzip')
+      return chunks === undefined
+        ? { chunks: 0, relay: ownRelayUrl(), filter: { since: report.since, until: report.until, kinds, authors } }
+        : { chunks, events: ids.length, withheld: report.found - ids.length, digest: digestOf(ids) }
+    }
+    const republish = async (url: string): Promise<z.infer<typeof republishedSchema>> => ({
+      url,
+      ...(await publisher.republish({ url, trusted: false }, handOut(({ pubkey }) => pubkey === customer), signal)),
+    })
+    return {
+      ...report,
+      delivery: call.output?.trim().toLowerCase() === NDJSON ? await deliver() : undefined,
+      republished: to ? await republish(to) : undefined,
+      omitted: call.omitted || undefined,
+    }
+  },
+
+  shrink: (result) => (result.gaps.length > 1 ? { ...result, gaps: mergeGaps(result.gaps) } : undefined),
+})

@@ -1,0 +1,140 @@
+import { once } from 'node:events'
+import { readFileSync } from 'node:fs'
+import type { Command } from 'commander'
+import { jobs } from '../../handlers/index.js'
+import type { Answer, AskOptions, Feedback, JobName, JobResult } from '../client/ask.js'
+import type { HealthReport } from '../nostr/bot-status.js'
+import { NDJSON } from '../nostr/event-chunks.js'
+import type { JobInput } from '../nostr/job-request.js'
+import { parseSecretKey } from '../nostr/local-signer.js'
+import { parseOrRefuse, typedPubkey, typedRelayUrl } from '../nostr/typed-input.js'
+import { Problem } from '../runtime/problem.js'
+import { suggest } from '../runtime/suggest.js'
+import { decodeText, plainText } from '../runtime/text.js'
+import { describeParams } from '../services/dvm/announcements.js'
+import { printChecks } from './check.js'
+import { defineCommand, type Settings, settingsOf, stopSignal } from './command.js'
+import { fromLocalBot } from './local-bot.js'
+import { printJson } from './output.js'
+import { printResult } from './result-view.js'
+
+interface Options {
+  param?: string[]
+  relay?: string[]
+  to?: string
+  encrypt?: boolean
+  key?: string
+  output?: string
+  follow?: boolean
+  json?: boolean
+}
+
+const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value]
+const say = (text: string): boolean => process.stderr.write(`${plainText(text, 2000)}\n`)
+
+function jobsHelp(): string {
+  const describe = (job: (typeof jobs)[number]): string[] => [
+    `  ${job.name}: ${job.about}`,
+    `    ${'input'.padEnd(10)} ${job.input.description}`,
+    ...Object.entries(describeParams(job)).map(
+      ([name, param]) => `    ${name.padEnd(10)} ${param.description}${param.default === undefined ? '' : ` (default ${param.default})`}`,
+    ),
+  ]
+  return `\nJobs, with their input and params:\n${jobs.flatMap(describe).join('\n')}`
+}
+
+/** A provider ignores a param that it does not know, so a slip is caught here. */
+function readParams(pairs: string[], known: string[]): Record<string, string[]> {
+  const params: Record<string, string[]> = {}
+  for (const pair of pairs) {
+    const [, key, value = ''] = /^([^=]+)=(.*)$/s.exec(pair) ?? []
+    if (!key) throw new Problem('invalid', '--param: write key=value, such as limit=10')
+    if (!known.includes(key)) throw new Problem('invalid', `--param: this job has no ${key}; ${suggest(key, known)}`)
+    params[key] = [...(params[key] ?? []), value]
+  }
+  return params
+}
+
+function readInput(text: string): JobInput {
+  const [, type, value] = /^(job|event):(\w{50,})$/.exec(text) ?? []
+  return type && value ? { value, type } : { value: text, type: text.includes('://') ? 'url' : 'text' }
+}
+
+function readKey({ key }: Options, { environment }: Settings): Uint8Array | undefined {
+  const text = key === undefined ? environment.privateKey : decodeText(readFileSync(key)).trim()
+  const secret = text === undefined ? undefined : parseSecretKey(text)
+  if (text !== undefined && !secret) throw new Problem('invalid', `${key ?? 'NOSTR_PRIVATE_KEY'} holds no nsec or hex key`)
+  return secret
+}
+
+async function route(options: Options, { config }: Settings): Promise<Pick<AskOptions, 'relays' | 'provider'>> {
+  const provider = options.to === undefined ? undefined : parseOrRefuse(typedPubkey, options.to, '--to: ')
+  const relays = options.relay?.map((relay) => parseOrRefuse(typedRelayUrl, relay, '--relay: '))
+  if (relays && provider) return { relays, provider }
+  const local = await fromLocalBot<HealthReport>(config, '/health').catch((error) => {
+    if (!relays && !provider) throw error
+  })
+  const localKey = local?.body.pubkey ?? undefined
+  // With only --relay, anyone there may answer; but an encrypted request has to be for somebody.
+  if (relays) return { relays, provider: options.encrypt ? localKey : undefined }
+  if (local && (provider ?? localKey) === localKey) return { relays: [local.url.replace(/^http/, 'ws')], provider: localKey }
+  return { relays: config.nostr.relays, provider }
+}
+
+function tell({ status, info, content, invoice }: Feedback, options: Options): void {
+  if (invoice) say(`pay ${invoice.millisats} millisats to start the job: ${invoice.bolt11}`)
+  else if (status === 'partial' && options.json) printJson(JSON.parse(content))
+  else if (status === 'partial') say(info || content)
+  else if (info && process.stderr.isTTY) say(info)
+}
+
+function print(name: JobName, { result, events, request }: Answer<JobName>, options: Options): void {
+  if (events) {
+    for (const event of events) process.stdout.write(`${JSON.stringify(event)}\n`)
+    process.stderr.write(`${JSON.stringify(result)}\n`)
+  } else if (options.json) printJson(result)
+  else if (name === 'check-relay') printChecks((result as JobResult<'check-relay'>).relays)
+  else printResult({ ...result, job: request.id })
+}
+
+export function askCommand(): Command {
+  return defineCommand('ask', 'send a NIP-90 job and print its verified answer; to the local bot by default', [
+    'check-relay relay.example.com',
+    'find-relays --param nips=42,50 --param country=DE --json',
+    'sync-range relay.example.com --param since=24h --output ndjson > events.jsonl',
+    'list-monitors --relay wss://relay.example.com --to npub1... --encrypt',
+  ])
+    .argument('<job>', jobs.map(({ name }) => name).join(', '))
+    .argument('[input...]', 'URLs, host names, npub, note, nevent, or job:ID for the result of an earlier job')
+    .option('--param <key=value>', 'a param of the job; may be repeated', collect)
+    .option('--relay <url>', 'a relay to send it on; may be repeated', collect)
+    .option('--to <npub>', 'the provider; without --relay it is sought on the home relays')
+    .option('--encrypt', 'encrypt request and answer with NIP-44')
+    .option('--key <file>', 'sign with the nsec in this file; default NOSTR_PRIVATE_KEY, or else a new key')
+    .option('--output <type>', 'ndjson: sync-range prints the events, and its result goes to stderr')
+    .option('--follow', 'watch-relay: stay and print each change')
+    .option('--json', 'print the result as JSON')
+    .addHelpText('after', jobsHelp)
+    .action(async (typedName: string, inputs: string[], options: Options, command: Command) => {
+      const settings = settingsOf(command)
+      const { ask, jobNamed } = await import('../client/ask.js')
+      const job = jobNamed(typedName)
+      const { output: outputParam, ...params } = readParams(options.param ?? [], [...Object.keys(job.params.shape), 'output'])
+      const output = options.output ?? outputParam?.[0]
+      const signal = stopSignal()
+      const answer = await ask(job.name, {
+        ...(await route(options, settings)),
+        inputs: inputs.map(readInput),
+        params,
+        output: output === 'ndjson' ? NDJSON : output,
+        encrypt: options.encrypt ? 'nip44' : undefined,
+        secretKey: readKey(options, settings),
+        network: settings.config.network,
+        follow: options.follow,
+        onFeedback: (feedback) => tell(feedback, options),
+        signal,
+      })
+      print(job.name, answer, options)
+      if (options.follow) await once(signal, 'abort')
+    })
+}

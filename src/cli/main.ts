@@ -1,0 +1,54 @@
+import { Command, CommanderError } from 'commander'
+import { VERSION } from '../runtime/package.js'
+import { messageOf, Problem } from '../runtime/problem.js'
+import { hideSecrets } from '../runtime/secrets.js'
+import { plainText } from '../runtime/text.js'
+import { askCommand } from './ask.js'
+import { checkCommand } from './check.js'
+import { configCommand } from './config.js'
+import { runCommand } from './run.js'
+import { startCommand } from './start.js'
+import { statusCommand } from './status.js'
+import { syncCommand } from './sync.js'
+
+const [DONE, FAILED, WRONG_USAGE] = [0, 1, 2]
+
+function program(): Command {
+  const root = new Command('relaysonde')
+    .description('Finds Nostr relays, checks them, archives their events and answers NIP-90 jobs about them.')
+    .version(VERSION)
+    .addHelpText('after', '\nStart with "relaysonde start". "relaysonde COMMAND --help" has examples.')
+    .configureOutput({ outputError: (text, write) => write(`relaysonde: ${text.replace(/^error: /, '').replace(/\n\(/, ' (')}`) })
+    .exitOverride()
+  const commands = [startCommand, runCommand, askCommand, checkCommand, syncCommand, statusCommand, configCommand]
+  for (const command of commands) root.addCommand(command().copyInheritedSettings(root))
+  return root
+}
+
+/** The options that all commands have may also stand before the command's name. */
+function commandFirst(words: string[]): string[] {
+  const length = /^--(config|log-level)$/.test(words[0] ?? '') ? 2 : /^--(config|log-level)=/.test(words[0] ?? '') ? 1 : 0
+  if (length === 0) return words
+  const [name, ...rest] = commandFirst(words.slice(length))
+  return name === undefined ? [] : [name, ...words.slice(0, length), ...rest]
+}
+
+async function main(): Promise<number> {
+  try {
+    await program().parseAsync(commandFirst(process.argv.slice(2)), { from: 'user' })
+    return Number(process.exitCode ?? DONE)
+  } catch (error) {
+    if (error instanceof CommanderError) return error.exitCode === 0 ? DONE : WRONG_USAGE
+    const isBlamed = error instanceof Problem && !['invalid', 'unavailable'].includes(error.code)
+    process.stderr.write(`relaysonde: ${isBlamed ? `${error.code}: ` : ''}${plainText(hideSecrets(messageOf(error)), 2000)}\n`)
+    return error instanceof Problem && error.code === 'invalid' ? WRONG_USAGE : FAILED
+  }
+}
+
+// A reader such as `head` may leave early. Writers see that on their own; unheard, it would be a crash.
+for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {})
+
+const code = await main()
+// NDK's timers and a pending name lookup would keep the process alive. Pipes are drained first.
+await Promise.all([process.stdout, process.stderr].map((stream) => new Promise((resolve) => stream.write('', resolve))))
+process.exit(code)
