@@ -27,7 +27,9 @@ export const admin = defineJob({
     component: typed((name) => name.toLowerCase(), "a service's name")
       .optional()
       .describe('For enable and disable: finder, monitor, synchronizer or consensus'),
-    policy: typed(readJson, 'JSON such as {"quorum": 0.6}').optional().describe('For set-policy: JSON, as PUT /policy takes'),
+    policy: typed(readJson, 'JSON such as {"quorum": 0.6}')
+      .optional()
+      .describe('For set-policy: JSON, as PUT /policy takes'),
   }),
   result: healthReportSchema.extend({ policy: policySchema }),
 

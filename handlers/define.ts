@@ -1,4 +1,5 @@
 import { z } from 'zod'
+import type { Config } from '../src/config/schema.js'
 import type { HealthReport } from '../src/nostr/bot-status.js'
 import { typedList, typedRelayUrl } from '../src/nostr/typed-input.js'
 import type { ConsensusAnswers } from '../src/services/consensus/answers.js'
@@ -7,7 +8,6 @@ import type { Monitor } from '../src/services/monitor/monitor.js'
 import type { Publisher } from '../src/services/publisher/publisher.js'
 import type { Synchronizer } from '../src/services/synchronizer/synchronizer.js'
 import type { Database } from '../src/store/database.js'
-import type { Config } from '../src/config/schema.js'
 
 /** What a job can do. Handlers import only the services' types, so that a client can load their schemas cheaply. */
 export interface Abilities {

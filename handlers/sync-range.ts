@@ -3,7 +3,7 @@ import type { NostrEvent } from '../src/nostr/event.js'
 import { digestOf, NDJSON } from '../src/nostr/event-chunks.js'
 import { type Gap, syncSchema } from '../src/nostr/sync-report.js'
 import { typedInteger, typedList, typedPubkey, typedRelayUrl, typedTime, typedWord } from '../src/nostr/typed-input.js'
-import { visibleEvents } from '../src/store/event-queries.js'
+import { visibleIds } from '../src/store/visibility.js'
 import { defineJob, omittedSchema, oneRelay } from './define.js'
 
 const deliverySchema = z.union([
@@ -31,7 +31,9 @@ const republishedSchema = z.object({
 /** Half as many gaps that cover at least as much. */
 function mergeGaps(gaps: Gap[]): Gap[] {
   const sorted = gaps.toSorted((a, b) => a.since - b.since)
-  return sorted.flatMap((gap, index) => (index % 2 ? [] : { ...gap, until: Math.max(gap.until, sorted[index + 1]?.until ?? 0) }))
+  return sorted.flatMap((gap, index) =>
+    index % 2 ? [] : { ...gap, until: Math.max(gap.until, sorted[index + 1]?.until ?? 0) },
+  )
 }
 
 export const syncRange = defineJob({
@@ -49,7 +51,11 @@ export const syncRange = defineJob({
     to: typedRelayUrl.optional().describe('A relay to republish your own events among them to'),
     compress: typedWord(['gzip', 'none']).default('none').describe(`For the events that output ${NDJSON} sends`),
   }),
-  result: syncSchema.extend({ delivery: deliverySchema.optional(), republished: republishedSchema.optional(), omitted: omittedSchema }),
+  result: syncSchema.extend({
+    delivery: deliverySchema.optional(),
+    republished: republishedSchema.optional(),
+    omitted: omittedSchema,
+  }),
 
   targets: (url, { to }) => (to ? [{ url }, { url: to }] : [{ url }]),
 
@@ -69,7 +75,17 @@ export const syncRange = defineJob({
       signal,
     })
     async function* handOut(wanted: (event: NostrEvent) => boolean): AsyncGenerator<NostrEvent[]> {
-      for await (const page of events()) yield await visibleEvents(db.sql, page.filter(wanted).map(({ id }) => id), customer)
+      const audience = { pubkeys: [customer], publicUrl: config.http.public_url }
+      for await (const page of events()) {
+        const visible = new Set(
+          await visibleIds(
+            db.sql,
+            page.filter(wanted).map(({ id }) => id),
+            audience,
+          ),
+        )
+        yield page.filter(({ id }) => visible.has(id))
+      }
     }
 
     const deliver = async (): Promise<z.infer<typeof deliverySchema>> => {
@@ -87,7 +103,11 @@ export const syncRange = defineJob({
     }
     const republish = async (url: string): Promise<z.infer<typeof republishedSchema>> => ({
       url,
-      ...(await publisher.republish({ url, trusted: false }, handOut(({ pubkey }) => pubkey === customer), signal)),
+      ...(await publisher.republish(
+        { url, trusted: false },
+        handOut(({ pubkey }) => pubkey === customer),
+        signal,
+      )),
     })
     return {
       ...report,

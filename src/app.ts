@@ -89,7 +89,13 @@ export async function createApp(settings: { config: Config; environment: Environ
     switchService: (name, isOn) => switchboard.switchEverywhere(name, isOn),
     ownRelayUrl: () => (config.http.public_url ?? api.url)?.replace(/^http/, 'ws') ?? null,
   }
-  const dvm = new Dvm(context, { jobs, abilities, sender: publisher, checker: monitor, walletUrl: environment.walletUrl })
+  const dvm = new Dvm(context, {
+    jobs,
+    abilities,
+    sender: publisher,
+    checker: monitor,
+    walletUrl: environment.walletUrl,
+  })
   const relay = new OwnRelay(context, (event) => dvm.accept(event))
   const api: Api = new Api(context, {
     answers,
@@ -117,7 +123,10 @@ export async function createApp(settings: { config: Config; environment: Environ
   await manager.add('api', api)
 
   const borrow = async (...services: string[]): Promise<void> => {
-    const slots = [environment.bunkerUrl ? 'bunker' : 'local-key', config.database.url ? 'external-database' : 'embedded-database']
+    const slots = [
+      environment.bunkerUrl ? 'bunker' : 'local-key',
+      config.database.url ? 'external-database' : 'embedded-database',
+    ]
     for (const name of [...slots, 'initializer', 'cluster', 'queue', ...services]) await manager.enable(name, ONCE)
   }
 

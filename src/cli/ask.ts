@@ -2,17 +2,17 @@ import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
 import type { Command } from 'commander'
 import { jobs } from '../../handlers/index.js'
-import type { Answer, AskOptions, Feedback, JobName, JobResult } from '../client/ask.js'
+import type { Answer, AskOptions, Feedback, JobName } from '../client/ask.js'
 import type { HealthReport } from '../nostr/bot-status.js'
 import { NDJSON } from '../nostr/event-chunks.js'
 import type { JobInput } from '../nostr/job-request.js'
 import { parseSecretKey } from '../nostr/local-signer.js'
-import { parseOrRefuse, typedPubkey, typedRelayUrl } from '../nostr/typed-input.js'
+import { parseOrRefuse } from '../nostr/parse-or-refuse.js'
+import { typedPubkey, typedRelayUrl } from '../nostr/typed-input.js'
 import { Problem } from '../runtime/problem.js'
 import { suggest } from '../runtime/suggest.js'
 import { decodeText, plainText } from '../runtime/text.js'
 import { describeParams } from '../services/dvm/announcements.js'
-import { printChecks } from './check.js'
 import { defineCommand, type Settings, settingsOf, stopSignal } from './command.js'
 import { fromLocalBot } from './local-bot.js'
 import { printJson } from './output.js'
@@ -37,7 +37,8 @@ function jobsHelp(): string {
     `  ${job.name}: ${job.about}`,
     `    ${'input'.padEnd(10)} ${job.input.description}`,
     ...Object.entries(describeParams(job)).map(
-      ([name, param]) => `    ${name.padEnd(10)} ${param.description}${param.default === undefined ? '' : ` (default ${param.default})`}`,
+      ([name, param]) =>
+        `    ${name.padEnd(10)} ${param.description}${param.default === undefined ? '' : ` (default ${param.default})`}`,
     ),
   ]
   return `\nJobs, with their input and params:\n${jobs.flatMap(describe).join('\n')}`
@@ -63,7 +64,8 @@ function readInput(text: string): JobInput {
 function readKey({ key }: Options, { environment }: Settings): Uint8Array | undefined {
   const text = key === undefined ? environment.privateKey : decodeText(readFileSync(key)).trim()
   const secret = text === undefined ? undefined : parseSecretKey(text)
-  if (text !== undefined && !secret) throw new Problem('invalid', `${key ?? 'NOSTR_PRIVATE_KEY'} holds no nsec or hex key`)
+  if (text !== undefined && !secret)
+    throw new Problem('invalid', `${key ?? 'NOSTR_PRIVATE_KEY'} holds no nsec or hex key`)
   return secret
 }
 
@@ -77,7 +79,8 @@ async function route(options: Options, { config }: Settings): Promise<Pick<AskOp
   const localKey = local?.body.pubkey ?? undefined
   // With only --relay, anyone there may answer; but an encrypted request has to be for somebody.
   if (relays) return { relays, provider: options.encrypt ? localKey : undefined }
-  if (local && (provider ?? localKey) === localKey) return { relays: [local.url.replace(/^http/, 'ws')], provider: localKey }
+  if (local && (provider ?? localKey) === localKey)
+    return { relays: [local.url.replace(/^http/, 'ws')], provider: localKey }
   return { relays: config.nostr.relays, provider }
 }
 
@@ -88,12 +91,11 @@ function tell({ status, info, content, invoice }: Feedback, options: Options): v
   else if (info && process.stderr.isTTY) say(info)
 }
 
-function print(name: JobName, { result, events, request }: Answer<JobName>, options: Options): void {
+function print({ result, events, request }: Answer<JobName>, options: Options): void {
   if (events) {
     for (const event of events) process.stdout.write(`${JSON.stringify(event)}\n`)
     process.stderr.write(`${JSON.stringify(result)}\n`)
   } else if (options.json) printJson(result)
-  else if (name === 'check-relay') printChecks((result as JobResult<'check-relay'>).relays)
   else printResult({ ...result, job: request.id })
 }
 
@@ -119,7 +121,10 @@ export function askCommand(): Command {
       const settings = settingsOf(command)
       const { ask, jobNamed } = await import('../client/ask.js')
       const job = jobNamed(typedName)
-      const { output: outputParam, ...params } = readParams(options.param ?? [], [...Object.keys(job.params.shape), 'output'])
+      const { output: outputParam, ...params } = readParams(options.param ?? [], [
+        ...Object.keys(job.params.shape),
+        'output',
+      ])
       const output = options.output ?? outputParam?.[0]
       const signal = stopSignal()
       const answer = await ask(job.name, {
@@ -134,7 +139,7 @@ export function askCommand(): Command {
         onFeedback: (feedback) => tell(feedback, options),
         signal,
       })
-      print(job.name, answer, options)
+      print(answer, options)
       if (options.follow) await once(signal, 'abort')
     })
 }

@@ -16,7 +16,11 @@ export function configCommand(): Command {
       const { config, environment } = settingsOf(command)
       const shown = JSON.parse(JSON.stringify(config, withoutSecrets))
       if (options.json) return printJson(shown)
-      const variables = { NOSTR_PRIVATE_KEY: environment.privateKey, NOSTR_BUNKER_URL: environment.bunkerUrl, NWC_URL: environment.walletUrl }
+      const variables = {
+        NOSTR_PRIVATE_KEY: environment.privateKey,
+        NOSTR_BUNKER_URL: environment.bunkerUrl,
+        NWC_URL: environment.walletUrl,
+      }
       const notes = Object.entries(variables).map(([name, value]) => `# ${name} is ${value ? 'set' : 'not set'}\n`)
       process.stdout.write(notes.join('') + stringify(shown))
     })

@@ -18,6 +18,9 @@ export async function fromLocalBot<T>(config: Config, path: string): Promise<{ u
     const response = await fetch(url + path, { signal: AbortSignal.timeout(10_000) })
     return { url, body: (await response.json()) as T }
   } catch {
-    throw new Problem('unavailable', `no bot answers at ${url}; run "relaysonde start", or give the same --config as it has`)
+    throw new Problem(
+      'unavailable',
+      `no bot answers at ${url}; run "relaysonde start", or give the same --config as it has`,
+    )
   }
 }

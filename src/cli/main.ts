@@ -6,6 +6,8 @@ import { plainText } from '../runtime/text.js'
 import { askCommand } from './ask.js'
 import { checkCommand } from './check.js'
 import { configCommand } from './config.js'
+import { exportCommand } from './export.js'
+import { importCommand } from './import.js'
 import { runCommand } from './run.js'
 import { startCommand } from './start.js'
 import { statusCommand } from './status.js'
@@ -18,16 +20,32 @@ function program(): Command {
     .description('Finds Nostr relays, checks them, archives their events and answers NIP-90 jobs about them.')
     .version(VERSION)
     .addHelpText('after', '\nStart with "relaysonde start". "relaysonde COMMAND --help" has examples.')
-    .configureOutput({ outputError: (text, write) => write(`relaysonde: ${text.replace(/^error: /, '').replace(/\n\(/, ' (')}`) })
+    .configureOutput({
+      outputError: (text, write) => write(`relaysonde: ${text.replace(/^error: /, '').replace(/\n\(/, ' (')}`),
+    })
     .exitOverride()
-  const commands = [startCommand, runCommand, askCommand, checkCommand, syncCommand, statusCommand, configCommand]
+  const commands = [
+    startCommand,
+    runCommand,
+    askCommand,
+    checkCommand,
+    syncCommand,
+    exportCommand,
+    importCommand,
+    statusCommand,
+    configCommand,
+  ]
   for (const command of commands) root.addCommand(command().copyInheritedSettings(root))
   return root
 }
 
 /** The options that all commands have may also stand before the command's name. */
 function commandFirst(words: string[]): string[] {
-  const length = /^--(config|log-level)$/.test(words[0] ?? '') ? 2 : /^--(config|log-level)=/.test(words[0] ?? '') ? 1 : 0
+  const length = /^--(config|log-level)$/.test(words[0] ?? '')
+    ? 2
+    : /^--(config|log-level)=/.test(words[0] ?? '')
+      ? 1
+      : 0
   if (length === 0) return words
   const [name, ...rest] = commandFirst(words.slice(length))
   return name === undefined ? [] : [name, ...words.slice(0, length), ...rest]
@@ -40,7 +58,9 @@ async function main(): Promise<number> {
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? DONE : WRONG_USAGE
     const isBlamed = error instanceof Problem && !['invalid', 'unavailable'].includes(error.code)
-    process.stderr.write(`relaysonde: ${isBlamed ? `${error.code}: ` : ''}${plainText(hideSecrets(messageOf(error)), 2000)}\n`)
+    process.stderr.write(
+      `relaysonde: ${isBlamed ? `${error.code}: ` : ''}${plainText(hideSecrets(messageOf(error)), 2000)}\n`,
+    )
     return error instanceof Problem && error.code === 'invalid' ? WRONG_USAGE : FAILED
   }
 }

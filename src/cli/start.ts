@@ -21,13 +21,17 @@ function welcome(log: Logger, pubkey: string, url: string | undefined): void {
   const npub = npubEncode(pubkey)
   const relay = url?.replace(/^http/, 'ws')
   const command = `${process.env.npm_lifecycle_event === 'start' ? 'npm run -s cli --' : 'relaysonde'} ask check-relay relay.damus.io`
-  if (!process.stdout.isTTY) return log.info({ npub, pubkey, url, relay, try: command }, 'Relaysonde is running')
   const lines = [`npub    ${npub}`, ...(url ? [`status  ${url}`, `relay   ${relay}`, `try     ${command}`] : [])]
-  process.stdout.write(`\nRelaysonde is running. Ctrl-C stops it.\n${lines.map((line) => `  ${line}\n`).join('')}\n`)
+  if (process.stdout.isTTY)
+    process.stdout.write(`\nRelaysonde is running. Ctrl-C stops it.\n  ${lines.join('\n  ')}\n\n`)
+  else log.info({ npub, pubkey, url, relay, try: command }, 'Relaysonde is running')
 }
 
 export function startCommand(): Command {
-  return defineCommand('start', 'run the bot until SIGINT or SIGTERM', ['', '--config sonde.yaml --only monitor,finder'])
+  return defineCommand('start', 'run the bot until SIGINT or SIGTERM', [
+    '',
+    '--config sonde.yaml --only monitor,finder',
+  ])
     .option('--only <services>', 'run just these of finder, monitor, synchronizer, consensus and dvm', parseServices)
     .action(async ({ only }: { only?: string[] }, command: Command) => {
       const settings = settingsOf(command, 'info', process.stdout)

@@ -11,6 +11,10 @@ export function statusCommand(): Command {
     .action(async (options: { json?: boolean }, command: Command) => {
       const { url, body } = await fromLocalBot<HealthReport>(settingsOf(command).config, '/health')
       if (options.json) return printJson(body)
-      printTable([['status', body.status], ['npub', body.pubkey && npubEncode(body.pubkey)], ['address', url]])
+      printTable([
+        ['status', body.status],
+        ['npub', body.pubkey && npubEncode(body.pubkey)],
+        ['address', url],
+      ])
     })
 }

@@ -68,14 +68,25 @@ export interface Answer<Name extends JobName> {
 
 export function jobNamed(name: string): AnyJob {
   const job = jobs.find((known) => known.name === name)
-  if (!job) throw new Problem('invalid', `no such job; ${suggest(name, jobs.map((known) => known.name))}`)
+  if (!job)
+    throw new Problem(
+      'invalid',
+      `no such job; ${suggest(
+        name,
+        jobs.map((known) => known.name),
+      )}`,
+    )
   return job
 }
 
 async function signRequest(kind: number, options: AskOptions, signer: Signer): Promise<NostrEvent> {
   const { provider, encrypt, output } = options
-  const inputs = (options.inputs ?? []).map((input) => (typeof input === 'string' ? { value: input, type: 'text' } : input))
-  const params = Object.fromEntries(Object.entries(options.params ?? {}).map(([key, value]) => [key, [value].flat().map(String)]))
+  const inputs = (options.inputs ?? []).map((input) =>
+    typeof input === 'string' ? { value: input, type: 'text' } : input,
+  )
+  const params = Object.fromEntries(
+    Object.entries(options.params ?? {}).map(([key, value]) => [key, [value].flat().map(String)]),
+  )
   const order = orderTags({ inputs, params, output })
   // Without the nonce, asking twice within a second would be one event, and so one job.
   const tags = [...(provider ? [['p', provider]] : []), ['nonce', randomBytes(4).toString('hex')]]

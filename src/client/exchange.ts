@@ -66,7 +66,14 @@ export async function exchange<T>(options: Exchange, read: (event: NostrEvent) =
     silence = setTimeout(giveUp, patienceMs)
     let reading = Promise.resolve()
     for (const url of relays) {
-      const socket = new SteadySocket(url, { dialer, signer, signal: closing.signal, isKnown: (id) => seen.has(id), onListening: submit, onLost: fault })
+      const socket = new SteadySocket(url, {
+        dialer,
+        signer,
+        signal: closing.signal,
+        isKnown: (id) => seen.has(id),
+        onListening: submit,
+        onLost: fault,
+      })
       socket.send(JSON.stringify(['REQ', 'replies', filter]))
       socket.onmessage = ({ data }) => {
         const [type, , event] = JSON.parse(data)
@@ -85,9 +92,14 @@ export async function exchange<T>(options: Exchange, read: (event: NostrEvent) =
     return value
   } catch (error) {
     if (signal?.aborted) {
-      const tags = [['e', request.id], ['k', String(request.kind)]]
+      const tags = [
+        ['e', request.id],
+        ['k', String(request.kind)],
+      ]
       const deletion = await signer.sign({ kind: 5, created_at: now(), tags, content: '' })
-      await Promise.all([...connections.values()].map((connection) => connection.publish(deletion, { timeoutMs: 2000 })))
+      await Promise.all(
+        [...connections.values()].map((connection) => connection.publish(deletion, { timeoutMs: 2000 })),
+      )
     }
     closing.abort()
     throw error

@@ -4,9 +4,9 @@ import { type RelayMessage, refusalPrefix } from '../nostr/relay-message.js'
 import type { Signer } from '../nostr/signer.js'
 import { verifyEvent } from '../nostr/verify.js'
 import { CatchUp, type Unread } from './catch-up.js'
-import { type Page, Pages } from './pages.js'
 import type { Dialer } from './dialer.js'
 import { DialFailure } from './failure.js'
+import { type Page, Pages } from './pages.js'
 import { RelayConnection } from './relay-connection.js'
 
 const PAGE = 500
@@ -26,7 +26,11 @@ function collect(events: NostrEvent[], message: RelayMessage, filter: Filter): v
 }
 
 /** One page of verified events, or undefined if the relay did not answer to the end. */
-export async function readStored(connection: RelayConnection, filter: Filter, reading: Reading): Promise<NostrEvent[] | undefined> {
+export async function readStored(
+  connection: RelayConnection,
+  filter: Filter,
+  reading: Reading,
+): Promise<NostrEvent[] | undefined> {
   const id = `stored-${serial++}`
   const events: NostrEvent[] = []
   const wait = { timeoutMs: TIMEOUT_MS, signal: reading.signal }
@@ -37,7 +41,8 @@ export async function readStored(connection: RelayConnection, filter: Filter, re
     return message.type === 'EVENT' ? undefined : message
   }, wait)
   if (end?.type !== 'CLOSED') connection.send(['CLOSE', id])
-  if (end?.type === 'EOSE' || (end?.type === 'CLOSED' && end.reason === '')) return events.filter((event) => verifyEvent(event).ok)
+  if (end?.type === 'EOSE' || (end?.type === 'CLOSED' && end.reason === ''))
+    return events.filter((event) => verifyEvent(event).ok)
   if (end?.type !== 'CLOSED' || refusalPrefix(end.reason) !== 'auth-required' || !reading.signer) return undefined
   const { accepted } = await connection.authenticate(reading.signer, wait)
   return accepted ? readStored(connection, filter, { signal: reading.signal }) : undefined

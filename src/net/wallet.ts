@@ -47,7 +47,10 @@ export class Wallet {
     const key = parseSecretKey(params.get('secret') ?? '')
     this.relays = params.getAll('relay').filter((relay) => /^wss?:/.test(relay) && URL.canParse(relay))
     if (!isHex(pubkey) || !key || this.relays.length === 0) {
-      throw new Problem('invalid', 'NWC_URL: write nostr+walletconnect://PUBKEY?relay=wss://relay.example.com&secret=HEX')
+      throw new Problem(
+        'invalid',
+        'NWC_URL: write nostr+walletconnect://PUBKEY?relay=wss://relay.example.com&secret=HEX',
+      )
     }
     this.pubkey = pubkey
     this.client = localSigner(key)
@@ -64,7 +67,9 @@ export class Wallet {
     if (result?.invoice && invoice && invoice.millisats >= millisats) {
       return { bolt11: result.invoice, paymentHash: invoice.paymentHash }
     }
-    throw new Error(`the wallet made no invoice for the amount: ${plainText(error?.message ?? error?.code ?? 'bad reply')}`)
+    throw new Error(
+      `the wallet made no invoice for the amount: ${plainText(error?.message ?? error?.code ?? 'bad reply')}`,
+    )
   }
 
   async isSettled(paymentHash: string, signal: AbortSignal): Promise<boolean> {
@@ -119,7 +124,8 @@ export class Wallet {
     const connection = await RelayConnection.open(this.dialer, url, { trusted: true, timeoutMs: TIMEOUT_MS, signal })
     if (connection instanceof DialFailure) throw new Error(`the wallet's relay is unreachable: ${connection.message}`)
     const authors = [this.pubkey]
-    const [info] = (await readStored(connection, { kinds: [INFO_KIND], authors }, { signer: this.client, signal })) ?? []
+    const [info] =
+      (await readStored(connection, { kinds: [INFO_KIND], authors }, { signer: this.client, signal })) ?? []
     connection.send(['REQ', 'wallet', { kinds: [RESPONSE_KIND], authors, '#p': [this.client.pubkey] }])
     return { connection, cipher: info && tagValue(info, 'encryption')?.includes('nip44_v2') ? 'nip44' : 'nip04' }
   }

@@ -27,7 +27,9 @@ export function readInvoice(bolt11: string): Invoice | undefined {
     const sections = decode(bolt11).sections as { name: string; value?: string }[]
     const field = (name: string): string | undefined => sections.find((section) => section.name === name)?.value
     const [millisats, paymentHash] = [Number(field('amount')), field('payment_hash')]
-    return millisats > 0 && paymentHash ? { millisats, paymentHash, descriptionHash: field('description_hash') } : undefined
+    return millisats > 0 && paymentHash
+      ? { millisats, paymentHash, descriptionHash: field('description_hash') }
+      : undefined
   } catch {
     return undefined
   }

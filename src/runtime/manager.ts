@@ -70,7 +70,8 @@ export class Manager {
   statuses(): Record<string, ComponentStatus> {
     const status = ({ state, component, argument }: Entry): ComponentStatus => {
       if (state !== 'enabled') return { state }
-      if (argument === ONCE && component.cycle) return { state: 'disabled', detail: 'its loop is off; jobs still use it' }
+      if (argument === ONCE && component.cycle)
+        return { state: 'disabled', detail: 'its loop is off; jobs still use it' }
       return { state, ...(component.health?.() ?? { status: 'ok' }) }
     }
     return Object.fromEntries([...this.entries].map(([name, entry]) => [name, status(entry)]))

@@ -26,7 +26,11 @@ export interface StoredJob {
 export const bytes = (hex: string): Buffer => Buffer.from(hex, 'hex')
 
 /** False if the request was taken before. */
-export async function insertJob(sql: Sql, request: NostrEvent, job: { name: string; isLight: boolean; isEncrypted: boolean }): Promise<boolean> {
+export async function insertJob(
+  sql: Sql,
+  request: NostrEvent,
+  job: { name: string; isLight: boolean; isEncrypted: boolean },
+): Promise<boolean> {
   const { count } = await sql`
     insert into jobs (id, customer, name, state, is_light, is_encrypted, received_ms, request)
     values (${bytes(request.id)}, ${bytes(request.pubkey)}, ${job.name}, 'queued', ${job.isLight}, ${job.isEncrypted},
@@ -77,7 +81,13 @@ export async function markForwarded(sql: Sql, id: string, dated: number): Promis
 }
 
 /** Gives a job its one final answer. False if it has one: then the caller must publish nothing. */
-export async function finishJob(sql: Sql, id: string, state: FinalState, answer: NostrEvent, dated: number): Promise<boolean> {
+export async function finishJob(
+  sql: Sql,
+  id: string,
+  state: FinalState,
+  answer: NostrEvent,
+  dated: number,
+): Promise<boolean> {
   const { count } = await sql`
     update jobs set state = ${state}, finished_ms = ${Date.now()}, answer = ${JSON.stringify(answer)}, dated = ${dated}
     where id = ${bytes(id)} and finished_ms is null`

@@ -13,7 +13,11 @@ const COLUMNS = (sql: Sql) =>
   sql`encode(job, 'hex') as job, millisats, payment_hash as "paymentHash", expires_at as "expiresAt"`
 
 /** Parks a queued job until it is paid. False if it is no longer queued. */
-export async function insertInvoice(sql: Sql, invoice: OpenInvoice, feedback: { id: string; created_at: number }): Promise<boolean> {
+export async function insertInvoice(
+  sql: Sql,
+  invoice: OpenInvoice,
+  feedback: { id: string; created_at: number },
+): Promise<boolean> {
   const { count } = await sql`
     with parked as (
       update jobs set state = 'unpaid', dated = ${feedback.created_at}

@@ -27,6 +27,8 @@ export interface Work<T> {
 export interface TaskOptions {
   /** A task with the same key that has not started is replaced. */
   key?: string
+  /** The task that it replaces hands on its place in the queue. */
+  keepPlace?: boolean
   /** Unix seconds; default now. */
   runAt?: number
   /** Lower runs first; default 0. */
@@ -91,7 +93,7 @@ export class WorkQueue implements Component {
       select 1 from graphile_worker.add_job(
         ${task}, ${JSON.stringify(payload)}::text::json,
         job_key => ${options.key ?? null}, run_at => to_timestamp(${options.runAt ?? null}),
-        priority => ${options.priority ?? 0})`
+        priority => ${options.priority ?? 0}, job_key_mode => ${options.keepPlace ? 'preserve_run_at' : 'replace'})`
   }
 
   /** How many tasks of this name wait or run, in all processes. */

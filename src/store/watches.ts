@@ -53,7 +53,11 @@ export async function pruneWatches(sql: Sql): Promise<void> {
 }
 
 /** Watched relays that were last looked at before `before`, or of which anyone has since stored a check. */
-export function dueWatchedRelays(sql: Sql, before: number, limit: number): Promise<{ url: string; isPrivate: boolean }[]> {
+export function dueWatchedRelays(
+  sql: Sql,
+  before: number,
+  limit: number,
+): Promise<{ url: string; isPrivate: boolean }[]> {
   return sql`
     select watches.url, bool_and(is_encrypted) as "isPrivate"
     from watches join jobs on jobs.id = job left join relays on relays.url = watches.url

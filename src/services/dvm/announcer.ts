@@ -31,16 +31,24 @@ export class Announcer {
   }
 
   async announceJobs(): Promise<void> {
-    await this.publish(this.jobs.map((job) => handlerDraft(job, this.context.config)), this.home)
+    await this.publish(
+      this.jobs.map((job) => handlerDraft(job, this.context.config)),
+      this.home,
+    )
   }
 
   async heartbeat(): Promise<void> {
     const { db, signer } = this.context
     const created_at = now()
-    const beats = await Promise.all(this.jobs.map((job) => signer.sign({ ...heartbeatDraft(job, created_at), created_at })))
+    const beats = await Promise.all(
+      this.jobs.map((job) => signer.sign({ ...heartbeatDraft(job, created_at), created_at })),
+    )
     for (const beat of beats) this.sender.sendOnce(beat, this.home)
     // Kind 11998 is replaceable, so a relay keeps one of them. So does the bot's own.
-    await publish(db.sql, beats.slice(0, 1).map((event) => ({ event, relays: [] })))
+    await publish(
+      db.sql,
+      beats.slice(0, 1).map((event) => ({ event, relays: [] })),
+    )
   }
 
   /** Kinds 0 and 10002 go only to a relay that has been asked for a person's own, which they would replace. */
@@ -60,7 +68,10 @@ export class Announcer {
     await Promise.all(connections.filter(({ url }) => !this.introducedTo.has(url)).map(ask))
     if (answered.length === 0 && this.isStored) return
     const drafts = identityDrafts(config, this.lud16).filter(({ kind }) => !this.foreignKinds.has(kind))
-    await this.publish(drafts, answered.map((url) => ({ url, trusted: true })))
+    await this.publish(
+      drafts,
+      answered.map((url) => ({ url, trusted: true })),
+    )
     for (const url of answered) this.introducedTo.add(url)
     this.isStored = true
   }
@@ -74,6 +85,9 @@ export class Announcer {
       return signer.sign({ ...draft, created_at: Math.max(now(), (held?.created_at ?? 0) + 1) })
     }
     const events = await Promise.all(drafts.map(current))
-    await publish(db.sql, events.map((event) => ({ event, relays })))
+    await publish(
+      db.sql,
+      events.map((event) => ({ event, relays })),
+    )
   }
 }

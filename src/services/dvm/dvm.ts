@@ -68,7 +68,8 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
 
     this.stops.push(await context.db.listen(CANCELLED_CHANNEL, (id) => runner.abort(id)), () => watcher.settled())
     for (const [lane, concurrency] of Object.entries(LANE_WORKERS) as [Lane, number][]) {
-      const run = (task: JobTask, stop: AbortSignal, starts: number): Promise<void> => runner.run(lane, task, stop, starts)
+      const run = (task: JobTask, stop: AbortSignal, starts: number): Promise<void> =>
+        runner.run(lane, task, stop, starts)
       this.stops.push(context.queue.work({ task: taskName(lane), concurrency, run }).stop)
     }
     await inbox.open()
@@ -94,7 +95,9 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
   health(): Health {
     const health = this.running?.inbox.health() ?? { status: 'ok' }
     const { trouble } = this.payments
-    return trouble ? { ...health, status: 'degraded', detail: [health.detail, trouble].filter(Boolean).join('; ') } : health
+    return trouble
+      ? { ...health, status: 'degraded', detail: [health.detail, trouble].filter(Boolean).join('; ') }
+      : health
   }
 
   /** Takes a verified event that was written to the bot's own relay. */
@@ -125,7 +128,8 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
           await step()
           isFailing = false
         } catch (err) {
-          if (!isFailing && !signal.aborted) this.context.log.warn({ component: 'dvm', err }, `${what} failed; it goes on`)
+          if (!isFailing && !signal.aborted)
+            this.context.log.warn({ component: 'dvm', err }, `${what} failed; it goes on`)
           isFailing = true
         }
       }
@@ -135,7 +139,10 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
   }
 }
 
-function checkPrices(prices: Record<string, number>, { jobs, walletUrl }: { jobs: readonly Job[]; walletUrl?: string }): void {
+function checkPrices(
+  prices: Record<string, number>,
+  { jobs, walletUrl }: { jobs: readonly Job[]; walletUrl?: string },
+): void {
   const names = jobs.map(({ name }) => name)
   for (const [name, price] of Object.entries(prices)) {
     if (!names.includes(name)) throw new Problem('invalid', `dvm.prices.${name}: unknown job; ${suggest(name, names)}`)

@@ -75,7 +75,9 @@ export class Inbox {
   health(): Health {
     const relays = this.relays.map(({ url, connection }) => ({ url: publicUrl(url), connected: Boolean(connection) }))
     const away = this.relays.filter(({ isInTrouble }) => isInTrouble).map(({ url }) => publicUrl(url))
-    return away.length > 0 ? { status: 'degraded', detail: `cannot listen on ${away.join(', ')}`, relays } : { status: 'ok', relays }
+    return away.length > 0
+      ? { status: 'degraded', detail: `cannot listen on ${away.join(', ')}`, relays }
+      : { status: 'ok', relays }
   }
 
   /** To be called about once a second. */
@@ -144,7 +146,10 @@ export class Inbox {
     if (relay.connection?.closeReason !== undefined) relay.connection = undefined
     if (!relay.isInTrouble) {
       const comfort = "It will be retried; until then jobs are taken on the other relays and on the bot's own"
-      this.context.log.warn({ component: 'dvm' }, `the home relay ${publicUrl(url)} is unreachable: ${reason}. ${comfort}`)
+      this.context.log.warn(
+        { component: 'dvm' },
+        `the home relay ${publicUrl(url)} is unreachable: ${reason}. ${comfort}`,
+      )
     }
     relay.isInTrouble = true
   }
@@ -173,7 +178,10 @@ export class Inbox {
     const { db, signer } = this.context
     const unseen = page.filter(({ id }) => !this.intake.has(id))
     if (unseen.length === 0) return
-    const known = await knownJobIds(db.sql, unseen.map(({ id }) => id))
+    const known = await knownJobIds(
+      db.sql,
+      unseen.map(({ id }) => id),
+    )
     for (const request of unseen) if (known.has(request.id)) this.intake.recall(request)
     const fresh = unseen.filter((request) => !known.has(request.id) && verifyEvent(request).ok)
     if (fresh.length === 0) return

@@ -3,13 +3,15 @@ import { z } from 'zod'
 import { fetchStored } from '../../net/stored-events.js'
 import type { NostrEvent } from '../../nostr/event.js'
 import { cipherOf, type JobInput } from '../../nostr/job-request.js'
+import { parseOrRefuse } from '../../nostr/parse-or-refuse.js'
 import { normalizeRelayUrl } from '../../nostr/relay-url.js'
-import { describeIssues, typedEventId } from '../../nostr/typed-input.js'
+import { typedEventId } from '../../nostr/typed-input.js'
 import { Problem } from '../../runtime/problem.js'
 import { withSignal } from '../../runtime/signals.js'
-import { visibleEvents } from '../../store/event-queries.js'
+import { eventsById } from '../../store/events.js'
 import { loadJob } from '../../store/jobs.js'
 import type { Destination } from '../../store/outbox.js'
+import { visibleIds } from '../../store/visibility.js'
 import type { Context } from '../context.js'
 import type { Thread } from './replies.js'
 
@@ -26,12 +28,6 @@ const relaysInResult = z.union([
   named.transform(({ url }) => [url]),
 ])
 
-export function parseOrRefuse<T>(schema: z.ZodType<T>, value: unknown, what: string): T {
-  const parsed = schema.safeParse(value)
-  if (!parsed.success) throw new Problem('invalid', `${what}${describeIssues(parsed.error)}`)
-  return parsed.data
-}
-
 const validUrls = (texts: string[]): string[] =>
   texts.map((text) => normalizeRelayUrl(text, 'harvested')).flatMap((parsed) => ('url' in parsed ? [parsed.url] : []))
 
@@ -47,7 +43,12 @@ export class RelayInputs {
   ) {}
 
   /** Undefined while a job that it builds on has not finished. */
-  async resolve(inputs: JobInput[], max: number, thread: Thread, signal: AbortSignal): Promise<{ inputs: JobInput[]; omitted: number } | undefined> {
+  async resolve(
+    inputs: JobInput[],
+    max: number,
+    thread: Thread,
+    signal: AbortSignal,
+  ): Promise<{ inputs: JobInput[]; omitted: number } | undefined> {
     const references = inputs.filter(isReference)
     if (references.length === 0) return { inputs, omitted: 0 }
     if (references.length > MAX_REFERENCES) throw new Problem('invalid', `give at most ${MAX_REFERENCES} inputs`)
@@ -61,9 +62,13 @@ export class RelayInputs {
     // One private address in somebody's relay list must not cost the rest.
     const urls = [...new Set(lists.flatMap((list) => list ?? []))].filter((url) => !this.context.dialer.screen(url))
     const direct = inputs.filter((input) => !isReference(input))
-    if (urls.length + direct.length === 0) throw new Problem('not-found', 'the input names no relay that can be dialled')
+    if (urls.length + direct.length === 0)
+      throw new Problem('not-found', 'the input names no relay that can be dialled')
     const taken = urls.slice(0, Math.max(0, max - direct.length))
-    return { inputs: [...direct, ...taken.map((value) => ({ value, type: 'url' }))], omitted: urls.length - taken.length }
+    return {
+      inputs: [...direct, ...taken.map((value) => ({ value, type: 'url' }))],
+      omitted: urls.length - taken.length,
+    }
   }
 
   private async fromJob(id: string, { request, receivedMs }: Thread): Promise<string[] | undefined> {
@@ -73,7 +78,10 @@ export class RelayInputs {
     const parent = cipher && found.request.pubkey !== request.pubkey ? undefined : found
     if (!parent?.answer) {
       if (Date.now() - receivedMs < (parent ? OPEN_JOB_PATIENCE_MS : UNKNOWN_JOB_PATIENCE_MS)) return undefined
-      throw new Problem('not-found', parent ? 'the input job did not finish within an hour' : 'this bot was sent no such job')
+      throw new Problem(
+        'not-found',
+        parent ? 'the input job did not finish within an hour' : 'this bot was sent no such job',
+      )
     }
     if (parent.state !== 'done') throw new Problem('not-found', `the input job has no result: it is ${parent.state}`)
     const { content } = parent.answer
@@ -82,10 +90,14 @@ export class RelayInputs {
   }
 
   private async fromEvent(id: string, input: JobInput, thread: Thread, signal: AbortSignal): Promise<string[]> {
-    const [held] = await visibleEvents(this.context.db.sql, [id], thread.request.pubkey)
+    const { config, db } = this.context
+    const audience = { pubkeys: [thread.request.pubkey], publicUrl: config.http.public_url }
+    const [held] = await eventsById(db.sql, [...(await visibleIds(db.sql, [id], audience))])
     const event = held ?? (await this.fetchEvent(id, input, signal))
     if (!event) throw new Problem('not-found', 'the input event was not found; name a relay that has it in the i tag')
-    return validUrls(event.tags.flatMap(([name, value]) => ((name === 'r' || name === 'relay') && value ? [value] : [])))
+    return validUrls(
+      event.tags.flatMap(([name, value]) => ((name === 'r' || name === 'relay') && value ? [value] : [])),
+    )
   }
 
   private fetchEvent(id: string, { value, relay }: JobInput, parent: AbortSignal): Promise<NostrEvent | undefined> {
@@ -94,7 +106,10 @@ export class RelayInputs {
     const hints = validUrls([relay ?? '', ...((pointer?.type === 'nevent' && pointer.data.relays) || [])])
     const sources: Destination[] = [
       ...config.nostr.relays.map((url) => ({ url, trusted: true })),
-      ...hints.slice(0, 3).filter(this.mayDial).map((url) => ({ url, trusted: false })),
+      ...hints
+        .slice(0, 3)
+        .filter(this.mayDial)
+        .map((url) => ({ url, trusted: false })),
     ]
     const found = new AbortController()
     return withSignal({ parents: [parent, found.signal] }, async (signal) => {

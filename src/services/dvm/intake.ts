@@ -128,13 +128,13 @@ export class Intake {
   /** A flood gets one reply a minute, not one each, and so costs neither signatures nor rows. */
   private async refuse(request: NostrEvent, row: Parameters<typeof insertJob>[2], problem: Problem): Promise<Verdict> {
     this.turnedAway.inc()
-    const isTold = this.allowance.take(`told ${problem.code} ${request.pubkey}`, 1) && this.allowance.take('told', REFUSALS_PER_MINUTE)
+    const isTold =
+      this.allowance.take(`told ${problem.code} ${request.pubkey}`, 1) &&
+      this.allowance.take('told', REFUSALS_PER_MINUTE)
     if (!isTold) return refused(`${problem.code}: ${problem.message}`)
     const thread = await this.replies.open({ name: row.name, request, receivedMs: Date.now(), dated: 0 })
     const answer = await this.replies.feedback(thread, errorFeedback(problem))
-    await this.context.db.sql.begin(async (sql) => {
-      if (await insertJob(sql, request, row)) await this.replies.finish(thread, 'failed', answer, [answer], sql)
-    })
+    await this.replies.finish(thread, 'failed', answer, [answer], (sql) => insertJob(sql, request, row))
     return TAKEN
   }
 }

@@ -5,7 +5,14 @@ import { checkZapReceipt, type ZapRecipient } from '../../nostr/zap.js'
 import { HOUR, MINUTE, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import { loadJob } from '../../store/jobs.js'
-import { claimDueInvoices, insertInvoice, invoiceFor, type OpenInvoice, removeInvoice, spendPayment } from '../../store/payments.js'
+import {
+  claimDueInvoices,
+  insertInvoice,
+  invoiceFor,
+  type OpenInvoice,
+  removeInvoice,
+  spendPayment,
+} from '../../store/payments.js'
 import type { Context } from '../context.js'
 import { refused, TAKEN, type Verdict } from './intake.js'
 import type { Job } from './job.js'
@@ -50,7 +57,11 @@ export class Payments {
     const tags = [['amount', String(millisats), invoice.bolt11]]
     const feedback = await this.replies.feedback(thread, { status: 'payment-required', tags })
     await this.context.db.sql.begin(async (sql) => {
-      const isParked = await insertInvoice(sql, { job, millisats, paymentHash: invoice.paymentHash, expiresAt }, feedback)
+      const isParked = await insertInvoice(
+        sql,
+        { job, millisats, paymentHash: invoice.paymentHash, expiresAt },
+        feedback,
+      )
       if (isParked) await this.replies.store(sql, thread, [feedback])
     })
   }

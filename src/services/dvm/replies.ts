@@ -83,12 +83,25 @@ export class Replies {
 
   /** Reliable, in the caller's transaction. */
   store(sql: Sql, thread: Thread, events: NostrEvent[]): Promise<void> {
-    return publish(sql, events.map((event) => ({ event, relays: thread.relays })))
+    return publish(
+      sql,
+      events.map((event) => ({ event, relays: thread.relays })),
+    )
   }
 
-  /** Stores the final `answer` and owes `events` to the relays, unless the job has been answered. */
-  async finish(thread: Thread, state: FinalState, answer: NostrEvent, events = [answer], within: Sql = this.context.db.sql): Promise<void> {
-    const isFirst = await within.begin(async (sql) => {
+  /**
+   * Stores the final `answer` and owes `events` to the relays, unless the job has been answered. `first` runs in the same
+   * transaction, and may call it all off.
+   */
+  async finish(
+    thread: Thread,
+    state: FinalState,
+    answer: NostrEvent,
+    events = [answer],
+    first?: (sql: Sql) => Promise<boolean>,
+  ): Promise<void> {
+    const isFirst = await this.context.db.sql.begin(async (sql) => {
+      if (first && !(await first(sql))) return false
       if (!(await finishJob(sql, thread.request.id, state, answer, thread.dated))) return false
       await this.store(sql, thread, events)
       return true

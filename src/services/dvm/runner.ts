@@ -1,5 +1,6 @@
 import { expirationOf } from '../../nostr/event.js'
 import { cipherOf } from '../../nostr/job-request.js'
+import { parseOrRefuse } from '../../nostr/parse-or-refuse.js'
 import { hostOf } from '../../nostr/relay-url.js'
 import { now } from '../../runtime/clock.js'
 import { codeOf, Problem } from '../../runtime/problem.js'
@@ -8,7 +9,7 @@ import { loadJob, markForwarded, type StoredJob } from '../../store/jobs.js'
 import type { Context } from '../context.js'
 import { Allowance } from './allowance.js'
 import { Delivery } from './delivery.js'
-import { parseOrRefuse, RelayInputs } from './inputs.js'
+import { RelayInputs } from './inputs.js'
 import type { Job, Target } from './job.js'
 import type { Payments } from './payments.js'
 import type { Replies, Thread } from './replies.js'
@@ -96,7 +97,8 @@ export class Runner<Abilities> {
     const resolved = job.maxRelays
       ? await this.relayInputs.resolve(order.inputs, job.maxRelays, thread, signal)
       : { inputs: order.inputs, omitted: 0 }
-    if (!resolved) return queueJob(queue, db.sql, lane, task, now() + (Date.now() - stored.receivedMs < 60_000 ? 1 : 10))
+    if (!resolved)
+      return queueJob(queue, db.sql, lane, task, now() + (Date.now() - stored.receivedMs < 60_000 ? 1 : 10))
     const input = parseOrRefuse(job.input, resolved.inputs, 'input: ')
 
     const isAdmin = config.admin.allowed_pubkeys.includes(request.pubkey)

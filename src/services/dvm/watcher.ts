@@ -33,7 +33,9 @@ export class Watcher {
       if (this.looking.has(url) || this.looking.size >= MAX_AT_ONCE) continue
       const look = cluster
         .withLease(`watch ${url}`, signal, (leased) => this.look(url, period, { private: isPrivate, signal: leased }))
-        .catch((err) => log.debug({ component: 'dvm', err: isPrivate ? undefined : err }, 'a watch will be tried again'))
+        .catch((err) =>
+          log.debug({ component: 'dvm', err: isPrivate ? undefined : err }, 'a watch will be tried again'),
+        )
         .finally(() => this.looking.delete(url))
       this.looking.set(url, look)
     }

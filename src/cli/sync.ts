@@ -1,0 +1,69 @@
+import type { Command } from 'commander'
+import { z } from 'zod'
+import type { Sync } from '../nostr/sync-report.js'
+import { describeIssues, typedInteger, typedList, typedPubkey, typedRelayUrl, typedTime } from '../nostr/typed-input.js'
+import { Problem } from '../runtime/problem.js'
+import { defineCommand, settingsOf, withApp } from './command.js'
+import { printJson, printTable } from './output.js'
+import { ProgressBar } from './progress.js'
+
+const MAX_LISTED = 1000
+
+const argumentsSchema = z.object({
+  url: typedRelayUrl,
+  since: typedTime.optional(),
+  until: typedTime.optional(),
+  kinds: typedList(typedInteger(0, 65_535), MAX_LISTED).optional(),
+  authors: typedList(typedPubkey, MAX_LISTED).optional(),
+})
+
+const date = (time: number): string => new Date(time * 1000).toISOString().replace('.000', '')
+
+function describe({ url, since, until, found, stored, rejected, complete, gaps, method, digest }: Sync): string[][] {
+  const count = (value: number): string => value.toLocaleString('en')
+  return [
+    ['relay', url],
+    ['range', `${date(since)} to ${date(until)}`],
+    ['method', method],
+    ['found', count(found)],
+    ['new', count(stored)],
+    ['rejected', count(rejected)],
+    ['digest', digest],
+    ['complete', complete ? 'yes' : 'no'],
+    ...gaps.map((gap) => ['gap', `${date(gap.since)} to ${date(gap.until)}: ${gap.reason}`]),
+  ]
+}
+
+export function syncCommand(): Command {
+  return defineCommand('sync', 'archive a range of one relay now; exits with 1 if it has gaps', [
+    'relay.example.com',
+    'relay.example.com --since 7d --kinds 1,30023',
+    'ws://localhost:7777 --since 0 --json',
+  ])
+    .argument('<url>', 'a relay URL or host name')
+    .option('--since <time>', 'Unix seconds, an ISO date, or a span such as 7d (default: 24 hours before --until)')
+    .option('--until <time>', 'likewise, and inclusive too (default: now)')
+    .option('--kinds <kind...>', 'only these kinds')
+    .option('--authors <key...>', 'only these authors, as npub or hex')
+    .option('--json', 'print the report as the sync-range job gives it')
+    .action(async (url: string, options: { json?: boolean }, command: Command) => {
+      const { data: range, error } = argumentsSchema.safeParse({ ...options, url })
+      if (error) throw new Problem('invalid', describeIssues(error))
+      const bar = new ProgressBar()
+      const report = await withApp(settingsOf(command), async (app, signal) => {
+        await app.borrow('synchronizer')
+        const { report } = await app.synchronizer.syncRange({
+          ...range,
+          // Whoever types the command is the operator.
+          trust: true,
+          signal,
+          onProgress: ({ found, stored, fraction }) =>
+            bar.update({ events: found, fraction, note: `${stored.toLocaleString('en')} new` }),
+        })
+        return report
+      }).finally(() => bar.clear())
+      if (options.json) printJson(report)
+      else printTable(describe(report))
+      if (!report.complete) process.exitCode = 1
+    })
+}
