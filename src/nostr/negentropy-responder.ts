@@ -1,4 +1,16 @@
-import { type Bound, END, FEW_ITEMS, FINGERPRINT, ID_LIST, ItemSet, Reader, RESERVE, SKIP, VERSION, Writer } from './negentropy.js'
+import {
+  type Bound,
+  END,
+  FEW_ITEMS,
+  FINGERPRINT,
+  ID_LIST,
+  ItemSet,
+  RESERVE,
+  Reader,
+  SKIP,
+  VERSION,
+  Writer,
+} from './negentropy.js'
 
 /** The answering side of NIP-77. */
 export class NegentropyResponder {

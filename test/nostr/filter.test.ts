@@ -34,10 +34,13 @@ test.each([
 
 test('any JSON gives a reason, or a filter with bounds that PostgreSQL can take', () => {
   const key = fc.constantFrom('ids', 'kinds', 'since', 'until', 'limit', '#t', '__proto__')
-  const property = fc.property(fc.oneof(fc.jsonValue(), fc.dictionary(key, fc.jsonValue(), { maxKeys: 2 })), (value) => {
-    const filter = parseFilter(value)
-    if (typeof filter === 'string') return /^(invalid|unsupported): /.test(filter)
-    return [filter.since, filter.until, filter.limit ?? 0].every((bound) => Number.isSafeInteger(bound) && bound >= 0)
-  })
+  const property = fc.property(
+    fc.oneof(fc.jsonValue(), fc.dictionary(key, fc.jsonValue(), { maxKeys: 2 })),
+    (value) => {
+      const filter = parseFilter(value)
+      if (typeof filter === 'string') return /^(invalid|unsupported): /.test(filter)
+      return [filter.since, filter.until, filter.limit ?? 0].every((bound) => Number.isSafeInteger(bound) && bound >= 0)
+    },
+  )
   fc.assert(property, { seed: 1, numRuns: 1000 })
 })

@@ -24,7 +24,11 @@ test("nostr-tools' client learns the exact difference, and no frame is over the 
     for (let message: string | null = client.initiate(); message; ) {
       const reply = responder.respond(message)
       expect(reply.length / 2).toBeLessThanOrEqual(4096)
-      message = client.reconcile(reply, (id) => have.add(id), (id) => need.add(id))
+      message = client.reconcile(
+        reply,
+        (id) => have.add(id),
+        (id) => need.add(id),
+      )
     }
     expect([...need].sort()).toEqual(idsOf([...ours].filter((item) => !theirs.has(item))))
     expect([...have].sort()).toEqual(idsOf([...theirs].filter((item) => !ours.has(item))))

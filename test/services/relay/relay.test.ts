@@ -102,8 +102,16 @@ test('any message is answered or passed over, and none is an error of ours', asy
   const client = await connect()
   const verb = fc.constantFrom('EVENT', 'AUTH', 'REQ', 'COUNT', 'CLOSE', 'NEG-OPEN', 'NEG-MSG', 'NEG-CLOSE')
   const text = fc.string({ unit: fc.constantFrom(...'a"\\\0{,\'', '\ud800') })
-  const filter = fc.record({ '#t': fc.array(text), since: fc.double({ min: 0 }), limit: fc.nat() }, { requiredKeys: [] })
-  const message = fc.tuple(verb, fc.oneof(text, fc.jsonValue()), fc.oneof(filter, fc.jsonValue()), fc.oneof(filter, text))
+  const filter = fc.record(
+    { '#t': fc.array(text), since: fc.double({ min: 0 }), limit: fc.nat() },
+    { requiredKeys: [] },
+  )
+  const message = fc.tuple(
+    verb,
+    fc.oneof(text, fc.jsonValue()),
+    fc.oneof(filter, fc.jsonValue()),
+    fc.oneof(filter, text),
+  )
   for (const each of fc.sample(message, { seed: 1, numRuns: 600 })) client.send(...each)
   for (const raw of ['', '{', 'null', '['.repeat(200_000) + ']'.repeat(200_000)]) client.ws.send(raw)
   expect((await client.query({})).end[0]).toBe('EOSE')
@@ -197,7 +205,12 @@ describe('limits', () => {
     const memory = new Allowance({ assured: 10, perClient: 60, total: 100 })
     const [a, b, c] = [new Client(), new Client(), new Client()]
     const giveBack = memory.take({}, a, 60)
-    const asks: [Client, number][] = [[a, 11], [b, 40], [c, 11], [c, 10]]
+    const asks: [Client, number][] = [
+      [a, 11],
+      [b, 40],
+      [c, 11],
+      [c, 10],
+    ]
     expect(asks.map(([client, bytes]) => !!memory.take({}, client, bytes))).toEqual([false, true, false, true])
     giveBack?.()
     expect(memory.take({}, c, 50)).toBeDefined()
