@@ -32,6 +32,8 @@ export interface DialTrace {
   address?: string
   /** Milliseconds spent waiting for the other side: to connect, for TLS and for a WebSocket upgrade. Not our own work. */
   waitedMs?: number
+  /** Given to a second dial of the same host, it spares both sides the certificate work. */
+  tlsSession?: Buffer
   /** Called with the finished TLS handshake, also when the certificate is bad. */
   onTls?: (socket: TLSSocket) => void
 }
@@ -182,12 +184,17 @@ export class Dialer {
       servername: isIP(host) ? undefined : host,
       secureContext: this.tls,
       rejectUnauthorized: false,
+      session: trace.tlsSession,
     })
     socket.on('error', () => socket.destroy())
     try {
       await timed(trace, once(socket, 'secureConnect', { signal }))
       trace.onTls?.(socket)
-      if (socket.authorized) return socket
+      if (socket.authorized) {
+        return socket.once('session', (session) => {
+          trace.tlsSession = session
+        })
+      }
       const fault = String(socket.authorizationError)
       throw new DialFailure('tls', `the TLS certificate ${CERTIFICATE_FAULTS[fault] ?? `is not valid (${fault})`}`)
     } catch (error) {

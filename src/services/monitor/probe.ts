@@ -109,7 +109,7 @@ export class Prober {
       check.rtt.open = Math.round(trace.waitedMs as number)
       if (!options.private) this.uplink.witness(url, trace.address)
       await withSignal({ parents: [signal], timeoutMs }, (limited) =>
-        this.converse(seen, opened, limited, options),
+        this.converse(seen, opened, trace, limited, options),
       ).finally(() => opened.close())
     }
     signal.throwIfAborted()
@@ -145,7 +145,7 @@ export class Prober {
     if (kind === 'tls') check.errors.ssl = message
     // A CDN may serve the document and refuse the upgrade.
     if ((kind === 'http' && status !== 429) || kind === 'protocol') {
-      await this.fetchDocument(seen, options)
+      await this.fetchDocument(seen, trace, options)
       check.requirements = claimsOf(check.nip11).requirements
     }
   }
@@ -153,6 +153,7 @@ export class Prober {
   private async converse(
     seen: Observation,
     connection: RelayConnection,
+    trace: DialTrace,
     signal: AbortSignal,
     options: ProbeOptions,
   ): Promise<void> {
@@ -165,7 +166,7 @@ export class Prober {
       connection.close(),
     )
     await within(turnMs, talking)
-    const [[read, write]] = await Promise.all([talking, this.fetchDocument(seen, options)])
+    const [[read, write]] = await Promise.all([talking, this.fetchDocument(seen, trace, options)])
 
     const { errors, ...verdicts } = judge({ read, write }, conversation.demands, claimsOf(check.nip11).requirements)
     Object.assign(check, verdicts)
@@ -176,11 +177,16 @@ export class Prober {
     seen.served = check.readable === false ? 'refused' : conversation.newestId
   }
 
-  private async fetchDocument(seen: Observation, { trusted, signal }: ProbeOptions): Promise<void> {
+  private async fetchDocument(
+    seen: Observation,
+    { tlsSession }: DialTrace,
+    { trusted, signal }: ProbeOptions,
+  ): Promise<void> {
     const { check } = seen
     const body = await httpGet(this.dialer, check.url.replace(/^ws/, 'http'), {
       trusted,
       signal,
+      trace: { tlsSession },
       accept: 'application/nostr+json',
       maxBytes: MAX_NIP11_BYTES,
       timeoutMs: this.timeouts[check.network] * 1000,

@@ -34,6 +34,7 @@ export class Sweep {
   private readonly workers: Workers
   private readonly dispatching: Promise<void>
   private readonly batchSize: number
+  private probing = 0
 
   constructor(
     private readonly context: Context,
@@ -92,7 +93,8 @@ export class Sweep {
   private async begin({ urls, claim }: Batch, signal: AbortSignal): Promise<void> {
     // Only what can start now is leased: a job that wants one of the others must not wait for the sweep.
     for (const waiting = [...urls]; waiting.length > 0; signal.throwIfAborted()) {
-      const free = this.parallel - this.running.size
+      // A check gives up its slot before it is stored, but a slow database must still hold the sweep back.
+      const free = Math.min(this.parallel - this.probing, 2 * this.parallel - this.running.size)
       if (free > 0) await this.start(waiting.splice(0, free), claim, signal)
       else await this.room.wait(POLL_MS, signal)
     }
@@ -130,7 +132,12 @@ export class Sweep {
 
   private async check(relay: RelayPast, signal: AbortSignal): Promise<void> {
     try {
-      await this.inspector.keep(await this.inspector.look(this.prober, relay, 'sweep', signal), relay, 'sweep', signal)
+      this.probing++
+      const finding = await this.inspector.look(this.prober, relay, 'sweep', signal).finally(() => {
+        this.probing--
+        this.room.ring()
+      })
+      await this.inspector.keep(finding, relay, 'sweep', signal)
     } catch (err) {
       if (signal.aborted) return
       this.inspector.noteFailure(err)
