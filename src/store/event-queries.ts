@@ -25,6 +25,7 @@ export function connectReader(url: string, connections: number, timeoutMs: numbe
   const settings = new URLSearchParams({
     statement_timeout: String(timeoutMs),
     enable_seqscan: 'off',
+    enable_sort: 'off',
     plan_cache_mode: 'force_generic_plan',
     max_parallel_workers_per_gather: '0',
     jit: 'off',
@@ -76,13 +77,14 @@ function startValues(sql: Sql, start: Start): Fragment {
 }
 
 /**
- * The rows of `table` for one `start.value`, newest first, with that value as `lead`. The inner limit makes the planner
- * want the first rows early, and `= any` keeps `lead` in the order, which only the intended index then provides.
+ * The rows of `table` for one `start.value`, newest first, with that value as `lead`. `= any` keeps `lead` in the order,
+ * which only the intended index provides without a sort; `offset 0` keeps the other conditions out of that choice.
  */
 function candidates(sql: Sql, table: string, { index }: Start, { since, until }: EventFilter): Fragment {
-  if (index === 'id') return sql`select 0 as lead, * from ${sql(table)} where id = start.value offset 0`
-  const newest = sql`created_at between ${since} and ${until} order by lead desc, created_at desc limit (select 2 ^ 40)`
-  if (index === 'time') return sql`select 0 as lead, * from ${sql(table)} where ${newest}`
+  if (index === 'id') return sql`select * from ${sql(table)} where id = start.value offset 0`
+  const inRange = sql`created_at between ${since} and ${until}`
+  if (index === 'time') return sql`select * from ${sql(table)} where ${inRange} order by created_at desc offset 0`
+  const newest = sql`${inRange} order by lead desc, created_at desc offset 0`
   if (index === 'tag') {
     return sql`
       select t.lead, t.created_at, found.*
@@ -90,34 +92,38 @@ function candidates(sql: Sql, table: string, { index }: Start, { since, until }:
         lateral (
           select id, pubkey, kind, tags, content, address, expires_at, protected from events where seq = t.seq offset 0
         ) found
-      order by t.lead desc, t.created_at desc limit (select 2 ^ 40)`
+      order by t.lead desc, t.created_at desc offset 0`
   }
   const column = sql(index === 'author' ? 'pubkey' : index)
   return sql`select ${column} as lead, * from ${sql(table)} where ${column} = any (array[start.value]) and ${newest}`
 }
 
-/** Rows of (created_at, id, own, bytes), in no order and with repeats: up to `each` for every value started from. */
+/** Rows of (created_at, id, own, bytes), in no order and with repeats: the newest `each` for every value started from. */
 function matching(sql: Sql, filter: EventFilter, audience: Audience, each: number): Fragment {
   const [archived, own] = [startOf(filter, 'archive'), startOf(filter, 'own')]
   const ownRows =
     own.index === 'tag'
       ? sql`(
-          select 0 as lead, * from own_events
+          select * from own_events
           where tag_hashes && ${own.values.map((value) => tagHash(own.letter, value))}::text[] offset 0) e`
       : sql`(${candidates(sql, 'own_events', own, filter)}) e`
   const byOwnKey =
     filter.authors && sql`exists (select from own_events where pubkey = any (${bytes(sql, filter.authors)}))`
-  const newest = sql`order by e.lead desc, e.created_at desc, e.id limit ${each}`
+  // Exactly the order of the index, so that the scan stops early. Its last second comes whole, to be sorted by id later.
+  const newest = (hasLead: boolean): Fragment =>
+    sql`order by ${hasLead ? sql`e.lead desc,` : sql``} e.created_at desc fetch first (${each}::bigint) rows with ties`
   return sql`
     select e.* from unnest(${startValues(sql, archived)}) start (value), lateral (
       select e.created_at, e.id, false as own, pg_column_size(e.tags) * 2 + octet_length(e.content) + 350 as bytes
       from (${candidates(sql, 'events', archived, filter)}) e
-      where ${matchesArchived(sql, filter)} and ${isVisible(sql, audience)} ${newest}
+      where ${matchesArchived(sql, filter)} and ${isVisible(sql, audience)}
+      ${newest(archived.index !== 'id' && archived.index !== 'time')}
     ) e
     union all
     select e.* from unnest(${own.index === 'tag' ? sql`array[0]` : startValues(sql, own)}) start (value), lateral (
       select e.created_at, e.id, true, octet_length(e.json) from ${ownRows}
-      where ${byOwnKey ?? sql`true`} and ${matchesOwn(sql, filter)} ${newest}
+      where ${byOwnKey ?? sql`true`} and ${matchesOwn(sql, filter)}
+      ${newest(own.index === 'kind')}
     ) e`
 }
 
