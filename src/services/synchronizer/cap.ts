@@ -5,15 +5,15 @@ import type { Session } from './session.js'
 
 /** No relay is taken to cap its pages below this, unless it is seen to. */
 const SMALLEST_CAP = 20
-/** From this size a page that lacks only a few events may be a full one, from which expired or private ones were dropped. */
-const LARGE_PAGE = 100
+/** A page that lacks only a few events may be a full one, from which expired or private ones were dropped. */
+const NEARLY_FULL = 0.95
 const COUNT_PATIENCE_MS = 2000
 
 /** Finds out whether a page was cut short by the relay's cap, which relays do not tell. */
 export class CapGauge {
   private readonly probed = new Set<string>()
   private isCountless = false
-  private holdsLittle?: boolean
+  private holdsMore = false
 
   /** `base` is the filter of the whole sync. */
   constructor(
@@ -25,10 +25,7 @@ export class CapGauge {
   /** True only if the relay has given a clearly larger page for the same limit; it is asked for one if need be. */
   async isUncut(page: Page, size = page.heads.length): Promise<boolean> {
     if (page.end !== 'plain') return page.end === 'finish'
-    const isSmaller = (): boolean => {
-      const largest = this.pager.largest.get(page.limit) ?? 0
-      return size < (largest < LARGE_PAGE ? largest : largest * 0.95)
-    }
+    const isSmaller = (): boolean => size < (this.pager.largest.get(page.limit) ?? 0) * NEARLY_FULL
     const kinds = [...new Set([...COMMON_KINDS, ...page.heads.map(({ kind }) => kind)])].filter(Number.isInteger)
     for (const query of [this.base, {}, { kinds }]) {
       const name = JSON.stringify([query, page.limit])
@@ -43,13 +40,15 @@ export class CapGauge {
   /** True if a page of one second is tiny, and the relay has nothing before or after it that a cap could have kept out. */
   async isAllThereIs(query: Query, second: number, page: Page): Promise<boolean> {
     if (page.end !== 'plain' || page.heads.length >= Math.min(SMALLEST_CAP, page.limit ?? 0)) return false
-    if (this.holdsLittle === false) return false
     for (const span of [{ since: second + 1 }, ...(second > 0 ? [{ until: second - 1 }] : [])]) {
-      const { end, times } = await this.pager.page(query, span, { probe: true })
-      if (end === 'broken') return false
-      if (times.some((time) => time !== second)) this.holdsLittle = false
+      for (const wider of [query, {}]) {
+        if (this.holdsMore) return false
+        const { end, times } = await this.pager.exactPage(wider, span, { probe: true })
+        if (end === 'broken' && wider === query) return false
+        this.holdsMore = times.some((time) => time !== second)
+      }
     }
-    return this.holdsLittle !== false
+    return !this.holdsMore
   }
 
   /** Whether NIP-45 says that the relay has no more than the `seen` events that match. */

@@ -133,12 +133,9 @@ export class CrowdedSecond {
 
   private async ask(query: Query, limit?: number | null, tries = TRIES): Promise<Page> {
     const span = { since: this.second, until: this.second }
-    const bounds = JSON.stringify(this.pager.boundsFor(span))
     this.requests++
-    const page = await this.pager.page(query, span, { limit })
+    const page = await this.pager.exactPage(query, span, { limit })
     for (const head of page.heads) if (head.time === this.second) this.seen.set(head.id, head)
-    // The page showed that the bounds can be exact, and may have been filled by the next second.
-    if (bounds !== JSON.stringify(this.pager.boundsFor(span))) return this.ask(query, limit, tries)
     return page.end === 'broken' && tries > 1 ? this.ask(query, limit, tries - 1) : page
   }
 }

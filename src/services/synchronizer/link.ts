@@ -7,6 +7,7 @@ const TICK_MS = 50
 const NOTICE_GRACE_MS = 300
 const COMPLAINT =
   /error|invalid|unknown|unsupported|not (supp|allow|impl)|unrecogni|limit|slow|bad |block|restrict|auth|too |disabled|could not|cannot|fail|reject/i
+const UNKNOWN_VERB = /negentropy|NEG-|unknown (message|command|cmd|type|verb)/i
 
 /** How a request ended. A reason is the relay's raw text where the relay gave one. */
 export type Ending =
@@ -17,6 +18,7 @@ export type Ending =
 export type Request = [verb: 'REQ' | 'COUNT' | 'NEG-OPEN' | 'NEG-MSG', id: string, ...rest: unknown[]]
 
 interface Pending {
+  verb: Request[0]
   leftMs: number
   isAnswered: boolean
   complaint?: { reason: string; leftMs: number }
@@ -63,7 +65,7 @@ export class Link {
         if (verb === 'REQ' && ending.type !== 'CLOSED') this.connection.send(['CLOSE', id])
         resolve(ending)
       }
-      this.pending.set(id, { leftMs: timeoutMs, isAnswered: false, onEvent, end })
+      this.pending.set(id, { verb, leftMs: timeoutMs, isAnswered: false, onEvent, end })
       this.connection.send(request)
     })
   }
@@ -95,7 +97,8 @@ export class Link {
     this.heardAt = performance.now()
     if (message.type === 'NOTICE' && COMPLAINT.test(message.reason)) {
       for (const request of this.pending.values()) {
-        if (!request.isAnswered) request.complaint ??= { reason: message.reason, leftMs: NOTICE_GRACE_MS }
+        if (request.verb !== 'REQ' && UNKNOWN_VERB.test(message.reason)) request.end(message)
+        else if (!request.isAnswered) request.complaint ??= { reason: message.reason, leftMs: NOTICE_GRACE_MS }
       }
     }
     if (!('subscription' in message) || message.type === 'EVENT') return

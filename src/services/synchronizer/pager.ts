@@ -79,6 +79,13 @@ export class Pager {
     }
   }
 
+  /** As `page`, but asked again if it showed that the bounds can be exact: the next second may have filled it. */
+  async exactPage(query: Query, span: Partial<Span>, asking: Asking = {}): Promise<Page> {
+    const bounds = JSON.stringify(this.boundsFor(span))
+    const page = await this.page(query, span, asking)
+    return bounds === JSON.stringify(this.boundsFor(span)) ? page : this.exactPage(query, span, asking)
+  }
+
   /** One page. A refusal that a smaller `limit` may mend is tried again with one. */
   async page(query: Query, span: Partial<Span>, asking: Asking = {}): Promise<Page> {
     const limit = asking.limit === null ? undefined : (asking.limit ?? this.limit)
@@ -150,7 +157,10 @@ export class Pager {
   }
 
   private learn({ times, heads, limit }: Page, since?: number, until?: number): void {
-    this.largest.set(limit, Math.max(heads.length, this.largest.get(limit) ?? 0))
+    if (times.length > (this.largest.get(limit) ?? 0)) {
+      const distinct = new Set(heads.slice(0, times.length).map(({ id }) => id)).size
+      this.largest.set(limit, Math.max(distinct, this.largest.get(limit) ?? 0))
+    }
     // `since: 0` may be read as no bound, and then shows nothing.
     if (since && times.includes(since)) this.inclusive.since = true
     if (until && times.includes(until)) this.inclusive.until = true

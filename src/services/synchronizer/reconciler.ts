@@ -127,10 +127,9 @@ export class Reconciler {
     const [before] = clip([{ since: span.since, until: Math.ceil(oldest) - 1 }], span)
     if (!before) return true
     for (let tries = 0; tries < TRIES; tries++) {
-      const { times, end } = await this.pager.page(this.selection, before, { limit: 10, probe: true })
+      const { times, end } = await this.pager.exactPage(this.selection, before, { limit: 10, probe: true })
       if (times.some((time) => time >= before.since && time <= before.until)) return false
-      // The neighbouring second may have filled the page, which then taught the pager to ask exactly.
-      if (end !== 'broken' && times.length === 0) break
+      if (end !== 'broken') break
     }
     return true
   }

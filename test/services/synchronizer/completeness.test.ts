@@ -34,7 +34,7 @@ const clusters = fc.array(
 )
 const maybe = <T>(...values: T[]) => fc.constantFrom(undefined, ...values)
 const behaviours = fc.record({
-  cap: maybe(20, 25, 40),
+  cap: maybe(8, 20, 25, 40),
   aboveCap: maybe('smaller', 'notice'),
   oldestFirst: fc.boolean(),
   exclusive: maybe('since', 'until', 'both'),

@@ -1,0 +1,266 @@
+import { describe, expect, test } from 'vitest'
+import { forge, makeEvent, makeEvents, makeKey } from '../../support/events.js'
+import { startThirdPartyRelay } from '../../support/third-party-relay.js'
+import { relayWith, rig, START } from './rig.js'
+
+const spread = makeEvents(350, (at) => ({ created_at: START + Math.floor(at / 3) }))
+const keys = Array.from({ length: 6 }, (_, at) => makeKey(`crowd ${at}`))
+const crowd = (fields) => makeEvents(240, (at) => ({ created_at: START + 50, ...fields(at) }))
+const ofOneKind = crowd((at) => ({ key: keys[at % 6] }))
+const ofOneAuthor = crowd(() => ({}))
+const withoutCount = ([verb], peer) => verb === 'COUNT' && !peer.send(['NOTICE', 'ERROR: unknown command'])
+const requestsOf = (relay, verb = 'REQ') => relay.received.filter(([each]) => each === verb)
+const QUICK = { synchronizer: { timeouts: { clearnet: { request: 1 } } } }
+
+describe('every event is stored, and the sync says so', () => {
+  test.each([
+    ['pages are capped in silence', { cap: 100 }],
+    ['a limit above the cap gets a smaller page', { cap: 100, aboveCap: 'smaller' }],
+    ['a limit above the cap gets only a NOTICE', { cap: 80, aboveCap: 'notice' }],
+    ['bounds are exclusive', { cap: 100, exclusive: 'both' }],
+    ['an empty CLOSED stands for EOSE', { cap: 100, closedForEose: true }],
+    ['broad filters are refused', { cap: 100, broad: 'refuse' }],
+    ['broad filters get an empty EOSE', { cap: 100, broad: 'empty' }],
+    ['a login is wanted, in the words of strfry', { auth: 'read', lateChallenge: true, reasonPrefix: 'ERROR: ' }],
+    ['NIP-77 is ignored', { negentropy: 'ignore' }],
+    ['NIP-77 is blocked', { negentropy: 'blocked' }],
+    ...['silence', 'closed', 'empty-closed', 'drop'].map((how) => [
+      `a page stops halfway (${how})`,
+      { cap: 100, fault: (request) => (request === 1 ? { after: 40, how } : undefined) },
+    ]),
+  ])('when %s', async (_, options) => {
+    const { sync, expectAll } = await rig(QUICK)
+    const report = await sync(await relayWith({ events: spread, ...options }))
+    await expectAll(report, spread)
+    expect(report).toMatchObject({ method: 'windows', stored: spread.length, rejected: 0 })
+  })
+
+  test('when events are dated 0 and `until: 0` means no bound', async () => {
+    const events = [...spread, ...makeEvents(3, () => ({ created_at: 0 }))]
+    const { sync, expectAll } = await rig()
+    const relay = await relayWith({ events, cap: 100, zeroIsUnbounded: true })
+    await expectAll(await sync(relay), events)
+    expect(await sync(relay, { until: 0 })).toMatchObject({ found: 3, complete: true, rejected: 0 })
+  })
+
+  test('when the relay drops events from a page after its cap', async () => {
+    const hidden = new Set(spread.slice(160, 250).map(({ id }) => id))
+    const { sync, expectAll } = await rig()
+    const rewrite = (message) => (message[0] === 'EVENT' && hidden.has(message[2].id) ? [] : [message])
+    await expectAll(
+      await sync(await relayWith({ events: spread, cap: 100, rewrite })),
+      spread.filter(({ id }) => !hidden.has(id)),
+    )
+  })
+
+  test('from a relay that was written elsewhere', async () => {
+    const { sync, expectAll } = await rig()
+    const relay = await startThirdPartyRelay({ events: spread })
+    await expectAll(await sync(relay).finally(() => relay.stop()), spread)
+  })
+
+  test.each([0, 1, 5])('when the relay holds only %i events, all in one second', async (count) => {
+    const events = ofOneAuthor.slice(0, count)
+    const { sync, expectAll } = await rig()
+    await expectAll(await sync(await relayWith({ events, intercept: withoutCount })), events)
+  })
+})
+
+describe('a second with more events than a page', () => {
+  test.each([
+    ['split by kind', crowd((at) => ({ kind: [1, 7, 6, 41_999][at % 4] })), {}, {}],
+    [
+      'split by the authors asked for',
+      ofOneKind,
+      {},
+      { authors: [...keys, makeKey('default')].map((key) => key.pubkey) },
+    ],
+    ['split by author and proved by COUNT', ofOneKind, { intercept: undefined }, {}],
+    ['reconciled with NIP-77', ofOneAuthor, { negentropy: 'real' }, {}],
+  ])('is %s', async (_, crowded, options, request) => {
+    const events = [...spread, ...crowded]
+    const { sync, expectAll } = await rig()
+    await expectAll(
+      await sync(await relayWith({ events, cap: 100, intercept: withoutCount, ...options }), request),
+      events,
+    )
+  })
+
+  test('is read with a larger limit where ours was the only cap', async () => {
+    const events = [...spread, ...ofOneAuthor]
+    const { sync, expectAll } = await rig({ synchronizer: { filter: { limit: 100 } } })
+    await expectAll(await sync(await relayWith({ events, intercept: withoutCount })), events)
+  })
+
+  test('is split by id where the relay matches prefixes', async () => {
+    const events = [...spread, ...ofOneAuthor]
+    const intercept = ([verb, id, filter], peer) => {
+      if (verb !== 'REQ' || !filter.ids) return withoutCount([verb], peer)
+      const ids = events.map((event) => event.id).filter((each) => each.startsWith(filter.ids[0]))
+      return !peer.handle([verb, id, { ...filter, ids }])
+    }
+    const { sync, expectAll } = await rig()
+    await expectAll(await sync(await relayWith({ events, cap: 100, intercept })), events)
+  })
+
+  test.each([100, 10])('is a gap of just that second when nothing tells its events apart (cap %i)', async (cap) => {
+    const { sync } = await rig()
+    const report = await sync(await relayWith({ events: [...spread.slice(0, 60), ...ofOneAuthor], cap }))
+    expect(report).toMatchObject({ complete: false, found: 60 + cap, gaps: [{ since: START + 50, until: START + 50 }] })
+  })
+})
+
+describe('NIP-77', () => {
+  test('downloads nothing that is held, and still reports the relay as it is now', async () => {
+    const { sync, sql } = await rig()
+    await sync(await relayWith({ events: spread, negentropy: 'real' }))
+    const relay = await relayWith({ events: spread.slice(0, 300), negentropy: 'real' })
+    expect(await sync(relay)).toMatchObject({ method: 'negentropy', found: 300, stored: 0, complete: true })
+    expect(requestsOf(relay).filter(([, , filter]) => filter.ids)).toEqual([])
+    expect(await sql`select events from archive_relays order by id`).toEqual([{ events: 350 }, { events: 300 }])
+
+    for (const { id } of spread.slice(100, 120)) relay.store.remove(id)
+    relay.add(makeEvent({ created_at: START + 7 }))
+    const fresh = await (await rig()).sync(relay)
+    expect(await sync(relay)).toEqual({ ...fresh, found: 281, stored: 1 })
+  })
+
+  test('is sliced for a relay that blocks large ranges', async () => {
+    const { sync, expectAll } = await rig()
+    const report = await sync(
+      await relayWith({ events: spread, cap: 50, negentropy: 'real', negentropyMax: 100, exclusive: 'both' }),
+    )
+    await expectAll(report, spread)
+    expect(report.method).toBe('negentropy')
+  })
+
+  test('is not believed when it silently covers only the newest events', async () => {
+    const intercept = ([verb, id, filter, opening], peer) =>
+      verb === 'NEG-OPEN' && !peer.handle([verb, id, { ...filter, limit: 100 }, opening])
+    const { sync, expectAll } = await rig()
+    await expectAll(await sync(await relayWith({ events: spread, negentropy: 'real', intercept })), spread)
+  })
+
+  test('leaves a gap over an event that is listed and not sent', async () => {
+    const rewrite = (message) => (message[0] === 'EVENT' && message[2].id === spread[30].id ? [] : [message])
+    const { sync } = await rig()
+    const { found, gaps } = await sync(await relayWith({ events: spread, negentropy: 'real', rewrite }))
+    expect(found).toBe(349)
+    expect(gaps.filter(({ since, until }) => since <= START + 10 && START + 10 <= until)).toHaveLength(1)
+  })
+
+  test('gives way to windows when its messages are nonsense', async () => {
+    const rewrite = (message) => [message[0] === 'NEG-MSG' ? [...message.slice(0, 2), '61ff'] : message]
+    const { sync, expectAll } = await rig()
+    const report = await sync(await relayWith({ events: spread, negentropy: 'real', rewrite }))
+    await expectAll(report, spread)
+    expect(report.method).toBe('windows')
+  })
+})
+
+describe('politeness', () => {
+  test('a `finish` hint saves every further request', async () => {
+    const { sync, expectAll } = await rig()
+    const relay = await relayWith({ events: spread, hints: true })
+    await expectAll(await sync(relay), spread)
+    expect(requestsOf(relay)).toHaveLength(1)
+  })
+
+  test.each([
+    { rateLimit: { count: 4, perMs: 500 } },
+    { rateLimit: { count: 4, perMs: 500, notice: true }, negentropy: 'real' },
+    { maxSubscriptions: 1, negentropy: 'real' },
+    { refuseUpgrade: { status: 429, times: 1, retryAfter: 1 } },
+  ])('limits are waited out: %j', async (options) => {
+    const { sync, expectAll } = await rig({ synchronizer: { filter: { limit: 70 } } })
+    const relay = await relayWith({ events: spread, ...options })
+    await expectAll(await sync(relay), spread)
+    expect(relay.stats.rateLimited).toBeLessThan(15)
+    expect(relay.stats.connections).toBe(1)
+  })
+
+  test('a long Retry-After ends the sync after one try', async () => {
+    const relay = await relayWith({ refuseUpgrade: { status: 429, retryAfter: 3600 } })
+    expect((await (await rig()).sync(relay)).gaps).toMatchObject([{ reason: expect.stringContaining('429') }])
+    expect(relay.requests).toHaveLength(1)
+  })
+})
+
+describe('what cannot be read is a gap with its reason', () => {
+  test.each([
+    [{ auth: 'read', members: [] }, 'auth-required'],
+    [{ refuseReads: 'restricted: pay\u001b[2J first' }, 'restricted: pay\ufffd[2J first'],
+    [{ refuseReads: '' }, 'no event and no reason'],
+    [
+      {
+        intercept: ([verb, id], peer) =>
+          verb === 'REQ' && ![peer.send(['NOTICE', 'error: busy']), peer.send(['EOSE', id])].every(Boolean),
+      },
+      'error: busy',
+    ],
+    [
+      {
+        cap: 100,
+        intercept: ([verb, id, filter], peer) => verb === 'REQ' && !peer.handle([verb, id, { limit: filter.limit }]),
+      },
+      'page',
+    ],
+  ])('%j', async (options, reason) => {
+    const report = await (await rig()).sync(await relayWith({ events: spread, ...options }))
+    expect(report).toMatchObject({
+      complete: false,
+      gaps: expect.arrayContaining([expect.objectContaining({ since: 0, reason: expect.stringContaining(reason) })]),
+    })
+  })
+
+  test('an endless page ends at the time limit', async () => {
+    const intercept = ([verb, id], peer) => {
+      if (verb !== 'REQ') return false
+      const drip = setInterval(() => peer.send(['EVENT', id, spread[0]]), 20)
+      return !!peer.socket.on('close', () => clearInterval(drip))
+    }
+    const { sync } = await rig({ synchronizer: { timeouts: { clearnet: { relay: 2 } } } })
+    expect((await sync(await relayWith({ intercept }))).gaps).toMatchObject([
+      { since: 0, reason: expect.stringContaining('time limit') },
+    ])
+  })
+})
+
+describe('a bad event costs no other', () => {
+  test.each(['notice', 'real'])('among those that the relay holds (NIP-77: %s)', async (negentropy) => {
+    const at = (second) => makeEvent({ created_at: START + second })
+    const bad = [forge(at(16)), { ...at(50), content: 'changed' }, { ...at(83), tags: [[1]] }, { ...at(3), sig: 'zz' }]
+    const { sync, expectAll } = await rig()
+    const report = await sync(await relayWith({ events: [...spread, ...bad], cap: 100, negentropy }))
+    await expectAll(report, spread)
+    expect(report.rejected).toBe(4)
+  })
+
+  test('when junk, a forged copy and a forged old date are slipped into every page', async () => {
+    const [old, unasked] = [forge(makeEvent({ created_at: 5 })), makeEvent({ kind: 7, created_at: START })]
+    const copy = forge(spread[349])
+    const rewrite = (message) => {
+      const [type, id] = message
+      if (type === 'EVENT' && message[2].id === copy.id) return [['EVENT', id, copy], message]
+      return type === 'EOSE'
+        ? ['{', ['EVENT', id, null], ['EVENT', id, unasked], ['EVENT', id, old], message]
+        : [message]
+    }
+    const { sync, storedIds } = await rig()
+    const report = await sync(await relayWith({ events: spread, cap: 100, rewrite }), { kinds: [1] })
+    expect(report).toMatchObject({ found: 350, rejected: 4, complete: true })
+    expect(await storedIds()).toHaveLength(350)
+  })
+
+  test.each(['notice', 'real'])('when one is too large to be received (NIP-77: %s)', async (negentropy) => {
+    const huge = spread[20]
+    const rewrite = (message) => [
+      message[2]?.id === huge.id ? `["EVENT","${message[1]}","${'x'.repeat(2 ** 23)}"]` : message,
+    ]
+    const { sync } = await rig()
+    const relay = await relayWith({ events: spread.slice(0, 45), negentropy, rewrite })
+    const report = await sync(relay, { since: START, until: START + 14 })
+    expect(report.found).toBeGreaterThanOrEqual(42)
+    expect(report.gaps).toMatchObject([{ reason: expect.stringContaining('larger than') }])
+  })
+})
