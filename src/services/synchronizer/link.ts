@@ -11,8 +11,7 @@ const UNKNOWN_VERB = /negentropy|NEG-|unknown (message|command|cmd|type|verb)/i
 
 /** How a request ended. A reason is the relay's raw text where the relay gave one. */
 export type Ending =
-  | Extract<RelayMessage, { type: 'EOSE' | 'CLOSED' | 'NEG-MSG' | 'NEG-ERR' | 'NOTICE' }>
-  | { type: 'COUNT'; count: number | undefined }
+  | Extract<RelayMessage, { type: 'EOSE' | 'CLOSED' | 'NEG-MSG' | 'NEG-ERR' | 'COUNT' | 'NOTICE' }>
   | { type: 'silence' | 'lost'; reason: string }
 
 export type Request = [verb: 'REQ' | 'COUNT' | 'NEG-OPEN' | 'NEG-MSG', id: string, ...rest: unknown[]]

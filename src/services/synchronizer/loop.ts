@@ -121,7 +121,12 @@ export class SyncLoop {
 
   private enqueue(url: string, delay: number): Promise<void> {
     const { db, queue } = this.workshop.context
-    return queue.add(db.sql, TASK, { url }, { key: `${TASK} ${url}`, runAt: Date.now() / 1000 + delay })
+    return queue.add(
+      db.sql,
+      TASK,
+      { url },
+      { key: `${TASK} ${url}`, keepPlace: true, runAt: Date.now() / 1000 + delay },
+    )
   }
 
   /** Resolves to false if the host was busy, or a job took it over. */
