@@ -10,9 +10,11 @@ import { VERSION } from '../../runtime/package.js'
 import { Problem } from '../../runtime/problem.js'
 import type { Context } from '../context.js'
 import { addConsensusRoutes } from './consensus-routes.js'
+import { addPage } from './page.js'
 import type { ApiParts } from './parts.js'
 import { addPolicyRoutes } from './policy-routes.js'
 import { type App, errorBody, errorReply, json } from './replies.js'
+import { addDetailRoutes, addSummaryRoute } from './status-routes.js'
 
 const MAX_BODY_BYTES = 16_384
 /** Reads share the database's connections with jobs, and a flood of them must leave jobs most. */
@@ -123,7 +125,10 @@ export function createApp(context: Context, parts: ApiParts): App {
     }),
   )
   addProcessRoutes(app, context, parts)
+  addPage(app)
+  addSummaryRoute(app, context, parts)
   app.get('*', inTurn())
+  addDetailRoutes(app, context, parts.answers)
   addConsensusRoutes(app, parts.answers)
   addPolicyRoutes(app, context, parts.answers)
   return app

@@ -1,13 +1,14 @@
 import { expect, test } from 'vitest'
 import { monitorListSchema, monitorQuerySchema } from '../../../src/nostr/monitor-list.js'
 import { relayQuerySchema, relayReportSchema } from '../../../src/nostr/relay-state.js'
-import { DAY, HOUR } from '../../../src/runtime/clock.js'
+import { DAY, HOUR, now } from '../../../src/runtime/clock.js'
 import { ConsensusAnswers } from '../../../src/services/consensus/answers.js'
 import { INTAKE_LIMITS, Intake } from '../../../src/services/consensus/intake.js'
 import { rescore } from '../../../src/services/consensus/rescore.js'
+import { storeCheck } from '../../support/checks.js'
 import { testContext } from '../../support/context.js'
 import { forge, makeEvent, makeKey } from '../../support/events.js'
-import { announcement, relayUrl, report, storeCheck } from '../../support/monitors.js'
+import { announcement, relayUrl, report } from '../../support/monitors.js'
 import { several } from './evidence.js'
 
 const [a, b, c] = ['a', 'b', 'c'].map(makeKey)
@@ -174,10 +175,10 @@ test('a policy is checked, stored, and in force when the call returns', async ()
 test('a report has uptime and a bounded history from our own checks', async () => {
   const { sql, answers } = await setUp()
   await expect(answers.relayReport({ url, days: 7 })).rejects.toMatchObject({ code: 'not-found' })
-  for (let n = 240; n > 0; n--) await storeCheck(sql, url, { age: n * 600, online: n > 60 })
+  for (let n = 240; n > 0; n--) await storeCheck(sql, url, { checkedAt: now() - n * 600, online: n > 60 })
   const { relay, uptime, history } = relayReportSchema.parse(await answers.relayReport({ url, days: 7 }))
   expect(relay.online).toBe(false)
   expect(uptime).toBeCloseTo(0.75, 2)
   expect([history.length, history.reduce((sum, { checks }) => sum + checks, 0)]).toEqual([200, 240])
-  expect(history[0]).toMatchObject({ online: true, uptime: 1, rtt: { open: 80 } })
+  expect(history[0]).toMatchObject({ online: true, uptime: 1, rtt: { open: 30 } })
 })

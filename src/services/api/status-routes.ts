@@ -1,0 +1,122 @@
+import { z } from '@hono/zod-openapi'
+import { npubEncode } from 'nostr-tools/nip19'
+import { activitySchema, type BotStatus, botStatusSchema, relayDossierSchema } from '../../nostr/bot-status.js'
+import { reportQuerySchema } from '../../nostr/relay-state.js'
+import { typedInteger } from '../../nostr/typed-input.js'
+import { DAY, MINUTE, now } from '../../runtime/clock.js'
+import { VERSION } from '../../runtime/package.js'
+import { Problem } from '../../runtime/problem.js'
+import { abortable, withSignal } from '../../runtime/signals.js'
+import { archiveGrowth, archiveTotals } from '../../store/archive-stats.js'
+import { latestCheck } from '../../store/checks.js'
+import { relayCoverage } from '../../store/coverage.js'
+import { jobCounts, jobLatency, recentPublicJobs } from '../../store/job-stats.js'
+import { relayCounts } from '../../store/relays.js'
+import { selectTotals } from '../../store/totals.js'
+import type { Context } from '../context.js'
+import type { ApiParts } from './parts.js'
+import { type App, BAD_REQUEST, json } from './replies.js'
+
+const TOTALS_WAIT_MS = 5000
+const RECENT_JOBS = 30
+
+/** It answers with the database down too, which is when it is needed most. */
+export function addSummaryRoute(app: App, { config, db, log }: Context, parts: ApiParts): void {
+  const startedAt = now()
+  const count = async (): Promise<BotStatus['totals']> => ({
+    ...(await selectTotals(db.sql)),
+    archive: await archiveTotals(db.sql),
+    jobs: await jobCounts(db.sql),
+  })
+  // Callers that come together share one count, so a flood costs one connection.
+  let counting: Promise<BotStatus['totals']> | undefined
+  const totals = (): Promise<BotStatus['totals']> => {
+    counting ??= withSignal({ timeoutMs: TOTALS_WAIT_MS }, (signal) => abortable(count(), signal))
+      .catch((err) => {
+        log.debug({ err }, 'could not count for the status')
+        return null
+      })
+      .finally(() => {
+        counting = undefined
+      })
+    return counting
+  }
+
+  app.openapi(
+    {
+      method: 'get',
+      path: '/status',
+      summary: 'Who the bot is, how it is, what it offers and what it holds',
+      responses: { 200: json(botStatusSchema, 'Also while it is degraded') },
+    },
+    async (c) => {
+      const { ready, body } = parts.health()
+      const status: BotStatus = {
+        ...body,
+        ready,
+        name: config.profile.name,
+        version: VERSION,
+        npub: body.pubkey && npubEncode(body.pubkey),
+        startedAt,
+        homeRelays: config.nostr.relays,
+        jobs: parts.jobs.map(({ name, kind, about }) => ({
+          name,
+          kind,
+          about,
+          millisats: config.dvm.prices[name] ?? 0,
+        })),
+        totals: await totals(),
+      }
+      return c.json(status, 200)
+    },
+  )
+}
+
+export function addDetailRoutes(app: App, { db }: Context, answers: ApiParts['answers']): void {
+  app.openapi(
+    {
+      method: 'get',
+      path: '/status/activity',
+      summary: "Relays online and the archive's size over time, and the last day's jobs",
+      request: { query: z.object({ days: typedInteger(1, 365).default(7).describe('Days of history') }) },
+      responses: { 200: json(activitySchema, 'Each series oldest first'), 400: BAD_REQUEST },
+    },
+    async (c) => {
+      const { days } = c.req.valid('query')
+      const { sql } = db
+      const counts = await relayCounts(sql, days)
+      const activity = {
+        relays: counts.map(({ hour, known, online }) => ({ at: hour, known, online })),
+        archive: await archiveGrowth(sql, now() - days * DAY),
+        latency: await jobLatency(sql, now() - DAY, 10 * MINUTE),
+        recentJobs: await recentPublicJobs(sql, RECENT_JOBS),
+      }
+      return c.json(activity, 200)
+    },
+  )
+
+  app.openapi(
+    {
+      method: 'get',
+      path: '/status/relay',
+      summary: "One relay's report, our latest check, each monitor's view, and its coverage in the archive",
+      request: { query: reportQuerySchema },
+      responses: { 200: json(relayDossierSchema, 'What is not known is null or empty'), 400: BAD_REQUEST },
+    },
+    async (c) => {
+      const { url, days } = c.req.valid('query')
+      const report = await answers.relayReport({ url, days }).catch((error) => {
+        if (error instanceof Problem && error.code === 'not-found') return null
+        throw error
+      })
+      const dossier = {
+        url,
+        report,
+        check: (await latestCheck(db.sql, url))?.check ?? null,
+        opinions: await answers.opinions(url),
+        archive: (await relayCoverage(db.sql, url)) ?? null,
+      }
+      return c.json(dossier, 200)
+    },
+  )
+}

@@ -1,0 +1,187 @@
+import { npubEncode } from 'nostr-tools/nip19'
+import { expect } from 'vitest'
+import { WebSocketServer } from 'ws'
+import { DAY, HOUR, now } from '../../src/runtime/clock.js'
+import { Intake } from '../../src/services/consensus/intake.js'
+import { rescore } from '../../src/services/consensus/rescore.js'
+import { testApi } from '../support/api.js'
+import { browserTest, openPage } from '../support/browser.js'
+import { makeCheck, storeCheck } from '../support/checks.js'
+import { forge, makeEvent, makeKey } from '../support/events.js'
+import { announcement, relayUrl, report } from '../support/monitors.js'
+
+const [a, b] = ['a', 'b'].map(makeKey)
+const MARKUP = '<img src=x onerror=alert(1)><script>alert(2)</script>'
+const textOf = (page, selector = 'main') => expect.poll(() => page.locator(selector).innerText())
+const firstColumn = (page) => expect.poll(() => page.locator('tbody a.url').allInnerTexts())
+
+async function hear(context, events) {
+  const intake = new Intake(context)
+  for (let start = 0; start < events.length; start += 1000) await intake.store(events.slice(start, start + 1000))
+  await rescore(context, new AbortController().signal)
+}
+
+/** Relay 0 has a history, two monitors, a gap in the archive, and markup wherever it can put text. */
+async function describedBot() {
+  const bot = await testApi()
+  const { sql } = bot.context.db
+  const url = relayUrl(0)
+  const said = {
+    tags: [
+      ['s', MARKUP],
+      ['l', MARKUP, MARKUP],
+    ],
+    content: JSON.stringify({ name: MARKUP }),
+  }
+  await hear(bot.context, [announcement(a), report(a, url, said), report(b, url, { ...said, open: 140 })])
+  for (const hours of [3, 2, 1]) await storeCheck(sql, url, { checkedAt: now() - hours * HOUR, online: hours !== 2 })
+  await storeCheck(sql, url, {
+    rtt: { open: 77, read: null, write: null },
+    nip11: { name: MARKUP, description: MARKUP, contact: { not: 'text' }, software: 'w'.repeat(900) },
+    errors: { write: MARKUP },
+  })
+  await sql`insert into archive_relays (url, private, events) values (${url}, false, 1234)`
+  await sql`
+    insert into sync_coverage select id, 'all', '{}', int8multirange(int8range(0, ${now() - DAY})), ${now()} from archive_relays`
+  await sql`
+    insert into sync_gaps (relay_id, filter_key, since, until, reason, attempts, retry_at)
+    select id, 'all', ${now() - DAY}, ${now() - HOUR}, ${MARKUP}, 1, 0 from archive_relays`
+  return bot
+}
+
+browserTest('a new bot says who it is, and what will fill each empty place', async () => {
+  const components = {
+    dvm: {
+      state: 'enabled',
+      status: 'degraded',
+      detail: 'no home relay answers',
+      relays: [{ url: 'wss://home.example.com/', connected: false }],
+    },
+  }
+  const health = () => ({ ready: true, body: { status: 'degraded', pubkey: a.pubkey, components } })
+  const jobs = [{ name: 'check-relay', kind: 5760, about: 'Checks relays now' }]
+  const { api } = await testApi({ dvm: { prices: { 'check-relay': 21_000 } } }, { parts: { health, jobs } })
+  const page = await openPage(api.url)
+  for (const words of [
+    'No relays yet',
+    npubEncode(a.pubkey),
+    'no home relay answers',
+    'home.example.com',
+    'Archiving begins',
+  ]) {
+    await textOf(page).toContain(words)
+  }
+  await textOf(page, '#condition').toBe('Degraded')
+  for (const [name, words] of [
+    ['Relays', 'Check one now'],
+    ['Monitors', 'No monitor has been heard'],
+    ['Jobs', '21 sats'],
+  ]) {
+    await page.getByRole('navigation').getByRole('link', { name }).press('Enter')
+    await textOf(page).toContain(words)
+  }
+  await api.disable()
+  await page.getByRole('link', { name: 'Monitors' }).click()
+  await textOf(page, '.alert').toContain('the bot does not answer')
+})
+
+browserTest("a relay's page shows its check, history, monitors and gaps, and its text only as text", async () => {
+  const { api } = await describedBot()
+  const page = await openPage(`${api.url}/#/relays`)
+  await page.getByRole('link', { name: 'relay-0.example.com' }).click()
+  for (const words of [
+    'over 4 checks',
+    '77 ms',
+    '2 monitors',
+    '140 ms',
+    '1,234 events',
+    '1 range read in full, 1 gap',
+  ]) {
+    await textOf(page).toContain(words)
+  }
+  expect((await page.locator('main').innerText()).split(MARKUP).length).toBeGreaterThan(6)
+  expect(await page.locator('main img, main script').count()).toBe(0)
+  await page.getByRole('img', { name: 'Round trips' }).press('Home')
+  await textOf(page, 'figcaption').toContain('open 30 ms')
+})
+
+browserTest('every page fits a phone, in the dark too', async () => {
+  const { api } = await describedBot()
+  const page = await openPage(api.url, { viewport: { width: 360, height: 740 }, colorScheme: 'dark' })
+  const pages = [
+    ['', 'Recent jobs'],
+    ['relays', 'of 1'],
+    ['monitors', 'every hour'],
+    ['jobs', 'Recent jobs'],
+    [`relay?url=${relayUrl(0)}`, '1 gap'],
+  ]
+  for (const [path, words] of pages) {
+    await page.goto(`${api.url}/#/${path}`)
+    await textOf(page).toContain(words)
+    expect([path, await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth)]).toEqual([path, true])
+  }
+  expect(await page.evaluate(() => getComputedStyle(document.documentElement).backgroundColor)).toBe('rgb(17, 23, 24)')
+})
+
+browserTest('10,000 relays are searched, sorted, filtered and paged by keyboard, a page at a time', async () => {
+  const { api, context } = await testApi()
+  const signed = report(a, relayUrl(0))
+  const tagsOf = (n) => [
+    ['d', relayUrl(n)],
+    ['rtt-open', String(20_000 - n)],
+    ['n', n === 7 ? 'tor' : 'clearnet'],
+  ]
+  await hear(
+    context,
+    Array.from({ length: 10_000 }, (_, n) => ({ ...signed, tags: tagsOf(n) })),
+  )
+  const page = await openPage(`${api.url}/#/relays`)
+  await textOf(page, '.pager span').toBe('1–50 of 10,000')
+  await firstColumn(page).toHaveLength(50)
+  await page.getByRole('button', { name: 'Next' }).press('Enter')
+  await textOf(page, '.pager span').toBe('51–100 of 10,000')
+  await page.keyboard.press('Enter')
+  await textOf(page, '.pager span').toBe('101–150 of 10,000')
+
+  await page.getByLabel('Search').pressSequentially('relay-123')
+  await firstColumn(page).toSatisfy((names) => names.length === 11 && names[0] === 'relay-1239.example.com')
+  await page.getByRole('button', { name: 'Relay', exact: true }).press('Space')
+  await firstColumn(page).toSatisfy((names) => names[0] === 'relay-123.example.com')
+  await page.reload()
+  await firstColumn(page).toSatisfy((names) => names.length === 11 && names[0] === 'relay-123.example.com')
+
+  await page.getByLabel('Network').selectOption('tor')
+  await page.getByRole('link', { name: 'Clear the filters' }).press('Enter')
+  await textOf(page, '.pager span').toBe('1–50 of 10,000')
+  await page.getByLabel('Network').selectOption('tor')
+  await firstColumn(page).toEqual(['relay-7.example.com'])
+})
+
+browserTest('the check box believes only a result that the bot signed for this request', async () => {
+  const sockets = new WebSocketServer({ noServer: true })
+  let answer: () => void
+  const upgrade = (request, socket, head) =>
+    sockets.handleUpgrade(request, socket, head, (ws) =>
+      ws.on('message', (data) => {
+        const [verb, job] = JSON.parse(String(data))
+        if (verb !== 'EVENT') return
+        const result = (name, key, id = job.id) =>
+          makeEvent(
+            { kind: 6760, tags: [['e', id]], content: JSON.stringify({ relays: [makeCheck(relayUrl(name))] }) },
+            key,
+          )
+        const send = (event) => ws.send(JSON.stringify(['EVENT', 'answer', event]))
+        for (const event of [forge(result('forged', a)), result('stranger', b), result('other', a, b.pubkey)])
+          send(event)
+        answer = () => send(result('real', a))
+      }),
+    )
+  const health = () => ({ ready: true, body: { status: 'ok', pubkey: a.pubkey, components: {} } })
+  const { api } = await testApi({}, { parts: { health, relay: { upgrade } } })
+  const page = await openPage(api.url)
+  await page.getByLabel('Relay to check').fill('relay-real.example.com')
+  await page.keyboard.press('Enter')
+  await textOf(page, '.outcome').toContain('was ignored')
+  answer()
+  await textOf(page, '.outcome').toMatch(/relay-real\.example\.com.*Signature verified/s)
+})

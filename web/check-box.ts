@@ -1,0 +1,73 @@
+import type { Check } from '../src/nostr/check.js'
+import { type Answer, askForCheck } from './ask.js'
+import { type Child, fill, h } from './dom.js'
+import { ms, shortKey } from './format.js'
+import { get } from './server.js'
+import { badge, relayLink, verdict } from './widgets.js'
+
+/** The three probes of a check side by side, and the reason for each that failed. */
+export function probes({ online, readable, writable, rtt, errors }: Check): Child {
+  const probe = (name: string, value: boolean | null, took: number | null): Child =>
+    h('li', {}, h('span', { class: 'label' }, name), verdict(value, took === null ? 'Yes' : ms(took), 'No'))
+  return [
+    h(
+      'ul',
+      { class: 'probes' },
+      probe('Opens', online, rtt.open),
+      probe('Reads', readable, rtt.read),
+      probe('Writes', writable, rtt.write),
+    ),
+    h(
+      'ul',
+      { class: 'reasons' },
+      Object.entries(errors).map(([check, reason]) => h('li', {}, h('b', {}, check), ' ', h('bdi', {}, reason))),
+    ),
+  ]
+}
+
+function proof({ event }: Answer): HTMLElement {
+  const summary = h(
+    'summary',
+    {},
+    `Signature verified: kind ${event.kind} from `,
+    h('code', {}, shortKey(event.pubkey)),
+  )
+  return h('details', { class: 'proof' }, summary, h('pre', { tabindex: 0 }, JSON.stringify(event, null, 2)))
+}
+
+/** Sends a real job. With `url` it is one button for that relay, and leaves showing the check to `onChecked`. */
+export function checkBox(onChecked: () => void, url?: string): HTMLElement {
+  const input = h('input', {
+    ...{ type: url ? 'hidden' : 'text', value: url, 'aria-label': 'Relay to check', placeholder: 'relay.example.com' },
+    ...{ required: true, maxlength: 512, inputmode: 'url', autocapitalize: 'off', spellcheck: 'false' },
+  })
+  const submit = h('button', { class: 'primary' }, url ? 'Check now' : 'Check')
+  const outcome = h('div', { class: 'outcome', 'aria-live': 'polite' })
+  const form = h('form', {}, input, submit)
+  const progress = (words: string): void => void fill(outcome, h('p', { class: 'working' }, words))
+
+  form.addEventListener('submit', async (event) => {
+    event.preventDefault()
+    // Not `disabled`, which would drop the keyboard's focus.
+    if (submit.ariaDisabled) return
+    submit.ariaDisabled = 'true'
+    progress('Sending the job…')
+    try {
+      const { pubkey } = await get('status')
+      if (!pubkey) throw new Error('the bot is still starting; try again shortly')
+      const answer = await askForCheck(input.value.trim(), pubkey, progress)
+      const { check } = answer
+      fill(
+        outcome,
+        !url && [h('p', { class: 'subject' }, relayLink(check.url), verdict(check.online)), probes(check)],
+        proof(answer),
+      )
+      onChecked()
+    } catch (error) {
+      fill(outcome, h('p', { role: 'alert' }, badge('bad', 'No answer'), ' ', (error as Error).message))
+    } finally {
+      submit.ariaDisabled = null
+    }
+  })
+  return h('div', { class: 'check-box' }, form, outcome)
+}

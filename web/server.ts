@@ -1,0 +1,27 @@
+import type { Activity, BotStatus, RelayDossier } from '../src/nostr/bot-status.js'
+import type { MonitorList } from '../src/nostr/monitor-list.js'
+import type { RelayList } from '../src/nostr/relay-state.js'
+
+interface Routes {
+  status: BotStatus
+  'status/activity': Activity
+  'status/relay': RelayDossier
+  relays: RelayList
+  monitors: MonitorList
+}
+
+/** Paths are relative, so the page also works under a proxy's prefix. Rejects with words for the reader. */
+export async function get<Path extends keyof Routes>(
+  path: Path,
+  query: Record<string, string> = {},
+): Promise<Routes[Path]> {
+  const response = await fetch(`${path}?${new URLSearchParams(query)}`).catch(() => undefined)
+  const body = await response?.json().catch(() => undefined)
+  if (response?.ok && body) return body
+  throw new Error(body?.error?.message ?? 'the bot does not answer')
+}
+
+/** The bot's own relay, as this browser reaches it. */
+export function ownRelayUrl(): string {
+  return new URL('.', location.href).href.replace(/^http/, 'ws')
+}

@@ -1,0 +1,163 @@
+import type { Activity, BotStatus } from '../../src/nostr/bot-status.js'
+import { checkBox } from '../check-box.js'
+import { type Child, h, refill } from '../dom.js'
+import { bytes, count, ms, NOTHING, plural, relayName, short } from '../format.js'
+import { plot } from '../plot.js'
+import { get } from '../server.js'
+import type { View, Visit } from '../view.js'
+import { badge, heading, section } from '../widgets.js'
+import { howToAsk, recentJobs } from './jobs.js'
+
+type Component = BotStatus['components'][string]
+
+function headline({ totals }: BotStatus): HTMLElement {
+  if (!totals) return heading('The database does not answer.', 'The bot keeps trying. Its components are below.')
+  const { relays, monitors, archive } = totals
+  const checked = relays.online + relays.offline
+  if (checked === 0) {
+    return relays.known === 0
+      ? heading('No relays yet.', 'The finder looks for them in lists and events. To begin at once, check one here.')
+      : heading(
+          `${plural(relays.known, 'relay')} found.`,
+          'None has a verdict yet. The first checks take under a minute.',
+        )
+  }
+  const others = relays.known > checked ? `${count(relays.known - checked)} more have no verdict yet. ` : ''
+  return heading(
+    [
+      h('em', {}, count(relays.online)),
+      ` of ${plural(checked, 'relay')} ${relays.online === 1 ? 'is' : 'are'} online.`,
+    ],
+    [
+      `That is by this bot's own checks. ${others}It weighs the reports of `,
+      h('a', { href: '#/monitors' }, plural(monitors, 'monitor')),
+      `, and has archived ${plural(archive.events, 'event')} from ${plural(archive.relays, 'relay')}.`,
+    ],
+  )
+}
+
+function trends({ totals }: BotStatus, { relays, archive, latency }: Activity): Child {
+  const trend = (title: string, figure: number | undefined, note: string, content: HTMLElement): HTMLElement =>
+    h(
+      'section',
+      { class: 'card' },
+      h('h2', {}, title),
+      h('p', { class: 'figure' }, figure === undefined ? NOTHING : count(figure), ' ', h('small', {}, note)),
+      content,
+    )
+  return [
+    trend(
+      'Relays online',
+      totals?.relays.online,
+      `of ${count(totals?.relays.known ?? 0)} known`,
+      plot({
+        label: 'Relays online over time',
+        points: relays,
+        series: [{ name: 'Online', value: ({ online }) => online }],
+        format: (value) => (value < 10_000 ? count(value) : short(value)),
+        whenEmpty: 'A point is added for each hour in which the monitor runs.',
+      }),
+    ),
+    trend(
+      'Archive growth',
+      totals?.archive.events,
+      `events, ${bytes(totals?.archive.bytes ?? 0)} on disk`,
+      plot({
+        label: 'Archived events over time',
+        points: archive,
+        series: [{ name: 'Events', value: ({ events }) => events }],
+        format: short,
+        whenEmpty: 'Archiving begins once a relay has been found readable.',
+      }),
+    ),
+    trend(
+      'Job latency',
+      totals ? (totals.jobs.done ?? 0) : undefined,
+      'answered in the last day',
+      plot({
+        label: 'Time from request to result',
+        points: latency,
+        series: [
+          { name: 'Median', value: ({ medianMs }) => medianMs },
+          { name: '95%', value: ({ p95Ms }) => p95Ms },
+        ],
+        format: ms,
+        whenEmpty: 'No job in the last day. Checking a relay above sends one.',
+      }),
+    ),
+  ]
+}
+
+function stateOf({ state, status }: Component): HTMLElement {
+  if (state !== 'enabled') return state === 'waiting' ? badge('warn', 'Waiting') : badge('idle', 'Off')
+  return status === 'degraded' ? badge('warn', 'Degraded') : badge('good', 'Running')
+}
+
+function componentList({ components }: BotStatus): HTMLElement {
+  const row = ([name, component]: [string, Component]): HTMLElement =>
+    h('li', {}, h('span', {}, name), stateOf(component), component.detail && h('small', {}, component.detail))
+  return h('ul', { class: 'rows' }, Object.entries(components).map(row))
+}
+
+/** Home relays first, then any other that a component keeps a connection to. */
+function connectionList({ components, homeRelays }: BotStatus): Child {
+  const links = Object.entries(components).flatMap(([user, { relays = [] }]) =>
+    relays.map((relay) => ({ user, ...relay })),
+  )
+  const homes = homeRelays.map(relayName)
+  const names = [...new Set([...homes, ...links.map(({ url }) => relayName(url))])]
+  const row = (name: string): HTMLElement => {
+    const own = links.filter(({ url }) => relayName(url) === name)
+    const down = own.filter(({ connected }) => !connected)
+    const state =
+      own.length === 0
+        ? badge('idle', 'Not in use')
+        : down.length === 0
+          ? badge('good', 'Connected')
+          : badge(down.length < own.length ? 'warn' : 'bad', 'Retrying')
+    const uses = [...(homes.includes(name) ? ['home relay'] : []), ...own.map(({ user }) => user)]
+    return h('li', {}, h('span', { class: 'url' }, name), state, h('small', {}, uses.join(' · ')))
+  }
+  return [
+    h('ul', { class: 'rows' }, names.map(row)),
+    homes.length === 0 &&
+      h('p', { class: 'faint' }, 'With no home relay in nostr.relays, jobs come only through its own relay.'),
+  ]
+}
+
+export function overviewView({ update }: Visit): View {
+  const [title, plots, health, jobs] = [
+    h('div'),
+    h('div', { class: 'thirds' }),
+    h('div', { class: 'thirds' }),
+    h('div'),
+  ]
+  const check = h(
+    'section',
+    { class: 'card' },
+    h('h2', {}, 'Check a relay'),
+    h('p', { class: 'faint' }, 'Sends a public NIP-90 job, and verifies the signed answer in your browser.'),
+    checkBox(update),
+  )
+  return {
+    title: 'Overview',
+    root: h('div', { class: 'page' }, h('div', { class: 'hero' }, title, check), plots, health, jobs),
+    async refresh(status) {
+      refill(title, headline(status))
+      refill(
+        health,
+        section('Send it a job', h('a', { href: '#/jobs' }, 'All jobs'), howToAsk(status)),
+        section('Components', null, componentList(status)),
+        section(
+          'Home relays',
+          status.totals?.unsent ? `${count(status.totals.unsent)} unsent` : null,
+          connectionList(status),
+        ),
+      )
+      if (!status.totals) return
+      const activity = await get('status/activity')
+      refill(plots, trends(status, activity))
+      refill(jobs, recentJobs(activity.recentJobs.slice(0, 6)))
+    },
+  }
+}

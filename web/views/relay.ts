@@ -1,0 +1,201 @@
+import type { RelayDossier } from '../../src/nostr/bot-status.js'
+import type { Check } from '../../src/nostr/check.js'
+import type { Opinion, RelayReport, RelayState } from '../../src/nostr/relay-state.js'
+import { checkBox, probes } from '../check-box.js'
+import { type Child, fill, h, refill } from '../dom.js'
+import { ago, country, moment, ms, percent, plural, relayName, softwareName } from '../format.js'
+import { plot } from '../plot.js'
+import { get } from '../server.js'
+import type { View, Visit } from '../view.js'
+import { badge, button, chips, empty, facts, heading, monitorName, section, table, verdict, when } from '../widgets.js'
+import { coverageSection } from './coverage.js'
+import { standingBadge } from './monitors.js'
+
+const PERIODS = { 1: 'Day', 7: 'Week', 30: 'Month', 365: 'Year' }
+
+/** A field of a NIP-11 document, which may hold anything. */
+const quoted = (value: unknown): Child => typeof value === 'string' && value !== '' && h('bdi', {}, value.slice(0, 600))
+
+const required = (requirements: RelayState['requirements']): string[] =>
+  Object.entries(requirements).map(([name, is]) => `${is ? '' : 'no '}${name.replace('writes', 'write limits')}`)
+
+function latestCheck(check: Check | null): HTMLElement {
+  if (!check) return section('Latest check', null, empty('This bot has not checked it yet. “Check now” does.'))
+  const { nip11, tls, dns, geo } = check
+  const certificate = tls && [
+    tls.valid ? badge('good', 'Valid') : badge('bad', 'Not valid'),
+    tls.issuer && [' from ', quoted(tls.issuer)],
+    tls.expiresAt !== null && `, expiry ${ago(tls.expiresAt)}`,
+  ]
+  const place = [geo?.city, geo?.country && country(geo.country), geo?.asOrganization].filter(Boolean).join(', ')
+  return section(
+    'Latest check',
+    when(check.checkedAt),
+    probes(check),
+    facts([
+      ['Name', quoted(nip11?.name)],
+      ['About', quoted(nip11?.description)],
+      ['Contact', quoted(nip11?.contact)],
+      ['Software', quoted(nip11?.software) && [quoted(nip11?.software), ' ', quoted(nip11?.version)]],
+      ['Requires', required(check.requirements).join(', ')],
+      ['Certificate', certificate],
+      ['Addresses', dns && [...dns.a, ...dns.aaaa].join(', ')],
+      ['Place', place],
+    ]),
+  )
+}
+
+function agreement(state: RelayState | undefined): HTMLElement {
+  const title = 'What the monitors agree on'
+  if (!state?.monitors) return section(title, null, empty('No monitor has a vote on it.'))
+  const { support, rtt, nips, labels } = state
+  const backed = (value: Child, share: number | undefined): Child =>
+    share !== undefined && [value, h('span', { class: 'support', title: 'Share of the vote' }, percent(share))]
+  return section(
+    title,
+    plural(state.monitors, 'monitor'),
+    facts([
+      ['Status', backed(verdict(state.online), support.online) || verdict(null)],
+      ['Opens in', backed(ms(rtt.open), support.rtt.open)],
+      ['Reads in', backed(ms(rtt.read), support.rtt.read)],
+      ['Writes in', backed(ms(rtt.write), support.rtt.write)],
+      ['Network', backed(state.network, support.network)],
+      ['Software', backed(quoted(state.software), support.software)],
+      ['Country', backed(country(state.country), support.country)],
+      ['Requires', required(state.requirements).join(', ')],
+      ['NIPs', nips.length > 0 && chips(nips)],
+      [
+        'Labels',
+        Object.keys(labels).length > 0 &&
+          chips(Object.entries(labels).map(([namespace, values]) => `${namespace}: ${values.join(', ')}`)),
+      ],
+    ]),
+  )
+}
+
+function history(report: RelayReport | null): Child {
+  const points = (report?.history ?? []).map((point) => ({ ...point, at: point.checkedAt }))
+  const bar = ({ at, uptime, checks }: (typeof points)[number]): HTMLElement => {
+    const tone = uptime === null ? 'idle' : uptime === 1 ? 'good' : uptime === 0 ? 'bad' : 'warn'
+    return h('i', {
+      class: tone,
+      title: `${moment(at)}: ${uptime === null ? 'no verdict' : `${percent(uptime)} online`}, ${plural(checks, 'check')}`,
+    })
+  }
+  const checks = points.reduce((sum, point) => sum + point.checks, 0)
+  const strip = h('div', { class: 'strip', role: 'img', 'aria-label': 'Each check, oldest first' }, points.map(bar))
+  return [
+    h(
+      'section',
+      { class: 'card' },
+      h('h2', {}, 'Uptime'),
+      points.length === 0
+        ? empty('This bot made no check of it in this period.')
+        : [
+            h(
+              'p',
+              { class: 'figure' },
+              percent(report?.uptime),
+              ' ',
+              h('small', {}, `over ${plural(checks, 'check')}`),
+            ),
+            strip,
+            h(
+              'div',
+              { class: 'ticks' },
+              h('span', {}, when(points[0]?.at ?? null)),
+              h('span', {}, when(points.at(-1)?.at ?? null)),
+            ),
+          ],
+    ),
+    h(
+      'section',
+      { class: 'card' },
+      h('h2', {}, 'Round trips'),
+      plot({
+        label: 'Round trips over time',
+        points,
+        series: (['open', 'read', 'write'] as const).map((name) => ({ name, value: ({ rtt }) => rtt[name] })),
+        format: ms,
+        whenEmpty: 'A round trip is measured each time that it opens.',
+      }),
+    ),
+  ]
+}
+
+function opinionList(opinions: Opinion[], own: string | null): HTMLElement {
+  const says = ({ fresh, rtt }: Opinion): Child =>
+    fresh ? verdict(rtt.open !== null, 'Open', 'Not open') : badge('idle', 'Lapsed')
+  const list = table(
+    'What each monitor says',
+    [
+      { title: 'Monitor', class: 'wide', cell: ({ pubkey }) => monitorName(pubkey, own) },
+      { title: 'Standing', class: 'extra', cell: ({ standing }) => standingBadge(standing) },
+      { title: 'Says', cell: says },
+      { title: 'Opens in', class: 'number', cell: ({ rtt }) => ms(rtt.open) },
+      {
+        title: 'Software',
+        class: 'extra',
+        cell: ({ software }) => h('bdi', { class: 'clipped narrow' }, softwareName(software)),
+      },
+      { title: 'Country', class: 'extra', cell: (opinion) => country(opinion.country) },
+      { title: 'Reported', class: 'number extra', cell: ({ reportedAt }) => when(reportedAt) },
+    ],
+    opinions,
+  )
+  return section(
+    'What each monitor says',
+    null,
+    opinions.length > 0 ? list : empty('No monitor has published a report on it.'),
+  )
+}
+
+function title({ url, report }: RelayDossier): HTMLElement {
+  const state = report?.relay
+  const lead = state
+    ? [
+        verdict(state.online),
+        state.name && [' ', quoted(state.name)],
+        state.online !== true && state.lastSeen > 0 && [' Last open ', when(state.lastSeen), '.'],
+      ]
+    : 'Nothing is known about this relay yet.'
+  return heading(h('span', { class: 'url' }, relayName(url)), lead)
+}
+
+export function relayView({ query, update }: Visit): View {
+  const url = query.get('url') ?? ''
+  let days = query.get('days') ?? '7'
+  const [top, plots, rest] = [h('div'), h('div', { class: 'halves' }), h('div', { class: 'page' })]
+  const periods = Object.entries(PERIODS).map(([value, words]) => {
+    const choose = (): void => {
+      days = value
+      for (const other of periods) other.ariaPressed = String(other.value === days)
+      update({ url, days })
+    }
+    return button(words, choose, { value, 'aria-pressed': String(value === days) })
+  })
+  fill(top, heading(h('span', { class: 'url' }, relayName(url)), null))
+  return {
+    title: relayName(url),
+    root: h(
+      'div',
+      { class: 'page' },
+      h('div', { class: 'subject-bar' }, top, checkBox(update, url || ' ')),
+      h('div', {}, h('div', { class: 'periods', role: 'group', 'aria-label': 'Period' }, periods), plots),
+      rest,
+    ),
+    async refresh({ pubkey }) {
+      const asked = days
+      const dossier = await get('status/relay', { url, days })
+      if (asked !== days) return
+      refill(top, title(dossier))
+      refill(plots, history(dossier.report))
+      refill(
+        rest,
+        h('div', { class: 'halves' }, latestCheck(dossier.check), agreement(dossier.report?.relay)),
+        opinionList(dossier.opinions, pubkey),
+        coverageSection(dossier),
+      )
+    },
+  }
+}
