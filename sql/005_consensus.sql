@@ -54,7 +54,7 @@ create table relay_states (
   free boolean,
   writable boolean,
   state json not null
-);
+) with (fillfactor = 70);
 
 -- Relays whose state has to be decided again. A row commits with the change that calls for it.
 create table undecided_relays (

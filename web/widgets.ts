@@ -57,7 +57,7 @@ export function facts(rows: [term: string, value: Child][]): HTMLElement {
 export interface Column<Row> {
   title: Child
   cell(row: Row): Child
-  /** `number` aligns right, `extra` is hidden on a phone, and `wide` takes the spare room. */
+  /** `number` aligns right, `extra` is hidden on a phone (where `instead` is shown), and `wide` takes the spare room. */
   class?: string
   sorted?: 'ascending' | 'descending'
 }

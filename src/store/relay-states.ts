@@ -56,12 +56,24 @@ function rowOf({ state, validUntil, attested }: Decision): object {
   }
 }
 
-/** Replaces the states of `urls`. Those with no decision, or one on which nobody voted, are left with none. */
+/**
+ * Replaces the states of `urls`. Those with no decision, or one on which nobody voted, are left with none. Every
+ * recomputation decides all relays, so a row that is as it was is not written again.
+ */
 export async function replaceStates(sql: Sql, urls: string[], decisions: Decision[]): Promise<void> {
   const rows = decisions.filter(({ state }) => state.monitors > 0).map(rowOf)
-  await sql`delete from relay_states where url = any(${urls}::text[])`
   await sql`
-    insert into relay_states select * from json_populate_recordset(null::relay_states, ${JSON.stringify(rows)}::text::json)`
+    with decided as (
+      select * from json_populate_recordset(null::relay_states, ${JSON.stringify(rows)}::text::json)
+    ), dropped as (
+      delete from relay_states where url = any(${urls}::text[]) and url not in (select url from decided)
+    )
+    insert into relay_states as held select * from decided
+    on conflict (url) do update set (
+      url, online, valid_until, attested, monitors, last_seen, rtt_open, nips, name, network, software, country,
+      latitude, longitude, free, writable, state
+    ) = row(excluded.*)
+    where (held.state::text, held.valid_until, held.attested) <> (excluded.state::text, excluded.valid_until, excluded.attested)`
 }
 
 interface StateRow {

@@ -33,7 +33,7 @@ function timeline({ filter, covered, gaps }: Coverage): Child {
     'Gaps',
     [
       { title: 'Gap', cell: ({ since, until }) => [edge(since), h('small', {}, `to ${edge(until)}`)] },
-      { title: 'Reason', class: 'wide prose', cell: ({ reason }) => h('bdi', {}, reason) },
+      { title: 'Reason', class: 'wide', cell: ({ reason }) => h('bdi', {}, reason) },
     ],
     gaps.slice(-MAX_GAPS_LISTED),
   )

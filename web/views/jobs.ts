@@ -47,7 +47,7 @@ function offers({ jobs }: BotStatus): HTMLElement {
     'Jobs on offer',
     [
       { title: 'Job', cell: ({ name, kind }) => [h('code', {}, name), h('small', {}, `kind ${kind}`)] },
-      { title: 'Answers with', class: 'wide prose', cell: ({ about }) => about },
+      { title: 'Answers with', class: 'wide', cell: ({ about }) => about },
       {
         title: 'Price',
         class: 'number',

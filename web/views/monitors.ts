@@ -1,6 +1,6 @@
 import type { Analytics, Monitor, Standing } from '../../src/nostr/monitor-list.js'
 import { type Child, h, refill } from '../dom.js'
-import { count, span } from '../format.js'
+import { count, percent, span } from '../format.js'
 import { get } from '../server.js'
 import type { View } from '../view.js'
 import { badge, empty, facts, heading, meter, monitorName, section, type Tone, table, when } from '../widgets.js'
@@ -16,7 +16,15 @@ export const standingBadge = (standing: Standing): HTMLElement => badge(...STAND
 function monitorTable(rows: (Monitor & Analytics)[], own: string | null): HTMLElement {
   const habits = ({ frequency, networks }: Monitor): string =>
     [frequency ? `every ${span(frequency).replace(/^1 /, '')}` : 'no declared frequency', ...networks].join(' · ')
-  const name = (row: Monitor & Analytics): Child => [monitorName(row.pubkey, own), h('small', {}, habits(row))]
+  const name = (row: Monitor & Analytics): Child => [
+    monitorName(row.pubkey, own),
+    h('small', {}, habits(row)),
+    h(
+      'small',
+      { class: 'instead' },
+      `${row.standing} · coverage ${percent(row.coverage)} · consistency ${percent(row.consistency)} · timeliness ${percent(row.timeliness)}`,
+    ),
+  ]
   return table(
     'Monitors',
     [

@@ -1,11 +1,11 @@
 import type { Activity, BotStatus } from '../../src/nostr/bot-status.js'
 import { checkBox } from '../check-box.js'
 import { type Child, h, refill } from '../dom.js'
-import { bytes, count, ms, NOTHING, plural, relayName, short } from '../format.js'
+import { bytes, count, ms, NOTHING, now, plural, relayName, short } from '../format.js'
 import { plot } from '../plot.js'
 import { get } from '../server.js'
 import type { View, Visit } from '../view.js'
-import { badge, heading, section } from '../widgets.js'
+import { badge, heading, section, type Tone } from '../widgets.js'
 import { howToAsk, recentJobs } from './jobs.js'
 
 type Component = BotStatus['components'][string]
@@ -52,9 +52,10 @@ function trends({ totals }: BotStatus, { relays, archive, latency }: Activity): 
       `of ${count(totals?.relays.known ?? 0)} known`,
       plot({
         label: 'Relays online over time',
-        points: relays,
+        // The figure above is newer than the last hour's.
+        points: relays.length > 0 && totals ? [...relays, { at: now(), ...totals.relays }] : relays,
         series: [{ name: 'Online', value: ({ online }) => online }],
-        format: (value) => (value < 10_000 ? count(value) : short(value)),
+        format: count,
         whenEmpty: 'A point is added for each hour in which the monitor runs.',
       }),
     ),
@@ -64,7 +65,7 @@ function trends({ totals }: BotStatus, { relays, archive, latency }: Activity): 
       `events, ${bytes(totals?.archive.bytes ?? 0)} on disk`,
       plot({
         label: 'Archived events over time',
-        points: archive,
+        points: archive.map(({ at, events }) => ({ at: Math.min(at + 3600, now()), events })),
         series: [{ name: 'Events', value: ({ events }) => events }],
         format: short,
         whenEmpty: 'Archiving begins once a relay has been found readable.',
@@ -88,15 +89,34 @@ function trends({ totals }: BotStatus, { relays, archive, latency }: Activity): 
   ]
 }
 
-function stateOf({ state, status }: Component): HTMLElement {
-  if (state !== 'enabled') return state === 'waiting' ? badge('warn', 'Waiting') : badge('idle', 'Off')
-  return status === 'degraded' ? badge('warn', 'Degraded') : badge('good', 'Running')
-}
-
-function componentList({ components }: BotStatus): HTMLElement {
-  const row = ([name, component]: [string, Component]): HTMLElement =>
-    h('li', {}, h('span', {}, name), stateOf(component), component.detail && h('small', {}, component.detail))
-  return h('ul', { class: 'rows' }, Object.entries(components).map(row))
+/** Those that need attention get a row each; the rest only their names. */
+function componentList({ components }: BotStatus): Child {
+  const entries = Object.entries(components)
+  const isTroubled = ({ state, status }: Component): boolean => state === 'waiting' || status === 'degraded'
+  const names = (state: Component['state']): string[] =>
+    entries.flatMap(([name, component]) => (component.state === state && !isTroubled(component) ? name : []))
+  const trouble = ([name, { state, detail }]: [string, Component]): HTMLElement =>
+    h(
+      'li',
+      {},
+      h('span', {}, name),
+      badge('warn', state === 'waiting' ? 'Waiting' : 'Degraded'),
+      h('small', {}, detail),
+    )
+  const group = (state: Component['state'], tone: Tone, words: string): Child =>
+    names(state).length > 0 && [
+      h('p', { class: 'label' }, words),
+      h(
+        'ul',
+        { class: 'names' },
+        names(state).map((name) => h('li', {}, badge(tone, name))),
+      ),
+    ]
+  return [
+    h('ul', { class: 'rows' }, entries.filter(([, component]) => isTroubled(component)).map(trouble)),
+    group('enabled', 'good', 'Running'),
+    group('disabled', 'idle', 'Off'),
+  ]
 }
 
 /** Home relays first, then any other that a component keeps a connection to. */
@@ -136,7 +156,7 @@ export function overviewView({ update }: Visit): View {
     'section',
     { class: 'card' },
     h('h2', {}, 'Check a relay'),
-    h('p', { class: 'faint' }, 'Sends a public NIP-90 job, and verifies the signed answer in your browser.'),
+    h('p', { class: 'faint' }, 'Sends a public NIP-90 job and verifies the signed answer.'),
     checkBox(update),
   )
   return {

@@ -1,14 +1,14 @@
 import type { RelayDossier } from '../../src/nostr/bot-status.js'
 import type { Check } from '../../src/nostr/check.js'
-import type { Opinion, RelayReport, RelayState } from '../../src/nostr/relay-state.js'
+import type { Opinion, RelayState } from '../../src/nostr/relay-state.js'
 import { checkBox, probes } from '../check-box.js'
 import { type Child, fill, h, refill } from '../dom.js'
-import { ago, country, moment, ms, percent, plural, relayName, softwareName } from '../format.js'
-import { plot } from '../plot.js'
+import { ago, country, ms, now, percent, plural, relayName, softwareName } from '../format.js'
 import { get } from '../server.js'
 import type { View, Visit } from '../view.js'
 import { badge, button, chips, empty, facts, heading, monitorName, section, table, verdict, when } from '../widgets.js'
 import { coverageSection } from './coverage.js'
+import { historyCards } from './history.js'
 import { standingBadge } from './monitors.js'
 
 const PERIODS = { 1: 'Day', 7: 'Week', 30: 'Month', 365: 'Year' }
@@ -24,8 +24,8 @@ function latestCheck(check: Check | null): HTMLElement {
   const { nip11, tls, dns, geo } = check
   const certificate = tls && [
     tls.valid ? badge('good', 'Valid') : badge('bad', 'Not valid'),
-    tls.issuer && [' from ', quoted(tls.issuer)],
-    tls.expiresAt !== null && `, expiry ${ago(tls.expiresAt)}`,
+    tls.issuer && [', issued by ', quoted(tls.issuer)],
+    tls.expiresAt !== null && `, ${tls.expiresAt > now() ? 'expires' : 'expired'} ${ago(tls.expiresAt)}`,
   ]
   const place = [geo?.city, geo?.country && country(geo.country), geo?.asOrganization].filter(Boolean).join(', ')
   return section(
@@ -53,7 +53,7 @@ function agreement(state: RelayState | undefined): HTMLElement {
     share !== undefined && [value, h('span', { class: 'support', title: 'Share of the vote' }, percent(share))]
   return section(
     title,
-    plural(state.monitors, 'monitor'),
+    `${plural(state.monitors, 'monitor')}; share of the vote`,
     facts([
       ['Status', backed(verdict(state.online), support.online) || verdict(null)],
       ['Opens in', backed(ms(rtt.open), support.rtt.open)],
@@ -71,56 +71,6 @@ function agreement(state: RelayState | undefined): HTMLElement {
       ],
     ]),
   )
-}
-
-function history(report: RelayReport | null): Child {
-  const points = (report?.history ?? []).map((point) => ({ ...point, at: point.checkedAt }))
-  const bar = ({ at, uptime, checks }: (typeof points)[number]): HTMLElement => {
-    const tone = uptime === null ? 'idle' : uptime === 1 ? 'good' : uptime === 0 ? 'bad' : 'warn'
-    return h('i', {
-      class: tone,
-      title: `${moment(at)}: ${uptime === null ? 'no verdict' : `${percent(uptime)} online`}, ${plural(checks, 'check')}`,
-    })
-  }
-  const checks = points.reduce((sum, point) => sum + point.checks, 0)
-  const strip = h('div', { class: 'strip', role: 'img', 'aria-label': 'Each check, oldest first' }, points.map(bar))
-  return [
-    h(
-      'section',
-      { class: 'card' },
-      h('h2', {}, 'Uptime'),
-      points.length === 0
-        ? empty('This bot made no check of it in this period.')
-        : [
-            h(
-              'p',
-              { class: 'figure' },
-              percent(report?.uptime),
-              ' ',
-              h('small', {}, `over ${plural(checks, 'check')}`),
-            ),
-            strip,
-            h(
-              'div',
-              { class: 'ticks' },
-              h('span', {}, when(points[0]?.at ?? null)),
-              h('span', {}, when(points.at(-1)?.at ?? null)),
-            ),
-          ],
-    ),
-    h(
-      'section',
-      { class: 'card' },
-      h('h2', {}, 'Round trips'),
-      plot({
-        label: 'Round trips over time',
-        points,
-        series: (['open', 'read', 'write'] as const).map((name) => ({ name, value: ({ rtt }) => rtt[name] })),
-        format: ms,
-        whenEmpty: 'A round trip is measured each time that it opens.',
-      }),
-    ),
-  ]
 }
 
 function opinionList(opinions: Opinion[], own: string | null): HTMLElement {
@@ -189,7 +139,7 @@ export function relayView({ query, update }: Visit): View {
       const dossier = await get('status/relay', { url, days })
       if (asked !== days) return
       refill(top, title(dossier))
-      refill(plots, history(dossier.report))
+      refill(plots, historyCards(dossier.report))
       refill(
         rest,
         h('div', { class: 'halves' }, latestCheck(dossier.check), agreement(dossier.report?.relay)),

@@ -30,6 +30,15 @@ function listenProblem(error: unknown, host: string, port: number): Problem {
   return new Problem('unavailable', causes[codeOf(error) ?? ''] ?? fallback)
 }
 
+/**
+ * Java's client and `curl --http2` offer an upgrade to HTTP/2 with every request, and Node cannot decline one. So the
+ * request is read again without the offer, as the last on its connection.
+ */
+function withoutUpgrade({ method, url, headers: { upgrade: _, ...headers } }: IncomingMessage): Buffer {
+  const lines = Object.entries({ ...headers, connection: 'close' }).map(([name, value]) => `${name}: ${value}\r\n`)
+  return Buffer.from(`${method} ${url} HTTP/1.1\r\n${lines.join('')}\r\n`, 'latin1')
+}
+
 /** One port for REST, the status page and the bot's own relay. */
 export class Api implements Component {
   private readonly answer: ReturnType<typeof getRequestListener>
@@ -74,7 +83,9 @@ export class Api implements Component {
     server.on('upgrade', (request, socket, head) => {
       // Node takes its own error listener off a socket that it hands over.
       socket.on('error', () => socket.destroy())
-      this.parts.relay.upgrade(request, socket, head)
+      if (/websocket/i.test(request.headers.upgrade ?? '')) return this.parts.relay.upgrade(request, socket, head)
+      socket.unshift(Buffer.concat([withoutUpgrade(request), head]))
+      server.emit('connection', socket)
     })
     await once(server.listen(port, host), 'listening').catch((error) =>
       Promise.reject(listenProblem(error, host, port)),
@@ -93,6 +104,7 @@ export class Api implements Component {
   }
 
   private admit(socket: Socket): void {
+    if (this.sockets.has(socket)) return
     const address = socket.remoteAddress ?? ''
     const count = (this.perAddress.get(address) ?? 0) + 1
     const isShared = this.context.config.http.public_url !== null || address === socket.localAddress

@@ -19,6 +19,8 @@ async function bundle(entry: string): Promise<Uint8Array> {
     minify: true,
     format: 'esm',
     target: 'es2022',
+    // A packed install has no tsconfig.json for the page's to extend.
+    tsconfigRaw: {},
     write: false,
     logLevel: 'silent',
   })

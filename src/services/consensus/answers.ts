@@ -1,10 +1,10 @@
 import type { MonitorList, MonitorQuery } from '../../nostr/monitor-list.js'
-import { changedPolicy, DEFAULT_POLICY, type Policy } from '../../nostr/policy.js'
-import type { Opinion, RelayList, RelayQuery, RelayReport, ReportQuery } from '../../nostr/relay-state.js'
+import { changedPolicy, type Policy } from '../../nostr/policy.js'
+import type { Opinion, RelayList, RelayQuery, RelayReport, RelayState, ReportQuery } from '../../nostr/relay-state.js'
 import { DAY, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import { withSignal } from '../../runtime/signals.js'
-import { checkHistory } from '../../store/checks.js'
+import { checkHistory, latestCheck } from '../../store/checks.js'
 import { selectMonitors, selectVoters } from '../../store/monitors.js'
 import { lockConsensus, markAllUndecided, selectState, selectStates } from '../../store/relay-states.js'
 import { writeState } from '../../store/service-state.js'
@@ -12,6 +12,7 @@ import type { Context } from '../context.js'
 import { rounded } from './ballot.js'
 import { decide } from './decide.js'
 import { historyPoints } from './history.js'
+import { ownEvidence } from './own-evidence.js'
 import { gatherEvidence, readPolicy, settle } from './settle.js'
 import { freshFor } from './votes.js'
 
@@ -36,19 +37,8 @@ export class ConsensusAnswers {
       selectState(sql, url, now()),
       checkHistory(sql, url, now() - days * DAY),
     ])
-    const last = history.at(-1)
-    if (!state && !last) {
-      throw new Problem('not-found', `no monitor has reported on ${url}; a check-relay job checks it now`)
-    }
-    // A relay that never opened has no kind 30166 from anyone, but it has our own checks.
-    const unreported = (): RelayReport['relay'] => {
-      const blank = decide({ url, reports: [] }, DEFAULT_POLICY, now()).state
-      return last?.online === false
-        ? { ...blank, online: false, monitors: 1, support: { ...blank.support, online: 1 } }
-        : blank
-    }
     return {
-      relay: state ?? unreported(),
+      relay: state ?? (await this.unreportedState(url)),
       uptime: uptime === null ? null : rounded(uptime),
       history: historyPoints(history),
     }
@@ -85,5 +75,12 @@ export class ConsensusAnswers {
     })
     await withSignal({ timeoutMs: POLICY_WAIT_MS }, (signal) => settle(this.context, signal))
     return policy
+  }
+
+  private async unreportedState(url: string): Promise<RelayState> {
+    const { db, signer, config } = this.context
+    const latest = await latestCheck(db.sql, url)
+    if (!latest) throw new Problem('not-found', `no monitor has reported on ${url}; a check-relay job checks it now`)
+    return decide(ownEvidence(latest.check, signer.pubkey, config), await this.policy(), now()).state
   }
 }

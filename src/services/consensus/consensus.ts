@@ -29,15 +29,15 @@ const IDLE_MS = 5000
 const RESCORE_REST = 30
 /** An own event is stored within this time of its date. One that took longer waits for the next cycle. */
 const OWN_EVENT_LAG = 10 * MINUTE
-const MAX_FAILED_WAITING = 50_000
+const MAX_CHECKED_WAITING = 50_000
 
 /** Reads monitors' events, scores the monitors, and keeps each relay's agreed state up to date. */
 export class Consensus implements Component, Cyclic, ReportsHealth {
   private readonly intake: Intake
   private readonly held: Gauge<'what'>
   private readonly bell = new Bell()
-  /** Relays that our monitor has just found offline. It publishes nothing for those. */
-  private readonly failed = new Set<string>()
+  /** Relays that our monitor has just checked. A failed check changes our vote, but brings no event. */
+  private readonly checked = new Set<string>()
   private feeds: Feed[] = []
   private hasOwnNews = false
   private areScoresStale = false
@@ -117,9 +117,9 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
     this.bell.ring()
   }
 
-  private onChecked({ url, online }: { url: string; online: boolean | null }): void {
-    if (online !== false || this.failed.size >= MAX_FAILED_WAITING) return
-    this.failed.add(url)
+  private onChecked({ url }: { url: string }): void {
+    if (this.checked.size >= MAX_CHECKED_WAITING) return
+    this.checked.add(url)
     this.bell.ring()
   }
 
@@ -175,10 +175,10 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
       this.hasOwnNews = false
       await this.hearOwnVoice(OWN_EVENT_LAG, signal)
     }
-    const failed = [...this.failed]
-    if (failed.length > 0) {
-      this.failed.clear()
-      await this.context.db.sql.begin((sql) => Promise.all([lockConsensus(sql), markUndecided(sql, failed)]))
+    const checked = [...this.checked]
+    if (checked.length > 0) {
+      this.checked.clear()
+      await this.context.db.sql.begin((sql) => Promise.all([lockConsensus(sql), markUndecided(sql, checked)]))
     }
     await settle(this.context, signal)
   }

@@ -1,14 +1,14 @@
 import { now } from '../../runtime/clock.js'
 import type { Counts } from '../../runtime/component.js'
 import { countShownReports, deleteReportsBefore, reportedUrlsAfter } from '../../store/monitor-reports.js'
-import { deleteMonitors, saveScores, selectVoters } from '../../store/monitors.js'
+import { deleteMonitors, saveScores, selectVoters, type Voter } from '../../store/monitors.js'
 import { lockConsensus, markAllUndecided } from '../../store/relay-states.js'
 import { readState, writeState } from '../../store/service-state.js'
 import type { Context } from '../context.js'
 import { INTAKE_LIMITS, RETENTION } from './intake.js'
 import { Scorecard } from './scorecard.js'
 import { gatherEvidence, SLICE, settle } from './settle.js'
-import { grantedStanding, recordNeeded, recordsOf } from './standing.js'
+import { grantedStanding, recordNeeded, recordsOf, surplusOf } from './standing.js'
 import type { Absence } from './timeliness.js'
 
 const ABSENCES_KEPT = 12
@@ -51,12 +51,8 @@ export async function rescore(context: Context, signal: AbortSignal): Promise<Co
     after = urls.at(-1)
   }
 
-  // A tenth of the places is kept free, so that a flood of keys cannot lock a real newcomer out.
-  const surplus = [...records]
-    .filter(([{ own, pubkey }]) => !own && !config.consensus.trusted_monitors.includes(pubkey))
-    .sort(([, a], [, b]) => a - b)
-    .slice(0, Math.max(0, voters.size - 0.9 * INTAKE_LIMITS.monitors))
-    .map(([{ pubkey }]) => pubkey)
+  const evictable = ({ own, pubkey }: Voter): boolean => !own && !config.consensus.trusted_monitors.includes(pubkey)
+  const surplus = surplusOf(records, INTAKE_LIMITS, evictable).map(({ pubkey }) => pubkey)
   const scores = [...voters.values()].map((voter) => scorecard.scoresOf(voter))
   const forgotten = await db.sql.begin(async (sql) => {
     await lockConsensus(sql)

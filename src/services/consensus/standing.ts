@@ -30,3 +30,29 @@ export function recordNeeded(records: Map<Voter, number>, now: number): number {
   const active = [...records].filter(([voter]) => voter.lastReport >= now - ACTIVE_FOR)
   return Math.max(1, SHARE_OF_BEST * Math.max(...active.map(([, record]) => record)))
 }
+
+/**
+ * The monitors to forget, so that a tenth of the room stays free and a flood that has passed locks no real newcomer
+ * out: those with the least record if there are too many keys, then the idlest newcomers if they hold too many reports.
+ */
+export function surplusOf(
+  records: Map<Voter, number>,
+  room: { monitors: number; newcomerReports: number },
+  isEvictable: (voter: Voter) => boolean,
+): Voter[] {
+  const byRecord = [...records]
+    .sort(([, a], [, b]) => a - b)
+    .map(([voter]) => voter)
+    .filter(isEvictable)
+  const surplus = byRecord.splice(0, records.size - Math.floor(0.9 * room.monitors))
+  const newcomers = byRecord.filter(({ standing }) => standing !== 'established')
+  let held = newcomers.reduce((sum, { relayCount }) => sum + relayCount, 0)
+  for (const voter of newcomers
+    .filter(({ relayCount }) => relayCount > 0)
+    .sort((a, b) => a.lastReport - b.lastReport)) {
+    if (held <= 0.9 * room.newcomerReports) break
+    held -= voter.relayCount
+    surplus.push(voter)
+  }
+  return surplus
+}

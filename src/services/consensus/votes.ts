@@ -57,9 +57,7 @@ function livenessOf(voter: Voter, report: Report, now: number): Voice<Liveness> 
 }
 
 /** Each monitor's say on whether the relay is online. */
-export function livenessVoices({ reports, failedCheck }: Evidence, now: number): Voice<Liveness>[] {
-  const ours = reports.find(({ voter }) => voter.own)?.report.createdAt ?? 0
-  const failed = failedCheck && failedCheck.at >= ours ? failedCheck : undefined
+export function livenessVoices({ reports, failedCheck: failed }: Evidence, now: number): Voice<Liveness>[] {
   const voices = reports.flatMap(({ voter, report }) =>
     failed && voter.own ? [] : (livenessOf(voter, report, now) ?? []),
   )

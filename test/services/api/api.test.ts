@@ -27,15 +27,18 @@ test('a port in use is refused in plain words, and is free again after a disable
   expect((await call('/health')).status).toBe(200)
 })
 
-test('hands upgrades to the relay, and answers malformed requests with 400 or 431', async () => {
+test('hands WebSockets to the relay, declines other upgrades, and answers malformed requests with 400 or 431', async () => {
   const { api } = await testApi()
   const peers = [
     get('/', 'Connection: Upgrade\r\nUpgrade: websocket\r\n'),
+    get('/policy', 'Connection: Upgrade\r\nUpgrade: h2c\r\n'),
     'GET / HTTP/1.1\r\nHost: a b\r\n\r\n',
     'nonsense\r\n\r\n',
     get(`/relays?search=${'x'.repeat(20_000)}`),
   ].map((text) => dial(api, text))
-  await expect.poll(() => peers.map(({ received }) => received.slice(9, 12))).toEqual(['418', '400', '400', '431'])
+  await expect
+    .poll(() => peers.map(({ received }) => received.slice(9, 12)))
+    .toEqual(['418', '200', '400', '400', '431'])
 })
 
 test('drops a client that never finishes its headers or its body', async () => {

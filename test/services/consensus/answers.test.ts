@@ -180,5 +180,7 @@ test('a report has uptime and a bounded history from our own checks', async () =
   expect(relay.online).toBe(false)
   expect(uptime).toBeCloseTo(0.75, 2)
   expect([history.length, history.reduce((sum, { checks }) => sum + checks, 0)]).toEqual([200, 240])
+  await storeCheck(sql, url, { nip11: { supported_nips: [50] } })
+  expect((await answers.relayReport({ url, days: 1 })).relay).toMatchObject({ online: true, monitors: 1, nips: [50] })
   expect(history[0]).toMatchObject({ online: true, uptime: 1, rtt: { open: 30 } })
 })

@@ -35,7 +35,6 @@ describe('online', () => {
       monitors: 1,
       rtt: { open: null },
     })
-    expect(stateOf(reports, {}, { voter: own, at: NOW - 120 }).online).toBe(true)
   })
 
   test('one huge frequency keeps no dead relay alive', () => {

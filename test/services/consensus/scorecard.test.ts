@@ -1,7 +1,7 @@
 import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
 import { Scorecard } from '../../../src/services/consensus/scorecard.js'
-import { recordNeeded, recordsOf } from '../../../src/services/consensus/standing.js'
+import { recordNeeded, recordsOf, surplusOf } from '../../../src/services/consensus/standing.js'
 import { punctuality, withTime } from '../../../src/services/consensus/timeliness.js'
 import { evidence, HOUR, NOW, said, several, voter } from './evidence.js'
 
@@ -141,6 +141,16 @@ describe('standing', () => {
         [voter(), 3],
       ]),
     ).toEqual([true, true, false])
+  })
+
+  test('room is made at the cost of the weakest record, then of the idlest newcomer', () => {
+    const [own, veteran] = [voter({ own: true }), voter({ relayCount: 900, lastReport: 0 })]
+    const [weak, idle, busy] = [0, 9, 0].map((age) =>
+      voter({ standing: 'newcomer', relayCount: 50, lastReport: NOW - age }),
+    )
+    const records = new Map([own, weak, busy, idle, veteran].map((who, record) => [who, record]))
+    const surplus = (monitors, newcomerReports) => surplusOf(records, { monitors, newcomerReports }, (who) => !who.own)
+    expect([surplus(10, 1000), surplus(5, 1000), surplus(5, 100)]).toEqual([[], [weak], [weak, idle]])
   })
 
   test('a week is always enough, and a monitor that has gone sets no bar', () => {

@@ -1,0 +1,23 @@
+import type { Config } from '../../config/schema.js'
+import type { Check } from '../../nostr/check.js'
+import { readReport } from '../../nostr/monitor-dialects.js'
+import { relayReport } from '../../nostr/nip66-build.js'
+import type { Voter } from '../../store/monitors.js'
+import { grantedStanding } from './standing.js'
+import type { Evidence } from './votes.js'
+
+/** Our own check as the only evidence, for a relay on which no report is held: it never opened, or was only just checked. */
+export function ownEvidence(check: Check, pubkey: string, { consensus, monitor }: Config): Evidence {
+  const { url, online, checkedAt } = check
+  const voter: Voter = {
+    ...{ pubkey, own: true, frequency: monitor.interval, lastReport: checkedAt },
+    ...{ checks: [], watched: 0, relayCount: 0, reliability: null },
+    standing: grantedStanding(pubkey, pubkey, consensus.trusted_monitors) ?? 'established',
+  }
+  const read = online && readReport(relayReport(check, checkedAt), true)
+  return {
+    url,
+    reports: read ? [{ voter, report: { ...read, pubkey, createdAt: checkedAt, times: [checkedAt] } }] : [],
+    failedCheck: online === false ? { voter, at: checkedAt } : undefined,
+  }
+}
