@@ -7,7 +7,7 @@ import { text } from 'node:stream/consumers'
 import { installation } from '../../test/support/bot.js'
 import { createDatabase, startPostgres } from '../../test/support/postgres.js'
 import { type Figure, type Part, percentile, residentMb, seconds } from './measure.js'
-import type { KnownRelay, Network } from './sweep-relays.js'
+import type { KnownRelay, Network, Step } from './sweep-relays.js'
 
 const SIZES = { total: 8865, live: 2000, hanging: 2000 }
 
@@ -28,12 +28,17 @@ function judge(relays: KnownRelay[], rows: Row[]): Figure[] {
     const row = found.get(url)
     return delay ? Boolean(row?.online && row.readable && row.writable && row.has_document) : row?.online === false
   }
-  const roundTrips = (['open', 'read', 'write'] as const).map((step): Figure => {
-    const errors = relays.flatMap(({ url, delay }) =>
-      delay ? Math.abs((found.get(url)?.[`rtt_${step}`] ?? Infinity) - delay[step]) : [],
+  const error = (step: Step, among: KnownRelay[], name = ''): Figure => {
+    const errors = among.flatMap(({ url, delay }) =>
+      delay ? Math.abs((found.get(url)?.[`rtt_${step}`] ?? Infinity) - (delay[step] ?? 0)) : [],
     )
-    return { name: `${step} round trip off by, p95`, value: percentile(errors, 0.95), unit: 'ms', atMost: 10 }
-  })
+    return { name: `${step} round trip off by, p95${name}`, value: percentile(errors, 0.95), unit: 'ms' }
+  }
+  const secure = relays.filter(({ url }) => url.startsWith('wss:'))
+  const roundTrips = [
+    ...(['open', 'read', 'write'] as const).map((step) => ({ ...error(step, relays), atMost: 10 })),
+    error('open', secure, ', TLS only (the handshake counts as error)'),
+  ]
   const wrong = relays.filter((relay) => !isRight(relay)).length
   return [{ name: 'wrong or missing verdicts', value: wrong, unit: 'relays', atMost: 0 }, ...roundTrips]
 }
@@ -73,9 +78,11 @@ const sweep: Part = async ({ scale }) => {
     const rows = await sql<Row[]>`select *, nip11 is not null as has_document from relay_metadata_latest`
     const [{ reports }] = await sql`select count(*) as reports from own_events where kind = 30166`
     await drop()
+    farm.send('report')
+    const [checked] = (await once(farm, 'message')) as [Network]
     return [
       { name: `sweep of ${relays.length} relays`, value: took, unit: 's', atMost: 90 },
-      ...judge(relays, rows),
+      ...judge(checked.relays, rows),
       { name: 'kind 30166 signed and stored', value: reports, unit: 'events', atLeast: sizes[1] },
       { name: 'peak resident memory', value: memory, unit: 'MB', atMost: 500 },
     ]

@@ -50,6 +50,10 @@ function describe({
   }).flatMap(([name, value]) => (value ? [[name, value]] : []))
 }
 
+export function printChecks(checks: Check[]): void {
+  printTable(checks.flatMap((check, index) => [...(index > 0 ? [['', '']] : []), ...describe(check)]))
+}
+
 export function checkCommand(): Command {
   return defineCommand('check', 'check relays now; needs no database or config', [
     'relay.example.com',
@@ -73,6 +77,6 @@ export function checkCommand(): Command {
         async (url) => (await prober.probe(url, { trusted: true, signal })).check,
       )
       if (options.json) printJson({ relays })
-      else printTable(relays.flatMap((check, index) => [...(index > 0 ? [['', '']] : []), ...describe(check)]))
+      else printChecks(relays)
     })
 }

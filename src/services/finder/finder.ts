@@ -6,6 +6,7 @@ import { httpGet } from '../../net/http.js'
 import type { NostrEvent } from '../../nostr/event.js'
 import { pause } from '../../runtime/clock.js'
 import type { Component, Counts, Cyclic, Health, ReportsHealth } from '../../runtime/component.js'
+import { publicUrl } from '../../runtime/secrets.js'
 import { abortable } from '../../runtime/signals.js'
 import { eventsAfter } from '../../store/events.js'
 import { type FoundRelay, insertRelays } from '../../store/relays.js'
@@ -73,12 +74,10 @@ export class Finder implements Component, Cyclic, ReportsHealth {
       if (index > 0) await pause(api.delay_between_requests * 1000, signal)
       const urls = await this.fetchList(source, signal)
       signal.throwIfAborted()
-      // Without the query, which may hold an API key.
-      const { origin, host, pathname } = new URL(source.url)
-      const detail = origin + pathname
+      const detail = publicUrl(source.url)
       if (typeof urls === 'string') {
         this.context.log.warn({ source: detail }, `a relay list was skipped: ${urls}`)
-        failing.add(host)
+        failing.add(new URL(detail).host)
         add(counts, { failedSources: 1 })
       } else {
         const mention = { detail, authors: new Set<string>() }
