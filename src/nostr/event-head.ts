@@ -1,3 +1,5 @@
+import { isHex } from './event.js'
+
 /** What an event claims about itself, read before anything is verified. Paging needs it at once, and cheaply. */
 export interface EventHead {
   id: string
@@ -32,7 +34,8 @@ export function peekEvent(json: Buffer): EventHead | undefined {
   const head = count === 4 ? headOf(fields) : undefined
   if (head || json.length > MAX_PARSED_BYTES) return head
   try {
-    return headOf(JSON.parse(text))
+    const parsed = JSON.parse(text)
+    return isHex(parsed.id) && isHex(parsed.pubkey) ? headOf(parsed) : undefined
   } catch {
     return undefined
   }
@@ -40,7 +43,5 @@ export function peekEvent(json: Buffer): EventHead | undefined {
 
 function headOf({ id, pubkey, kind, created_at: time }: Record<string, unknown>): EventHead | undefined {
   const isWhole = typeof id === 'string' && typeof pubkey === 'string' && typeof kind === 'number'
-  return isWhole && id.length === 64 && pubkey.length === 64 && typeof time === 'number' && Number.isFinite(time)
-    ? { id, pubkey, kind, time }
-    : undefined
+  return isWhole && typeof time === 'number' && Number.isFinite(time) ? { id, pubkey, kind, time } : undefined
 }

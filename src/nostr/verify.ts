@@ -49,17 +49,11 @@ function signedParts({ id, sig, pubkey }: NostrEvent): Signed {
   return [Buffer.from(id, 'hex'), Buffer.from(sig, 'hex'), Buffer.from(pubkey, 'hex')]
 }
 
-const BATCH = 128
-
-/** For each event, whether its signature is right for its id. */
+/** For each event, whether its signature is right for its id. Best with some dozens: one wrong one doubles the cost. */
 export function checkSignatures(events: NostrEvent[], using: Verifier = verifier()): boolean[] {
-  const verdicts: boolean[] = []
-  for (let start = 0; start < events.length; start += BATCH) {
-    const batch = events.slice(start, start + BATCH).map(signedParts)
-    const allRight = batch.length > 1 && using.verifyBatch?.(batch) === true
-    for (const signed of batch) verdicts.push(allRight || using.verify(...signed))
-  }
-  return verdicts
+  const batch = events.map(signedParts)
+  const allRight = batch.length > 1 && using.verifyBatch?.(batch) === true
+  return batch.map((signed) => allRight || using.verify(...signed))
 }
 
 export type Verdict = { ok: true; event: NostrEvent } | { ok: false; reason: string }

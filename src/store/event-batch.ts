@@ -3,9 +3,11 @@ import { hasRightId, type NostrEvent, shapeEvent } from '../nostr/event.js'
 import { type Selection, selector } from '../nostr/selection.js'
 import type { Span } from '../nostr/spans.js'
 import { checkSignatures } from '../nostr/verify.js'
-import { type EventColumns, toColumns } from './event-columns.js'
+import { type EventColumns, joinColumns, toColumns } from './event-columns.js'
 
 export const MAX_EVENT_BYTES = 8 * 2 ** 20
+/** Parsed events that outlive a few collections get copied in each, which cost a tenth of a sync's time. */
+const AT_A_TIME = 64
 
 /** Raw events on their way to a worker thread. */
 export interface RawBatch {
@@ -22,10 +24,9 @@ export type RejectionCause = 'shape' | 'id' | 'filter' | 'signature'
 export interface CheckedBatch {
   /** Valid events that the archive may lack. */
   fresh?: EventColumns
+  freshIds: string[]
   /** Valid copies of events that it has. */
   copies: { ids: string[]; times: number[] }
-  /** The ids of both. */
-  valid: string[]
   /** `key` is the same for the same text. */
   rejections: { index: number; cause: RejectionCause; reason: string; key: string }[]
 }
@@ -41,7 +42,7 @@ function parseEvent(json: Buffer): NostrEvent | string {
 
 /** All the work on events that needs no database. */
 export function checkBatch({ bytes, lengths, held, filter }: RawBatch): CheckedBatch {
-  const result: CheckedBatch = { copies: { ids: [], times: [] }, valid: [], rejections: [] }
+  const result: CheckedBatch = { copies: { ids: [], times: [] }, freshIds: [], rejections: [] }
   const reject = (index: number, json: Buffer, cause: RejectionCause, reason: string): void => {
     result.rejections.push({ index, cause, reason, key: hash('sha1', json, 'base64') })
   }
@@ -52,7 +53,20 @@ export function checkBatch({ bytes, lengths, held, filter }: RawBatch): CheckedB
   for (let at = 0; at < heldHex.length; at += 192)
     heldSigs.set(heldHex.slice(at, at + 64), heldHex.slice(at + 64, at + 192))
 
-  const unsigned: { index: number; json: Buffer; event: NostrEvent }[] = []
+  const parts: EventColumns[] = []
+  let unsigned: { index: number; json: Buffer; event: NostrEvent }[] = []
+  const checkUnsigned = (): void => {
+    const verdicts = checkSignatures(unsigned.map(({ event }) => event))
+    const fresh: NostrEvent[] = []
+    for (const [at, { index, json, event }] of unsigned.entries()) {
+      if (verdicts[at]) fresh.push(event)
+      else reject(index, json, 'signature', 'the signature is wrong')
+    }
+    if (fresh.length > 0) parts.push(toColumns(fresh))
+    result.freshIds.push(...fresh.map(({ id }) => id))
+    unsigned = []
+  }
+
   let offset = bytes.byteOffset
   for (const [index, length] of lengths.entries()) {
     const json = Buffer.from(bytes.buffer, offset, length)
@@ -66,19 +80,10 @@ export function checkBatch({ bytes, lengths, held, filter }: RawBatch): CheckedB
       // The same hash and the same signature as an event that was verified before.
       result.copies.ids.push(event.id)
       result.copies.times.push(event.created_at)
-    } else unsigned.push({ index, json, event })
+    } else if (unsigned.push({ index, json, event }) === AT_A_TIME) checkUnsigned()
   }
-
-  const verdicts = checkSignatures(unsigned.map(({ event }) => event))
-  const fresh: NostrEvent[] = []
-  for (const [at, { index, json, event }] of unsigned.entries()) {
-    if (verdicts[at]) fresh.push(event)
-    else reject(index, json, 'signature', 'the signature is wrong')
-  }
-  // In order here, the database's own sort has nothing to do.
-  fresh.sort((a, b) => (a.id < b.id ? -1 : 1))
-  if (fresh.length > 0) result.fresh = toColumns(fresh)
-  result.valid = [...result.copies.ids, ...fresh.map(({ id }) => id)]
+  checkUnsigned()
+  result.fresh = joinColumns(parts)
   result.rejections.sort((a, b) => a.index - b.index)
   return result
 }

@@ -52,3 +52,13 @@ export function toColumns(events: NostrEvent[]): EventColumns {
     protections: column((event) => (isProtected(event) ? 't' : 'f')),
   }
 }
+
+/** The events of all `parts`, none of which is empty. */
+export function joinColumns(parts: EventColumns[]): EventColumns | undefined {
+  const [first] = parts
+  const joined = (name: keyof EventColumns): string => `{${parts.map((part) => part[name].slice(1, -1)).join()}}`
+  return (
+    first &&
+    (Object.fromEntries(Object.keys(first).map((name) => [name, joined(name as keyof EventColumns)])) as EventColumns)
+  )
+}

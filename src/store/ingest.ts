@@ -136,12 +136,13 @@ export class Ingest {
     const lengths = texts.map((text) => text.length)
     const joined = Buffer.concat(texts.splice(0), bytes)
     const held = ids.length > 0 ? await this.persist(() => heldSignatures(sql, ids)) : new Uint8Array()
-    const { fresh, copies, valid, rejections } = await pool.check({ bytes: joined, lengths, held, filter })
+    const { fresh, freshIds, copies, rejections } = await pool.check({ bytes: joined, lengths, held, filter })
 
     const stored = fresh ? await this.persist(() => pool.write(() => insertEvents(sql, fresh, relayId))) : 0
     if (relayId !== undefined && copies.ids.length > 0) {
       await this.persist(() => pool.write(() => insertSightings(sql, relayId, copies)))
     }
+    const valid = freshIds.concat(copies.ids)
     this.counts.valid += valid.length
     this.counts.stored += stored
     this.counts.rejected += rejections.length

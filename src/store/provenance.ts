@@ -4,10 +4,9 @@ import type { Span } from '../nostr/spans.js'
 import { now } from '../runtime/clock.js'
 import type { Sql } from './database.js'
 
-const NOTHING = Buffer.alloc(0)
+// Ids are sent as one string of hex, which is far cheaper than an array.
 
-// One string is far cheaper to send than an array. An id that is not hex cannot be held, and is left out.
-const packIds = (ids: string[]): string => ids.filter((id) => /^[0-9a-f]{64}$/.test(id)).join('')
+const NOTHING = Buffer.alloc(0)
 
 function selected(sql: Sql, { kinds, authors }: Selection): postgres.Fragment {
   const keys = sql`array(select decode(key, 'hex') from unnest(${authors ?? []}::text[]) key)`
@@ -30,14 +29,14 @@ export async function archiveRelayId(sql: Sql, url: string, isPrivate: boolean):
 /** The id and signature, 96 bytes each, of those of `ids` that the archive has. */
 export async function heldSignatures(sql: Sql, ids: string[]): Promise<Buffer> {
   const [{ held }] = await sql<[{ held: Buffer | null }]>`
-    select string_agg(id || sig, '') as held from held_events(decode(${packIds(ids)}, 'hex'))`
+    select string_agg(id || sig, '') as held from held_events(decode(${ids.join('')}, 'hex'))`
   return held ?? NOTHING
 }
 
 /** Those of `ids` that the archive has and the filter matches, as negentropy items in no order. */
 export async function heldItems(sql: Sql, ids: string[], filter: Selection & Span): Promise<Buffer> {
   const [{ items }] = await sql<[{ items: Buffer | null }]>`
-    select string_agg(int8send(created_at) || id, '') as items from held_events(decode(${packIds(ids)}, 'hex')) e
+    select string_agg(int8send(created_at) || id, '') as items from held_events(decode(${ids.join('')}, 'hex')) e
     where created_at between ${filter.since} and ${filter.until} and ${selected(sql, filter)}`
   return items ?? NOTHING
 }

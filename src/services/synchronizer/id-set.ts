@@ -16,8 +16,8 @@ interface Shard {
  * claimed when the relay names it, and confirmed when its event is known to be valid and stored.
  */
 export class IdSet {
-  claimed = 0
   confirmed = 0
+  private claimed = 0
   /** By first byte, so that they grow, and are sorted, a small piece at a time. */
   private readonly shards: Shard[] = Array.from({ length: SHARDS }, () => ({ slots: Buffer.alloc(0), used: 0 }))
   private readonly key = Buffer.alloc(32)
@@ -26,21 +26,11 @@ export class IdSet {
 
   /** False if the id is new and there are already `max`. */
   claim(id: string, max: number): boolean {
-    const { shard, at } = this.find(id)
-    if (shard.slots[at] !== FREE) return true
-    if (this.claimed >= max) return false
-    shard.slots[at] = CLAIMED
-    shard.slots.set(this.key, at + 1)
-    shard.used++
-    this.claimed++
-    return true
+    return this.mark(id, CLAIMED, max)
   }
 
   confirm(id: string): void {
-    this.claim(id, Number.POSITIVE_INFINITY)
-    const { shard, at } = this.find(id)
-    if (shard.slots[at] !== CONFIRMED) this.confirmed++
-    shard.slots[at] = CONFIRMED
+    this.mark(id, CONFIRMED, Number.POSITIVE_INFINITY)
   }
 
   /** The confirmed ids in ascending order, a shard at a time. */
@@ -63,11 +53,22 @@ export class IdSet {
     return hash.digest('hex')
   }
 
-  private find(id: string): { shard: Shard; at: number } {
-    this.key.fill(0, this.key.write(id, 'hex'))
+  private mark(id: string, state: number, max: number): boolean {
+    this.key.write(id, 'hex')
     const shard = this.shards[this.key.readUInt8()] as Shard
     if (shard.used * SLOT >= shard.slots.length * 0.75) this.grow(shard)
-    return { shard, at: this.place(shard.slots, this.key, 0) }
+    const { slots } = shard
+    const at = this.place(slots, this.key, 0)
+    if (slots[at] === FREE) {
+      if (this.claimed >= max) return false
+      slots.set(this.key, at + 1)
+      shard.used++
+      this.claimed++
+    }
+    if (slots[at] === CONFIRMED) return true
+    if (state === CONFIRMED) this.confirmed++
+    slots[at] = state
+    return true
   }
 
   private grow(shard: Shard): void {

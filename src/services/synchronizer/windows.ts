@@ -1,4 +1,3 @@
-import { isHex } from '../../nostr/event.js'
 import type { Selection } from '../../nostr/selection.js'
 import { halve, type Span, secondsIn, subtract } from '../../nostr/spans.js'
 import type { Gap } from '../../nostr/sync-report.js'
@@ -118,7 +117,7 @@ export class Windows {
     if (heads.length > 0 && !query.kinds && !query.authors) this.takesBroad = true
     for (const { pubkey } of heads) {
       if (this.authors.size >= MAX_KNOWN_AUTHORS) break
-      if (isHex(pubkey)) this.authors.add(pubkey)
+      this.authors.add(pubkey)
     }
   }
 }
