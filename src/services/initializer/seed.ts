@@ -36,7 +36,9 @@ export function parseSeedList(bytes: Uint8Array, admit: (text: string) => string
     if (cells.length === 0 || (isHeading && address === undefined)) continue
     isHeading = false
     const text = address ?? cells.join(', ')
-    const admitted = admit(text)
+    const admitted = text.includes('\ufffd')
+      ? { reason: 'it is in an old code page; save the file as UTF-8' }
+      : admit(text)
     if (typeof admitted === 'string') urls.add(admitted)
     else
       bad.push({ line: index + 1, text: plainText(text.replace(/\/\/[^/]*@/, '//…@'), 100), reason: admitted.reason })

@@ -96,7 +96,8 @@ export class Inspector {
       retryAfter: failure?.retryAfter,
     }
     const next = nextCheckAt(outcome, config.monitor, Math.random())
-    const report = online && alias === false && config.monitor.enabled ? await this.sign(check, signal) : undefined
+    const isMonitoring = origin === 'sweep' || config.monitor.enabled
+    const report = online && alias === false && isMonitoring ? await this.sign(check, signal) : undefined
     // The relay that an alias stands for.
     if (alias) await insertRelays(db.sql, [{ url: new URL('/', url).href, source: 'alias', detail: url }])
     await this.recorder.record({ check, alias, nextCheckAt: next, follows: past.latestCheck }, report, origin === 'job')

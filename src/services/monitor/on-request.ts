@@ -78,7 +78,7 @@ export class ChecksOnRequest {
     for (; ; await pause(LEASE_POLL_MS, this.stop)) {
       this.stop.throwIfAborted()
       const check = await cluster.withLease(checkLease(url), this.stop, async (signal) => {
-        await insertRelays(db.sql, [{ url, source: 'job' }])
+        if (knownCheck === null) await insertRelays(db.sql, [{ url, source: 'job' }])
         const past = await relayPast(db.sql, url)
         // Its host has all the URLs that it may have.
         if (!past) return this.unrecorded(url)

@@ -31,6 +31,11 @@ test.each([
   })
 })
 
+test('a name in an old code page is not guessed at', () => {
+  const { urls, bad } = parseSeedList(Buffer.from(`${PLAIN}wss://one.example.org/café`, 'latin1'), admit)
+  expect([urls.length, bad]).toMatchObject([2, [{ line: 3, reason: expect.stringContaining('UTF-8') }]])
+})
+
 test('the list that ships has no bad line', () => {
   const { urls, bad } = parseSeedList(readFileSync(packagePath('config/seed-relays.txt')), admit)
   expect([urls.length > 5, bad]).toEqual([true, []])
