@@ -1,0 +1,87 @@
+import { randomBytes } from 'node:crypto'
+import { afterAll, expect, onTestFinished, test } from 'vitest'
+import { isFinal, makeRequest, statusOf, tag } from '../support/customer.js'
+import { makeKey } from '../support/events.js'
+import { sharedProvider, testProvider } from '../support/provider.js'
+import { makeZapReceipt, startWallet } from '../support/wallet.js'
+
+const PRICE = 21_000
+const settings = { dvm: { prices: { 'check-relay': PRICE } } }
+const wallet = await startWallet()
+afterAll(wallet.stop)
+const { bot, client, customer, relay, sql } = await sharedProvider({ settings, env: { NWC_URL: wallet.url } })
+
+async function order(tags = [], on = client) {
+  const target = await relay()
+  const request = makeRequest(5760, [['i', target.url], ...tags])
+  await on.send(request)
+  const bill = await on.reply(request, 'payment-required')
+  return { target, request, bill, invoice: tag(bill, 'amount')[2] }
+}
+const zap = (target, changes = {}) => makeZapReceipt({ server: wallet.zapper, recipient: bot.pubkey, target, millisats: PRICE, ...changes })
+const lookups = () => wallet.calls.filter(({ method }) => method === 'lookup_invoice').length
+
+test('work starts only when the invoice is paid; a bid pays nothing', async () => {
+  const { target, request, bill, invoice } = await order([['bid', '9000000']])
+  expect(tag(bill, 'amount')[1]).toBe('21000')
+  await expect.poll(lookups).toBeGreaterThan(1)
+  expect(target.requests).toEqual([])
+  wallet.pay(invoice)
+  expect(await client.answer(request)).toMatchObject({ relays: [{ online: true }] })
+  await client.reply(request, 'success')
+  const feedback = client.replies(request).filter(({ kind }) => kind === 7000)
+  expect(feedback.toSorted((a, b) => a.created_at - b.created_at).map(statusOf)).toEqual(['payment-required', 'processing', 'success'])
+})
+
+test('other jobs stay free, and nobody is billed for a refusal', async () => {
+  const made = () => wallet.calls.filter(({ method }) => method === 'make_invoice').length
+  const before = made()
+  expect(await client.ask(5762, [])).toHaveProperty('monitors')
+  expect(await client.ask(5760, [['i', 'ws://10.0.0.1']])).toMatch(/^blocked: /)
+  expect(made()).toBe(before)
+})
+
+test.each(['request', 'bill'])('a zap of the %s pays', async (zapped) => {
+  const job = await order()
+  await client.send(zap(job[zapped].id))
+  expect(await client.answer(job.request)).toMatchObject({ relays: [{ online: true }] })
+})
+
+test('a zap from another server, one that is too small and one that was spent pay nothing', async () => {
+  const own = await customer(bot.relayUrl)
+  const [first, second] = [await order([], own), await order([], own)]
+  const preimage = randomBytes(32)
+  expect(await own.send(zap(first.request.id, { preimage }))).toMatchObject({ ok: true })
+  for (const [changes, reason] of [
+    [{ server: makeKey() }, /not signed by the server/],
+    [{ millisats: PRICE - 1000 }, /costs 21000/],
+    [{ preimage }, /bought a job already/],
+  ]) {
+    expect(await own.send(zap(second.request.id, changes))).toEqual({ ok: false, message: expect.stringMatching(reason) })
+  }
+  await own.final(first.request)
+  expect(second.target.requests).toEqual([])
+})
+
+test('an invoice that expires unpaid ends the job', async () => {
+  const { request } = await order()
+  await sql`update invoices set expires_at = 0 where job = decode(${request.id}, 'hex')`
+  expect(await client.answer(request)).toMatch(/^restricted: the invoice expired unpaid/)
+})
+
+test('a payment made while the bot was down counts, also with a wallet that knows only NIP-04', async () => {
+  const old = await startWallet({ cipher: 'nip04' })
+  onTestFinished(old.stop)
+  const provider = await testProvider({ settings, env: { NWC_URL: old.url } })
+  const first = await provider.site.start()
+  const patron = await provider.customer(provider.home[0].url)
+  const { request, invoice } = await order([], patron)
+  await first.stop('SIGKILL')
+  old.pay(invoice)
+  await provider.sql`update invoices set expires_at = 0`
+  await provider.site.start()
+  await patron.final(request)
+  expect(patron.replies(request).filter(isFinal).map(statusOf)).toEqual(['result'])
+  expect(old.calls.filter(({ method }) => method === 'make_invoice')).toMatchObject([{ cipher: 'nip04' }])
+  expect(wallet.calls[0].cipher).toBe('nip44')
+})
