@@ -2,7 +2,7 @@ import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
 import type { Command } from 'commander'
 import { jobs } from '../../handlers/index.js'
-import type { Answer, AskOptions, Feedback, JobName } from '../client/ask.js'
+import type { Answer, AskOptions, Feedback, JobName, JobResult } from '../client/ask.js'
 import type { HealthReport } from '../nostr/bot-status.js'
 import { NDJSON } from '../nostr/event-chunks.js'
 import type { JobInput } from '../nostr/job-request.js'
@@ -13,6 +13,7 @@ import { Problem } from '../runtime/problem.js'
 import { suggest } from '../runtime/suggest.js'
 import { decodeText, plainText } from '../runtime/text.js'
 import { describeParams } from '../services/dvm/announcements.js'
+import { printChecks } from './check.js'
 import { defineCommand, type Settings, settingsOf, stopSignal } from './command.js'
 import { fromLocalBot } from './local-bot.js'
 import { printJson } from './output.js'
@@ -91,11 +92,12 @@ function tell({ status, info, content, invoice }: Feedback, options: Options): v
   else if (info && process.stderr.isTTY) say(info)
 }
 
-function print({ result, events, request }: Answer<JobName>, options: Options): void {
+function print(name: JobName, { result, events, request }: Answer<JobName>, options: Options): void {
   if (events) {
     for (const event of events) process.stdout.write(`${JSON.stringify(event)}\n`)
     process.stderr.write(`${JSON.stringify(result)}\n`)
   } else if (options.json) printJson(result)
+  else if (name === 'check-relay') printChecks((result as JobResult<'check-relay'>).relays)
   else printResult({ ...result, job: request.id })
 }
 
@@ -139,7 +141,7 @@ export function askCommand(): Command {
         onFeedback: (feedback) => tell(feedback, options),
         signal,
       })
-      print(answer, options)
+      print(job.name, answer, options)
       if (options.follow) await once(signal, 'abort')
     })
 }

@@ -2,6 +2,9 @@ export const MINUTE = 60
 export const HOUR = 3600
 export const DAY = 86_400
 
+// An abort with no reason builds an error with a stack, which shows in profiles.
+const DONE = 'done'
+
 /** Unix seconds. */
 export function now(): number {
   return Math.floor(Date.now() / 1000)
@@ -27,7 +30,7 @@ export async function within<T>(ms: number, work: PromiseLike<T>): Promise<T | u
   try {
     return await Promise.race([work, pause(ms, patience.signal).then(() => undefined)])
   } finally {
-    patience.abort()
+    patience.abort(DONE)
   }
 }
 
@@ -40,7 +43,7 @@ export function backoff(attempt: number, firstMs: number, maxMs: number): number
 export class Bell {
   private rung = new AbortController()
 
-  ring = (): void => this.rung.abort()
+  ring = (): void => this.rung.abort(DONE)
 
   async wait(ms: number, signal: AbortSignal): Promise<void> {
     if (!signal.aborted) {

@@ -1,4 +1,5 @@
 import type { NostrEvent } from '../nostr/event.js'
+import { cipherOf } from '../nostr/job-request.js'
 import { DAY, HOUR, now } from '../runtime/clock.js'
 import type { Sql } from './database.js'
 
@@ -25,18 +26,44 @@ export interface StoredJob {
 
 export const bytes = (hex: string): Buffer => Buffer.from(hex, 'hex')
 
-/** False if the request was taken before. */
-export async function insertJob(
-  sql: Sql,
-  request: NostrEvent,
-  job: { name: string; isLight: boolean; isEncrypted: boolean },
-): Promise<boolean> {
-  const { count } = await sql`
-    insert into jobs (id, customer, name, state, is_light, is_encrypted, received_ms, request)
-    values (${bytes(request.id)}, ${bytes(request.pubkey)}, ${job.name}, 'queued', ${job.isLight}, ${job.isEncrypted},
-      ${Date.now()}, ${JSON.stringify(request)})
-    on conflict do nothing`
-  return count === 1
+export interface NewJob {
+  request: NostrEvent
+  name: string
+  isLight: boolean
+  /** Its queue task, whose payload is `{id, priority}`. A job that is refused at once has none. */
+  task?: { name: string; priority: number }
+}
+
+/** Stores and queues, in one statement, the requests that were not taken before, and gives their ids. */
+export async function insertJobs(sql: Sql, jobs: NewJob[]): Promise<Set<string>> {
+  const given = jobs.map(({ request, name, isLight, task }) => ({
+    id: request.id,
+    customer: request.pubkey,
+    name,
+    is_light: isLight,
+    is_encrypted: cipherOf(request) !== undefined,
+    request: JSON.stringify(request),
+    task: task?.name,
+    priority: task?.priority,
+  }))
+  // In one order everywhere: other processes hear the same requests.
+  const rows = await sql<{ id: string }[]>`
+    with given as (
+      select * from json_to_recordset(${JSON.stringify(given)}::text::json) as t (
+        id text, customer text, name text, is_light boolean, is_encrypted boolean, request text, task text, priority smallint)
+    ), inserted as (
+      insert into jobs (id, customer, name, state, is_light, is_encrypted, received_ms, request)
+      select decode(id, 'hex'), decode(customer, 'hex'), name, 'queued', is_light, is_encrypted, ${Date.now()}, request
+      from given order by id
+      on conflict do nothing returning encode(id, 'hex') as id
+    ), tasks as (
+      select array_agg(
+        (task, json_build_object('id', id, 'priority', priority), null, null, null, null, priority, null)::graphile_worker.job_spec
+      ) as specs
+      from inserted join given using (id) where task is not null having count(*) > 0
+    )
+    select id, (select count(*) from tasks, graphile_worker.add_jobs(specs)) from inserted`
+  return new Set(rows.map(({ id }) => id))
 }
 
 export async function loadJob(sql: Sql, id: string): Promise<StoredJob | undefined> {
@@ -56,20 +83,24 @@ export async function knownJobIds(sql: Sql, ids: string[], customer?: string): P
 }
 
 export interface Backlog {
-  /** Unfinished jobs of the class asked about, from everyone and from this customer. */
-  all: number
-  own: number
-  /** Was served more than an hour ago, which a key made for a flood was not. */
-  isRegular: boolean
+  /** Unfinished jobs, by class: everyone's under the customer null, and each named customer's own. */
+  open: { customer: string | null; isLight: boolean; count: number }[]
+  /** Named customers who were served more than an hour ago, which a key made for a flood was not. */
+  regulars: string[]
 }
 
-export async function backlog(sql: Sql, customer: string, isLight: boolean): Promise<Backlog> {
+export async function backlog(sql: Sql, customers: string[]): Promise<Backlog> {
   const [row] = await sql<[Backlog]>`
-    select count(*) as "all", count(*) filter (where customer = ${bytes(customer)}) as own,
-      exists (
-        select from jobs where customer = ${bytes(customer)} and state = 'done' and received_ms < ${(now() - HOUR) * 1000}
-      ) as "isRegular"
-    from jobs where finished_ms is null and is_light = ${isLight}`
+    select (
+      select coalesce(json_agg(counted), '[]') from (
+        select encode(customer, 'hex') as customer, is_light as "isLight", count(*) from jobs where finished_ms is null
+        group by grouping sets ((is_light), (is_light, jobs.customer))
+      ) counted where customer is null or customer = any (${customers}::text[])
+    ) as open, array(
+      select asked from unnest(${customers}::text[]) asked where exists (
+        select from jobs where customer = decode(asked, 'hex') and state = 'done' and received_ms < ${(now() - HOUR) * 1000}
+        offset 0)
+    ) as regulars`
   return row
 }
 

@@ -18,34 +18,68 @@ const messages = [4, 1059].map((kind) => makeEvent({ kind, tags: [['p', recipien
 const source = await relay({ events: [...notes, ...messages], negentropy: 'real' })
 
 test('the events come as numbered chunks that can each be read alone, without the private ones', async () => {
-  const request = makeRequest(5761, [['i', source.url], ['output', NDJSON], ['param', 'compress', 'gzip']])
+  const request = makeRequest(5761, [
+    ['i', source.url],
+    ['output', NDJSON],
+    ['param', 'compress', 'gzip'],
+  ])
   await client.send(request)
   const { delivery, found } = await client.answer(request)
   expect([found, delivery]).toMatchObject([402, { events: 400, withheld: 2 }])
   const chunks = () => client.replies(request).filter((event) => tag(event, 'chunk'))
   await expect.poll(() => chunks().length).toBe(delivery.chunks)
-  expect(chunks().map((event) => tag(event, 'chunk')).sort()).toEqual(chunks().map((_, n) => ['chunk', `${n + 1}`, `${delivery.chunks}`]))
-  const lines = chunks().flatMap(({ content }) => gunzipSync(Buffer.from(content, 'base64')).toString().trim().split('\n'))
+  expect(
+    chunks()
+      .map((event) => tag(event, 'chunk'))
+      .sort(),
+  ).toEqual(chunks().map((_, n) => ['chunk', `${n + 1}`, `${delivery.chunks}`]))
+  const lines = chunks().flatMap(({ content }) =>
+    gunzipSync(Buffer.from(content, 'base64')).toString().trim().split('\n'),
+  )
   expect(idsOf(lines.map((line) => JSON.parse(line)))).toEqual(idsOf(notes))
 })
 
-test.each([undefined, 'nip04', 'nip44'])('the client puts them together (%s), with the messages of its own key', async (encrypt) => {
-  const options = { relays: [home[0].url], provider: bot.pubkey, secretKey: recipient.secret, encrypt }
-  const { result, events } = await ask('sync-range', { ...options, inputs: [source.url], output: NDJSON })
-  expect(result.delivery).toMatchObject({ withheld: 0, digest: result.digest })
-  expect(idsOf(events)).toEqual(idsOf([...notes, ...messages]))
-})
+test.each([undefined, 'nip04', 'nip44'])(
+  'the client puts them together (%s), with the messages of its own key',
+  async (encrypt) => {
+    const options = { relays: [home[0].url], provider: bot.pubkey, secretKey: recipient.secret, encrypt }
+    const { result, events } = await ask('sync-range', { ...options, inputs: [source.url], output: NDJSON })
+    expect(result.delivery).toMatchObject({ withheld: 0, digest: result.digest })
+    expect(idsOf(events)).toEqual(idsOf([...notes, ...messages]))
+  },
+)
 
 test('the command prints them', async () => {
-  const { stdout, stderr } = await site.run(['ask', 'sync-range', source.url, '--output', 'ndjson', '--param', 'kinds=1'])
-  expect(stdout.trim().split('\n').map((line) => JSON.parse(line))).toEqual(notes)
+  const { stdout, stderr } = await site.run([
+    'ask',
+    'sync-range',
+    source.url,
+    '--output',
+    'ndjson',
+    '--param',
+    'kinds=1',
+  ])
+  expect(
+    stdout
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line)),
+  ).toEqual(notes)
   expect(JSON.parse(stderr)).toMatchObject({ found: 400, complete: true })
 })
 
 test("too many for chunks: the result names the bot's relay and a filter", async () => {
   const large = await relay({ events: makeEvents(120, () => ({ kind: 7, content: noise(50_000) })) })
-  const result = await client.ask(5761, [['i', large.url], ['output', NDJSON], ['param', 'kinds', '7']])
-  expect(result.delivery).toEqual({ chunks: 0, relay: bot.relayUrl, filter: { since: result.since, until: result.until, kinds: [7] } })
+  const result = await client.ask(5761, [
+    ['i', large.url],
+    ['output', NDJSON],
+    ['param', 'kinds', '7'],
+  ])
+  expect(result.delivery).toEqual({
+    chunks: 0,
+    relay: bot.relayUrl,
+    filter: { since: result.since, until: result.until, kinds: [7] },
+  })
 })
 
 test("`to` republishes the customer's own events, and reports what was accepted", async () => {
@@ -53,7 +87,14 @@ test("`to` republishes the customer's own events, and reports what was accepted"
   const own = makeEvents(5, (n) => ({ key, content: `mine ${n}` }))
   const from = await relay({ events: [...own, ...makeEvents(5)] })
   const to = await relay({ write: ({ content }) => (content === 'mine 0' ? 'blocked: not that one' : undefined) })
-  const { republished } = await client.ask(5761, [['i', from.url], ['param', 'to', to.url]], key)
+  const { republished } = await client.ask(
+    5761,
+    [
+      ['i', from.url],
+      ['param', 'to', to.url],
+    ],
+    key,
+  )
   expect(republished).toEqual({ url: `${to.url}/`, accepted: 4, refused: 1, reasons: { 'blocked: not that one': 1 } })
   expect(idsOf(to.find())).toEqual(idsOf(own.slice(1)))
 })
@@ -68,9 +109,16 @@ test('a sync that reaches its cap ends with a gap', async () => {
 test('large NIP-11 documents give way, and the result says so', async () => {
   const targets = await Promise.all(Array.from({ length: 8 }, () => relay({ nip11: { description: noise(9000) } })))
   const key = makeKey()
-  const request = encryptedRequest(5760, targets.map(({ url }) => ['i', url]), key, bot.pubkey)
+  const request = encryptedRequest(
+    5760,
+    targets.map(({ url }) => ['i', url]),
+    key,
+    bot.pubkey,
+  )
   await client.send(request)
   const { relays } = JSON.parse(decrypt('nip44', key, bot.pubkey, (await client.final(request)).content))
   expect(relays.map(({ online }) => online)).toEqual(targets.map(() => true))
-  expect(new Set(relays.map(({ nip11, errors }) => (nip11 ? 'kept' : errors.nip11.slice(0, 25))))).toEqual(new Set(['kept', 'the document was left out']))
+  expect(new Set(relays.map(({ nip11, errors }) => (nip11 ? 'kept' : errors.nip11.slice(0, 25))))).toEqual(
+    new Set(['kept', 'the document was left out']),
+  )
 })

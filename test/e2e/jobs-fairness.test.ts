@@ -9,21 +9,29 @@ const { bot, customer, relay, sql } = await sharedProvider({
 })
 const client = await customer(bot.relayUrl)
 const outcome = (answer) => (typeof answer === 'string' ? answer.split(':')[0] : 'result')
-const tally = (words) => Object.fromEntries([...new Set(words)].map((word) => [word, words.filter((w) => w === word).length]))
+const tally = (words) =>
+  Object.fromEntries([...new Set(words)].map((word) => [word, words.filter((w) => w === word).length]))
 
 test('a flood gets one rate-limited reply, and others are still served', async () => {
   const key = makeKey()
   const flood = Array.from({ length: 100 }, (_, n) => makeRequest(5762, [], key, { created_at: now() - 30 * n }))
   const oks = await Promise.all(flood.map(client.send))
-  expect(tally(oks.map(({ ok, message }) => (ok ? 'taken' : outcome(message))))).toEqual({ taken: 6, 'rate-limited': 94 })
+  expect(tally(oks.map(({ ok, message }) => (ok ? 'taken' : outcome(message))))).toEqual({
+    taken: 6,
+    'rate-limited': 94,
+  })
   const finals = () => flood.flatMap(client.replies).filter(isFinal)
-  await expect.poll(() => tally(finals().map((event) => outcome(tag(event, 'status')?.[2])))).toEqual({ result: 5, 'rate-limited': 1 })
+  await expect
+    .poll(() => tally(finals().map((event) => outcome(tag(event, 'status')?.[2]))))
+    .toEqual({ result: 5, 'rate-limited': 1 })
   expect(await client.ask(5762, [])).toHaveProperty('monitors')
 })
 
 test('new keys cannot turn the bot on one host', async () => {
   const target = await relay({ host: '127.0.4.1' })
-  const answers = await Promise.all(Array.from({ length: 14 }, (_, n) => client.ask(5760, [['i', `${target.url}/${n}`]])))
+  const answers = await Promise.all(
+    Array.from({ length: 14 }, (_, n) => client.ask(5760, [['i', `${target.url}/${n}`]])),
+  )
   expect(tally(answers.map(outcome))).toEqual({ result: 8, 'rate-limited': 6 })
 })
 

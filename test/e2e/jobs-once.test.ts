@@ -30,7 +30,13 @@ describe('while it runs', () => {
     const request = makeRequest(5762)
     deliver(home[0], request)
     const feedback = () => repliesOn(home[0], request).filter(({ kind }) => kind === 7000)
-    await expect.poll(() => feedback().toSorted((a, b) => a.created_at - b.created_at).map(statusOf)).toEqual(['processing', 'success'])
+    await expect
+      .poll(() =>
+        feedback()
+          .toSorted((a, b) => a.created_at - b.created_at)
+          .map(statusOf),
+      )
+      .toEqual(['processing', 'success'])
     expect(new Set(feedback().map(({ created_at }) => created_at)).size).toBe(2)
   })
 
@@ -58,7 +64,9 @@ describe('while it runs', () => {
 
   test('replies go to five of the relays that a request names, past a dead one, and never to a private address', async () => {
     const [silent, ...named] = await Promise.all([{ silent: true }, {}, {}, {}, {}, {}].map(relay))
-    const request = makeRequest(5762, [['relays', 'ws://10.0.0.1', 'not a url', silent.url, ...named.map(({ url }) => url)]])
+    const request = makeRequest(5762, [
+      ['relays', 'ws://10.0.0.1', 'not a url', silent.url, ...named.map(({ url }) => url)],
+    ])
     deliver(home[0], request)
     for (const relay of named.slice(0, 4)) await expect.poll(() => finalsOn(relay, request)).toHaveLength(1)
     expect(named[4].requests).toEqual([])
@@ -73,7 +81,10 @@ describe('while it runs', () => {
     ['of another kind', makeRequest(5100), /^blocked: /],
     ['that is a note', makeEvent(), /^blocked: /],
   ])('its own relay refuses an event %s', async (_, event, reason) => {
-    expect(await (await customer(bot.relayUrl)).send(event)).toEqual({ ok: false, message: expect.stringMatching(reason) })
+    expect(await (await customer(bot.relayUrl)).send(event)).toEqual({
+      ok: false,
+      message: expect.stringMatching(reason),
+    })
     expect(await sql`select 1 from jobs where id = decode(${event.id}, 'hex')`).toEqual([])
   })
 
@@ -81,8 +92,17 @@ describe('while it runs', () => {
     const announced = () => home[0].find({ kinds: [31990] }).map((event) => tag(event, 'd')[1])
     await expect.poll(announced).toHaveLength(8)
     const beats = () => home[0].written.filter(({ kind }) => kind === 11998)
-    await expect.poll(() => beats().map((beat) => tag(beat, 'd')[1]).sort()).toEqual(announced().sort())
-    expect(beats()[0].tags.slice(1)).toEqual([['status', 'online'], ['expiration', String(beats()[0].created_at + 900)]])
+    await expect
+      .poll(() =>
+        beats()
+          .map((beat) => tag(beat, 'd')[1])
+          .sort(),
+      )
+      .toEqual(announced().sort())
+    expect(beats()[0].tags.slice(1)).toEqual([
+      ['status', 'online'],
+      ['expiration', String(beats()[0].created_at + 900)],
+    ])
   })
 })
 
@@ -91,13 +111,18 @@ test('requests from the hour that it was down are answered, in spite of a cap an
   const aged = (seconds, tags = []) => makeRequest(5762, tags, key, { created_at: now() - seconds })
   const owed = Array.from({ length: 30 }, (_, index) => aged(100 * index + 1))
   const [old, expired, withdrawn] = [aged(4000), aged(50, [['expiration', String(now() - 5)]]), aged(55)]
-  const deletions = [makeEvent({ kind: 5, tags: [['e', withdrawn.id]] }, key), makeEvent({ kind: 5, tags: [['e', owed[0].id]] })]
+  const deletions = [
+    makeEvent({ kind: 5, tags: [['e', withdrawn.id]] }, key),
+    makeEvent({ kind: 5, tags: [['e', owed[0].id]] }),
+  ]
   const { site, home, sql } = await testProvider({
     homes: [{ cap: 8, events: [...owed, old, expired, withdrawn, ...deletions] }],
     settings: { dvm: { rate_limit: { per_minute: 3 } } },
   })
   await site.start()
-  await expect.poll(() => owed.flatMap((request) => finalsOn(home[0], request).map(statusOf))).toEqual(owed.map(() => 'result'))
+  await expect
+    .poll(() => owed.flatMap((request) => finalsOn(home[0], request).map(statusOf)))
+    .toEqual(owed.map(() => 'result'))
   expect(await sql`select count(*) from jobs`).toEqual([{ count: 30 }])
 })
 
@@ -111,7 +136,9 @@ test('a job that kill -9 interrupts gets one result after the restart, and a fin
   await first.stop('SIGKILL')
   target.set({ silent: false })
   await site.start()
-  await expect.poll(() => finalsOn(home[0], interrupted).map(({ content }) => JSON.parse(content).relays[0].online)).toEqual([true])
+  await expect
+    .poll(() => finalsOn(home[0], interrupted).map(({ content }) => JSON.parse(content).relays[0].online))
+    .toEqual([true])
   expect(finalsOn(home[0], finished)).toHaveLength(1)
 })
 

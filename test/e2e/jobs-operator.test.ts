@@ -6,7 +6,9 @@ import { makeEvent, makeKey } from '../support/events.js'
 import { sharedProvider, testProvider } from '../support/provider.js'
 
 const admin = makeKey()
-const { bot, client, customer, relay, sql } = await sharedProvider({ settings: { admin: { allowed_pubkeys: [admin.pubkey] } } })
+const { bot, client, customer, relay, sql } = await sharedProvider({
+  settings: { admin: { allowed_pubkeys: [admin.pubkey] } },
+})
 const params = (values) => Object.entries(values).map((pair) => ['param', ...pair])
 const order = (values) => client.ask(5769, params(values), admin)
 
@@ -14,18 +16,24 @@ describe('admin', () => {
   test('switches a loop on and off, and jobs keep its ability', async () => {
     expect((await order({ action: 'status' })).components.monitor.state).toBe('disabled')
     expect((await order({ action: 'enable', component: 'monitor' })).components.monitor.state).toBe('enabled')
-    await expect.poll(() => bot.logs.some(({ component, msg }) => component === 'monitor' && msg === 'cycle finished')).toBe(true)
+    await expect
+      .poll(() => bot.logs.some(({ component, msg }) => component === 'monitor' && msg === 'cycle finished'))
+      .toBe(true)
     expect((await order({ action: 'disable', component: 'monitor' })).components.monitor.state).toBe('disabled')
     expect(await client.ask(5760, [['i', (await relay()).url]])).toMatchObject({ relays: [{ online: true }] })
   })
 
-  test.each(['dvm', 'publisher', 'relay', 'api', 'queue', 'external-database', 'local-key'])('cannot switch off %s', async (component) => {
-    expect(await order({ action: 'disable', component })).toMatch(/^restricted: .* your own way back in/)
-  })
+  test.each(['dvm', 'publisher', 'relay', 'api', 'queue', 'external-database', 'local-key'])(
+    'cannot switch off %s',
+    async (component) => {
+      expect(await order({ action: 'disable', component })).toMatch(/^restricted: .* your own way back in/)
+    },
+  )
 
   test('sets the policy, but not by an old or replayed request', async () => {
     const quorum = async () => (await (await fetch(`${bot.url}/policy`)).json()).policy.quorum
-    const setting = (value, fields) => makeRequest(5769, params({ action: 'set-policy', policy: `{"quorum":${value}}` }), admin, fields)
+    const setting = (value, fields) =>
+      makeRequest(5769, params({ action: 'set-policy', policy: `{"quorum":${value}}` }), admin, fields)
     const own = await customer(bot.relayUrl)
     const [first, second, old] = [setting(0.7), setting(0.6), setting(0.9, { created_at: now() - 300 })]
     for (const request of [first, second, old, first]) {
@@ -42,12 +50,27 @@ describe.concurrent('watch-relay', () => {
   const changes = (request) => client.replies(request).filter((event) => statusOf(event) === 'partial')
   const verdicts = (request) => changes(request).map(({ content }) => JSON.parse(content).online)
   const makeDue = ({ url }) => sql`update watches set checked_at = checked_at - 400 where url = ${`${url}/`}`
-  const isLookedAt = async ({ url }) => (await sql`select 1 from watches where url = ${`${url}/`} and checked_at < ${now() - 300}`).length === 0
-  const checkAnew = ({ url }) => client.ask(5760, [['i', url], ['param', 'max_age', '0']])
+  const isLookedAt = async ({ url }) =>
+    (await sql`select 1 from watches where url = ${`${url}/`} and checked_at < ${now() - 300}`).length === 0
+  const checkAnew = ({ url }) =>
+    client.ask(5760, [
+      ['i', url],
+      ['param', 'max_age', '0'],
+    ])
   async function watch(target, key = makeKey()) {
-    const request = makeRequest(5766, [['i', target.url], ['param', 'until', '7d']], key)
+    const request = makeRequest(
+      5766,
+      [
+        ['i', target.url],
+        ['param', 'until', '7d'],
+      ],
+      key,
+    )
     await client.send(request)
-    expect(await client.answer(request)).toMatchObject({ watching: [`${target.url}/`], online: { [`${target.url}/`]: true } })
+    expect(await client.answer(request)).toMatchObject({
+      watching: [`${target.url}/`],
+      online: { [`${target.url}/`]: true },
+    })
     return request
   }
 
@@ -60,7 +83,9 @@ describe.concurrent('watch-relay', () => {
     await makeDue(flaky)
     await expect.poll(() => [stays, leaves].map(verdicts)).toEqual([[false], [false]])
     await client.send(makeEvent({ kind: 5, tags: [['e', leaves.id]] }, key))
-    await expect.poll(async () => (await sql`select 1 from watches where job = decode(${leaves.id}, 'hex')`).length).toBe(0)
+    await expect
+      .poll(async () => (await sql`select 1 from watches where job = decode(${leaves.id}, 'hex')`).length)
+      .toBe(0)
     await flaky.start()
     await checkAnew(flaky)
     await makeDue(flaky)

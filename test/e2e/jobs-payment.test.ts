@@ -18,7 +18,8 @@ async function order(tags = [], on = client) {
   const bill = await on.reply(request, 'payment-required')
   return { target, request, bill, invoice: tag(bill, 'amount')[2] }
 }
-const zap = (target, changes = {}) => makeZapReceipt({ server: wallet.zapper, recipient: bot.pubkey, target, millisats: PRICE, ...changes })
+const zap = (target, changes = {}) =>
+  makeZapReceipt({ server: wallet.zapper, recipient: bot.pubkey, target, millisats: PRICE, ...changes })
 const lookups = () => wallet.calls.filter(({ method }) => method === 'lookup_invoice').length
 
 test('work starts only when the invoice is paid; a bid pays nothing', async () => {
@@ -30,7 +31,11 @@ test('work starts only when the invoice is paid; a bid pays nothing', async () =
   expect(await client.answer(request)).toMatchObject({ relays: [{ online: true }] })
   await client.reply(request, 'success')
   const feedback = client.replies(request).filter(({ kind }) => kind === 7000)
-  expect(feedback.toSorted((a, b) => a.created_at - b.created_at).map(statusOf)).toEqual(['payment-required', 'processing', 'success'])
+  expect(feedback.toSorted((a, b) => a.created_at - b.created_at).map(statusOf)).toEqual([
+    'payment-required',
+    'processing',
+    'success',
+  ])
 })
 
 test('other jobs stay free, and nobody is billed for a refusal', async () => {
@@ -57,7 +62,10 @@ test('a zap from another server, one that is too small and one that was spent pa
     [{ millisats: PRICE - 1000 }, /costs 21000/],
     [{ preimage }, /bought a job already/],
   ]) {
-    expect(await own.send(zap(second.request.id, changes))).toEqual({ ok: false, message: expect.stringMatching(reason) })
+    expect(await own.send(zap(second.request.id, changes))).toEqual({
+      ok: false,
+      message: expect.stringMatching(reason),
+    })
   }
   await own.final(first.request)
   expect(second.target.requests).toEqual([])

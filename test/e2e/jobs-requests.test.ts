@@ -5,7 +5,10 @@ import { decrypt, encryptedRequest, isFinal, makeRequest, statusOf, tag } from '
 import { makeEvent, makeEvents, makeKey } from '../support/events.js'
 import { sharedProvider } from '../support/provider.js'
 
-const { bot, client, home, relay, sql } = await sharedProvider({ env: { LOG_LEVEL: 'trace' } })
+const { bot, client, home, relay, sql } = await sharedProvider({
+  env: { LOG_LEVEL: 'trace' },
+  settings: { monitor: { enabled: true } },
+})
 const urlsOf = ({ relays }) => relays.map(({ url }) => url.replace(/\/$/, ''))
 
 describe.concurrent('mistakes', () => {
@@ -13,14 +16,43 @@ describe.concurrent('mistakes', () => {
     [5760, [], /^invalid: input: give at least one/],
     [5760, [['i', 'ftp://x.example', 'url']], /^invalid: input: not a relay URL/],
     [5760, Array.from({ length: 11 }, (_, n) => ['i', `127.0.0.1:${n + 1}`]), /^invalid: input: give at most 10/],
-    [5760, [['i', '127.0.0.1:1'], ['param', 'max_age', 'soon']], /^invalid: param max_age: write a whole number/],
+    [
+      5760,
+      [
+        ['i', '127.0.0.1:1'],
+        ['param', 'max_age', 'soon'],
+      ],
+      /^invalid: param max_age: write a whole number/,
+    ],
     [5760, [['i', 'ws://192.168.0.1', 'url']], /^blocked: ws:\/\/192.168.0.1\/: the address is not public/],
-    [5761, [['i', '127.0.0.1:1'], ['param', 'since', '1h'], ['param', 'until', '2h']], /^invalid: since is later than until/],
-    [5761, [['i', '127.0.0.1:1'], ['param', 'to', 'ws://192.168.0.1']], /^blocked: /],
+    [
+      5761,
+      [
+        ['i', '127.0.0.1:1'],
+        ['param', 'since', '1h'],
+        ['param', 'until', '2h'],
+      ],
+      /^invalid: since is later than until/,
+    ],
+    [
+      5761,
+      [
+        ['i', '127.0.0.1:1'],
+        ['param', 'to', 'ws://192.168.0.1'],
+      ],
+      /^blocked: /,
+    ],
     [5762, [['i', 'nobody']], /^invalid: input: write a public key/],
     [5762, [['param', 'padding', 'x'.repeat(20_000)]], /^invalid: the request is larger than/],
     [5765, [['i', 'nothing']], /^invalid: input: give one event/],
-    [5766, [['i', '127.0.0.1:1'], ['param', 'until', '31d']], /^invalid: param until: a watch lasts 30 days/],
+    [
+      5766,
+      [
+        ['i', '127.0.0.1:1'],
+        ['param', 'until', '31d'],
+      ],
+      /^invalid: param until: a watch lasts 30 days/,
+    ],
     [5769, [], /^restricted: /],
   ])('kind %i, case %#, is refused with what to change', async (kind, tags, error) => {
     expect(await client.ask(kind, tags)).toMatch(error)
@@ -79,7 +111,10 @@ describe.concurrent('inputs', () => {
   })
 
   test('of a longer list the first ten are checked, and the rest are counted', async () => {
-    const list = makeEvent({ kind: 10002, tags: Array.from({ length: 13 }, (_, n) => ['r', `ws://127.0.1.${n + 1}:1`]) }, makeKey())
+    const list = makeEvent(
+      { kind: 10002, tags: Array.from({ length: 13 }, (_, n) => ['r', `ws://127.0.1.${n + 1}:1`]) },
+      makeKey(),
+    )
     home[0].add(list)
     expect(await client.ask(5760, [['i', list.id, 'event']])).toMatchObject({ relays: { length: 10 }, omitted: 3 })
   })
@@ -109,8 +144,15 @@ describe.concurrent('inputs', () => {
     const events = makeEvents(3, () => ({ key }))
     const holder = await relay({ events })
     await client.ask(5761, [['i', holder.url]])
-    for (const [input, count] of [[events[0].id, 1], [noteEncode(events[0].id), 1], [key.pubkey, 3], [npubEncode(key.pubkey), 3]]) {
-      expect(await client.ask(5765, [['i', input]])).toMatchObject({ relays: [{ url: `${holder.url}/`, events: count }] })
+    for (const [input, count] of [
+      [events[0].id, 1],
+      [noteEncode(events[0].id), 1],
+      [key.pubkey, 3],
+      [npubEncode(key.pubkey), 3],
+    ]) {
+      expect(await client.ask(5765, [['i', input]])).toMatchObject({
+        relays: [{ url: `${holder.url}/`, events: count }],
+      })
     }
     expect(await client.ask(5765, [['i', key.pubkey, 'event']])).toEqual({ relays: [] })
   })
@@ -119,7 +161,10 @@ describe.concurrent('inputs', () => {
 describe.concurrent('a running job', () => {
   async function hanging(tags = []) {
     const peers = []
-    const target = await relay({ host: `127.0.2.${Math.ceil(Math.random() * 250)}`, intercept: (_, peer) => peers.push(peer) })
+    const target = await relay({
+      host: `127.0.2.${Math.ceil(Math.random() * 250)}`,
+      intercept: (_, peer) => peers.push(peer) > 0,
+    })
     const key = makeKey()
     const request = makeRequest(5761, [['i', target.url], ...tags], key)
     await client.send(request)
@@ -148,6 +193,8 @@ describe.concurrent('a running job', () => {
     const target = await relay({ host: '127.0.3.1', events: makeEvents(200), cap: 20, delay: { read: 350 } })
     const request = makeRequest(5761, [['i', target.url]])
     await client.send(request)
-    await expect.poll(() => client.replies(request).map((event) => tag(event, 'status')?.[2])).toContainEqual(expect.stringMatching(/^\d+ events so far$/))
+    await expect
+      .poll(() => client.replies(request).map((event) => tag(event, 'status')?.[2]))
+      .toContainEqual(expect.stringMatching(/^\d+ events so far$/))
   })
 })

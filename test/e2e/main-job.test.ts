@@ -32,12 +32,20 @@ const sql = connect(await site.postgres().start(), 1)
 afterAll(() => Promise.all([sql.end(), site.remove(), home.stop(), seeded.stop(), target.stop()]))
 
 async function askWithNdk(kind, tags) {
-  const ndk = new NDK({ explicitRelayUrls: [home.url], enableOutboxModel: false, autoConnectUserRelays: false, signer: NDKPrivateKeySigner.generate() })
+  const ndk = new NDK({
+    explicitRelayUrls: [home.url],
+    enableOutboxModel: false,
+    autoConnectUserRelays: false,
+    signer: NDKPrivateKeySigner.generate(),
+  })
   await ndk.connect(10_000)
   const request = Object.assign(new NDKDVMRequest(ndk), { kind, tags })
   await request.sign()
   const result = new Promise((resolve) => {
-    ndk.subscribe({ kinds: [kind + 1000], '#e': [request.id] }, { groupable: false, onEvent: (event) => resolve(event.rawEvent()) })
+    ndk.subscribe(
+      { kinds: [kind + 1000], '#e': [request.id] },
+      { groupable: false, onEvent: (event) => resolve(event.rawEvent()) },
+    )
   })
   await request.publish(NDKRelaySet.fromRelayUrls([home.url], ndk), 30_000)
   return { request: request.rawEvent(), result: await result }
@@ -45,9 +53,14 @@ async function askWithNdk(kind, tags) {
 
 async function askWithNostrTools(kind, tags) {
   const pool = new SimplePool()
-  const request = finalizeEvent({ kind, tags, content: '', created_at: Math.floor(Date.now() / 1000) }, generateSecretKey())
+  const request = finalizeEvent(
+    { kind, tags, content: '', created_at: Math.floor(Date.now() / 1000) },
+    generateSecretKey(),
+  )
   await Promise.any(pool.publish([bot.relayUrl], request))
-  const result = await new Promise((onevent) => pool.subscribe([bot.relayUrl], { kinds: [kind + 1000], '#e': [request.id] }, { onevent }))
+  const result = await new Promise((onevent) =>
+    pool.subscribe([bot.relayUrl], { kinds: [kind + 1000], '#e': [request.id] }, { onevent }),
+  )
   pool.destroy()
   return { request, result }
 }
@@ -70,16 +83,31 @@ test.each([
     expect(isGenuine(result) && result.pubkey).toBe(bot.pubkey)
     expect(JSON.parse(tag(result, 'request')[1]).id).toBe(request.id)
     expect(result.tags.slice(1)).toEqual([['e', request.id], ['p', request.pubkey], ...tags])
-    const rows = await sql`select state, answer::json ->> 'id' as answer from jobs where id = decode(${request.id}, 'hex')`
+    const rows =
+      await sql`select state, answer::json ->> 'id' as answer from jobs where id = decode(${request.id}, 'hex')`
     expect(rows).toEqual([{ state: 'done', answer: result.id }])
     return JSON.parse(result.content)
   }
-  const { relays } = await ask(5760, [['i', target.url, 'url'], ['i', dead.url, 'url']])
-  expect(relays).toMatchObject([{ url: `${target.url}/`, online: true, readable: true, writable: true }, { online: false }])
+  const { relays } = await ask(5760, [
+    ['i', target.url, 'url'],
+    ['i', dead.url, 'url'],
+  ])
+  expect(relays).toMatchObject([
+    { url: `${target.url}/`, online: true, readable: true, writable: true },
+    { online: false },
+  ])
 
   const digest = hash('sha256', idsOf(asked).join(''))
-  expect(await ask(5761, [['i', target.url, 'url']])).toMatchObject({ found: 250, rejected: 0, complete: true, gaps: [], digest })
-  expect(await sql`select count(*) from events where encode(id, 'hex') = any(${idsOf(asked)})`).toEqual([{ count: 250 }])
+  expect(await ask(5761, [['i', target.url, 'url']])).toMatchObject({
+    found: 250,
+    rejected: 0,
+    complete: true,
+    gaps: [],
+    digest,
+  })
+  expect(await sql`select count(*) from events where encode(id, 'hex') = any(${idsOf(asked)})`).toEqual([
+    { count: 250 },
+  ])
 
   await expect.poll(async () => (await ask(5762, [])).monitors).toMatchObject([{ pubkey: bot.pubkey, frequency: 3600 }])
 })
@@ -88,8 +116,13 @@ test('it announces itself, and says once that a home relay is unreachable', asyn
   const kinds = () => new Set(home.find({ authors: [bot.pubkey] }).map(({ kind }) => kind))
   await expect.poll(() => [0, 10002, 10166, 31990].filter((kind) => !kinds().has(kind))).toEqual([])
   const [announcement] = home.find({ kinds: [31990], '#k': ['5760'] })
-  expect(JSON.parse(announcement.content)).toMatchObject({ encryptionSupported: true, nip90Params: { max_age: { required: false, default: 60 } } })
-  expect(bot.logs.filter(({ msg }) => msg.includes(dead.url))).toMatchObject([{ msg: expect.stringContaining('unreachable') }])
+  expect(JSON.parse(announcement.content)).toMatchObject({
+    encryptionSupported: true,
+    nip90Params: { max_age: { required: false, default: 60 } },
+  })
+  expect(bot.logs.filter(({ msg }) => msg.includes(dead.url))).toMatchObject([
+    { msg: expect.stringContaining('unreachable') },
+  ])
   const response = await fetch(`${bot.url}/health`)
   expect([response.status, await response.json()]).toMatchObject([200, { status: 'degraded', pubkey: bot.pubkey }])
 })
@@ -97,7 +130,10 @@ test('it announces itself, and says once that a home relay is unreachable', asyn
 test('commands share the embedded database with the running bot', async () => {
   const { stdout } = await site.run(['export', '--filter', JSON.stringify({ ids: idsOf(listed) })])
   expect(stdout.trim().split('\n')).toHaveLength(120)
-  expect(await site.run(['run', 'initializer', '--json'])).toMatchObject({ code: 0, stdout: expect.stringContaining('"migrations":0') })
+  expect(await site.run(['run', 'initializer', '--json'])).toMatchObject({
+    code: 0,
+    stdout: expect.stringContaining('"migrations":0'),
+  })
   expect(site.postgres().running()?.ready).toBe(true)
 })
 

@@ -31,7 +31,12 @@ export async function startBunker(user) {
     const socket = await openSocket(relay.url, ([type, , event]) => {
       if (type !== 'EVENT') return
       const { id, method, params } = JSON.parse(decrypt('nip44', key, event.pubkey, event.content))
-      const content = encrypt('nip44', key, event.pubkey, JSON.stringify({ id, ...answer(method, params, event.pubkey) }))
+      const content = encrypt(
+        'nip44',
+        key,
+        event.pubkey,
+        JSON.stringify({ id, ...answer(method, params, event.pubkey) }),
+      )
       socket.send('EVENT', makeEvent({ kind: 24133, tags: [['p', event.pubkey]], content }, key))
     })
     socket.send('REQ', 'requests', { kinds: [24133], '#p': [key.pubkey] })

@@ -10,9 +10,13 @@ export const statusOf = (event) => (event.kind === 7000 ? tag(event, 'status')[1
 export const isFinal = (event) => ['result', 'error'].includes(statusOf(event))
 
 export const encrypt = (cipher, key, peer, text) =>
-  cipher === 'nip04' ? nip04.encrypt(key.secret, peer, text) : nip44.encrypt(text, nip44.getConversationKey(key.secret, peer))
+  cipher === 'nip04'
+    ? nip04.encrypt(key.secret, peer, text)
+    : nip44.encrypt(text, nip44.getConversationKey(key.secret, peer))
 export const decrypt = (cipher, key, peer, text) =>
-  cipher === 'nip04' ? nip04.decrypt(key.secret, peer, text) : nip44.decrypt(text, nip44.getConversationKey(key.secret, peer))
+  cipher === 'nip04'
+    ? nip04.decrypt(key.secret, peer, text)
+    : nip44.decrypt(text, nip44.getConversationKey(key.secret, peer))
 
 /** A job request that is unlike any other. */
 export function makeRequest(kind, tags = [], key = makeKey(), fields = {}) {
@@ -20,7 +24,9 @@ export function makeRequest(kind, tags = [], key = makeKey(), fields = {}) {
 }
 
 export function encryptedRequest(kind, tags, key, provider, cipher = 'nip44') {
-  return makeRequest(kind, [['p', provider], ['encrypted']], key, { content: encrypt(cipher, key, provider, JSON.stringify(tags)) })
+  return makeRequest(kind, [['p', provider], ['encrypted']], key, {
+    content: encrypt(cipher, key, provider, JSON.stringify(tags)),
+  })
 }
 
 /** A plain socket to a relay that hands every message to `onMessage`. */

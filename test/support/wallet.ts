@@ -15,7 +15,15 @@ export function makeInvoice(millisats: number, description?: string, preimage = 
 }
 
 /** A NIP-57 receipt as `server` would publish it. `request` and `receipt` replace tags of the same name. */
-export function makeZapReceipt({ server, recipient, target, millisats, request = {}, receipt = {}, preimage = undefined }) {
+export function makeZapReceipt({
+  server,
+  recipient,
+  target,
+  millisats,
+  request = {},
+  receipt = {},
+  preimage = undefined,
+}) {
   const zapTags = Object.entries({ p: recipient, e: target, amount: String(millisats), ...request })
   const description = JSON.stringify(makeEvent({ kind: 9734, tags: zapTags }, makeKey()))
   const invoice = makeInvoice(millisats, description, preimage)
@@ -31,7 +39,8 @@ export async function startWallet({ cipher = 'nip44' } = {}) {
   const relay = await startRelay({
     events: [makeEvent({ kind: 13194, tags: cipher === 'nip44' ? [['encryption', 'nip44_v2 nip04']] : [] }, key)],
     onRequest: (request, response) =>
-      request.url === '/.well-known/lnurlp/bot' && response.end(JSON.stringify({ allowsNostr: true, nostrPubkey: zapper.pubkey })),
+      request.url === '/.well-known/lnurlp/bot' &&
+      response.end(JSON.stringify({ allowsNostr: true, nostrPubkey: zapper.pubkey })).writableEnded,
   })
   const methods = {
     make_invoice({ amount }) {
@@ -52,7 +61,11 @@ export async function startWallet({ cipher = 'nip44' } = {}) {
     socket.send('EVENT', makeEvent({ kind: 23195, tags, content: encrypt(used, key, event.pubkey, body) }, key))
   })
   socket.send('REQ', 'requests', { kinds: [23194], '#p': [key.pubkey] })
-  const query = new URLSearchParams({ relay: relay.url, secret: Buffer.from(client.secret).toString('hex'), lud16: `bot@127.0.0.1:${relay.port}` })
+  const query = new URLSearchParams({
+    relay: relay.url,
+    secret: Buffer.from(client.secret).toString('hex'),
+    lud16: `bot@127.0.0.1:${relay.port}`,
+  })
   return {
     url: `nostr+walletconnect://${key.pubkey}?${query}`,
     zapper,

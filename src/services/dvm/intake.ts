@@ -1,24 +1,21 @@
 import { Counter } from 'prom-client'
 import { expirationOf, type NostrEvent, tagValues } from '../../nostr/event.js'
 import { MAX_REQUEST_BYTES } from '../../nostr/job-reply.js'
-import { cipherOf } from '../../nostr/job-request.js'
 import { HOUR, MINUTE, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
-import { type Backlog, backlog, insertJob } from '../../store/jobs.js'
+import { insertJobs, type NewJob } from '../../store/jobs.js'
 import type { Context } from '../context.js'
+import { Admissions } from './admissions.js'
 import { Allowance } from './allowance.js'
 import type { Job } from './job.js'
 import { errorFeedback, type Replies } from './replies.js'
-import { firstLane, queueJob } from './tasks.js'
+import { firstLane } from './tasks.js'
 
 export const MAX_AGE_SECONDS = HOUR
 export const MAX_AHEAD_SECONDS = 10 * MINUTE
 const MAX_REMEMBERED = 100_000
 const MAX_IN_FLIGHT = 5000
-/** Light jobs take milliseconds, so many more of them may wait. */
-const LIGHT_QUEUE_FACTOR = 10
 const REFUSALS_PER_MINUTE = 60
-const NEWCOMER_PRIORITY = 1000
 
 /** As a relay's OK has it. */
 export interface Verdict {
@@ -35,12 +32,14 @@ export class Intake {
   private readonly allowance = new Allowance()
   private readonly remembered = new Map<string, Verdict>()
   private readonly inFlight = new Map<string, Promise<Verdict>>()
+  private readonly admissions: Admissions
   private readonly turnedAway: Counter
 
   constructor(
     private readonly context: Context,
     private readonly replies: Replies,
   ) {
+    this.admissions = new Admissions(context)
     const help = 'Requests that a limit turned away'
     this.turnedAway = new Counter({ name: 'relaysonde_jobs_limited_total', help, registers: [context.metrics] })
   }
@@ -87,26 +86,17 @@ export class Intake {
   }
 
   private async decide(request: NostrEvent, job: Job, isLate: boolean): Promise<Verdict> {
-    const { config, db, queue } = this.context
+    const { config } = this.context
     const isAdmin = config.admin.allowed_pubkeys.includes(request.pubkey)
-    const isLight = job.lane === 'quick' && !config.dvm.prices[job.name]
-    const row = { name: job.name, isLight, isEncrypted: cipherOf(request) !== undefined }
+    const row = { request, name: job.name, isLight: job.lane === 'quick' && !config.dvm.prices[job.name] }
     const tooFast = isAdmin ? undefined : this.overRate(request, isLate)
-    if (tooFast) return this.refuse(request, row, new Problem('rate-limited', tooFast))
+    if (tooFast) return this.refuse(row, new Problem('rate-limited', tooFast))
     if (Buffer.byteLength(JSON.stringify(request)) > MAX_REQUEST_BYTES) {
-      return this.refuse(request, row, new Problem('invalid', `the request is larger than ${MAX_REQUEST_BYTES} bytes`))
+      return this.refuse(row, new Problem('invalid', `the request is larger than ${MAX_REQUEST_BYTES} bytes`))
     }
-    const waiting = await backlog(db.sql, request.pubkey, isLight)
-    const tooMany = isAdmin ? undefined : this.overBacklog(waiting, isLight)
-    if (tooMany) return this.refuse(request, row, new Problem('rate-limited', tooMany))
-
-    // Whoever has the fewest jobs waiting goes first, and regulars go before keys that are new.
-    const priority = isAdmin ? -1 : waiting.own + (waiting.isRegular ? 0 : NEWCOMER_PRIORITY)
-    return db.sql.begin(async (sql) => {
-      if (!(await insertJob(sql, request, row))) return DUPLICATE
-      await queueJob(queue, sql, firstLane(job), { id: request.id, priority: Math.min(priority, 2 ** 15 - 1) })
-      return TAKEN
-    })
+    const outcome = await this.admissions.admit({ ...row, lane: firstLane(job), isAdmin })
+    if (outcome instanceof Problem) return this.refuse(row, outcome)
+    return outcome === 'new' ? TAKEN : DUPLICATE
   }
 
   /** A late request counts in the minute of its date: an hour's ordinary use must not look like a flood. */
@@ -119,14 +109,9 @@ export class Intake {
     return this.allowance.take(`all ${minute}`, total_per_minute) ? undefined : 'the bot is busy; try again in a minute'
   }
 
-  private overBacklog({ all, own, isRegular }: Backlog, isLight: boolean): string | undefined {
-    const room = this.context.config.dvm.max_queued * (isLight ? LIGHT_QUEUE_FACTOR : 1)
-    if (own >= room / 4) return `you have ${own} unfinished jobs; wait for their answers`
-    return all >= (isRegular ? room : room / 2) ? 'the queue is full; try again in a minute' : undefined
-  }
-
   /** A flood gets one reply a minute, not one each, and so costs neither signatures nor rows. */
-  private async refuse(request: NostrEvent, row: Parameters<typeof insertJob>[2], problem: Problem): Promise<Verdict> {
+  private async refuse(row: NewJob, problem: Problem): Promise<Verdict> {
+    const { request } = row
     this.turnedAway.inc()
     const isTold =
       this.allowance.take(`told ${problem.code} ${request.pubkey}`, 1) &&
@@ -134,7 +119,13 @@ export class Intake {
     if (!isTold) return refused(`${problem.code}: ${problem.message}`)
     const thread = await this.replies.open({ name: row.name, request, receivedMs: Date.now(), dated: 0 })
     const answer = await this.replies.feedback(thread, errorFeedback(problem))
-    await this.replies.finish(thread, 'failed', answer, [answer], (sql) => insertJob(sql, request, row))
+    await this.replies.finish(
+      thread,
+      'failed',
+      answer,
+      [answer],
+      async (sql) => (await insertJobs(sql, [row])).size > 0,
+    )
     return TAKEN
   }
 }
