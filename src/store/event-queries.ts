@@ -180,8 +180,7 @@ export async function eventTexts(sql: Sql, keys: Pick<EventKey, 'id' | 'isOwn'>[
   const idsOf = (own: boolean): string[] => keys.filter(({ isOwn }) => isOwn === own).map(({ id }) => id)
   const [own, archived] = [idsOf(true), idsOf(false)]
   if (own.length > 0) {
-    const rows = await sql<{ id: string; json: string }[]>`
-      select encode(id, 'hex') as id, json from own_events where id = any (${bytes(sql, own)})`
+    const rows = await sql<{ id: string; json: string }[]>`select * from own_event_texts(${own}::text[])`
     for (const { id, json } of rows) texts.set(id, json)
   }
   if (archived.length > 0) {

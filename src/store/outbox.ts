@@ -42,11 +42,11 @@ function toRow({ event, relays }: Publication): object {
   const expires = expirationOf(event)
   const job = tagValue(event, 'e')
   return {
-    id,
-    pubkey,
+    id: `\\x${id}`,
+    pubkey: `\\x${pubkey}`,
     created_at,
     kind,
-    address: address ? hash('sha256', address) : id,
+    address: `\\x${address ? hash('sha256', address) : id}`,
     expires_at: expires,
     keep_until: address ? expires : Math.min(expires ?? Infinity, now() + KEEP_SECONDS),
     tag_hashes: tags.flatMap(([name, value]) =>
@@ -68,43 +68,7 @@ function toRow({ event, relays }: Publication): object {
  */
 export async function publish(sql: Sql, publications: readonly Publication[]): Promise<void> {
   if (publications.length === 0) return
-  await sql`
-    with given as (
-      select *, nextval('own_events_seq') as seq from jsonb_to_recordset(${JSON.stringify(publications.map(toRow))}::text::jsonb) as t (
-        id text, pubkey text, created_at bigint, kind integer, address text, expires_at bigint,
-        keep_until bigint, tag_hashes text[], json text, priority smallint, job text, urls text[], trusted_urls text[]
-      )
-    ), kept as (
-      insert into own_events as held (seq, created_at, expires_at, keep_until, kind, address, id, pubkey, tag_hashes, json)
-      select distinct on (address) seq, created_at, expires_at, keep_until, kind, decode(address, 'hex'),
-        decode(id, 'hex'), decode(pubkey, 'hex'), tag_hashes, json
-      from given order by address, created_at desc, id collate "C"
-      on conflict (address) do update set
-        seq = excluded.seq, created_at = excluded.created_at, expires_at = excluded.expires_at,
-        keep_until = excluded.keep_until, id = excluded.id, tag_hashes = excluded.tag_hashes, json = excluded.json
-      where (excluded.created_at, held.id) >= (held.created_at, excluded.id)
-      returning seq, address, id
-    ), owed as (
-      select kept.*, url, min(priority) as priority, min(job) as job, bool_or(url = any (trusted_urls)) as trusted
-      from kept join given on given.id = encode(kept.id, 'hex'), unnest(urls) url
-      group by kept.seq, kept.address, kept.id, url
-    ), dropped as (
-      delete from outbox using kept
-      where outbox.address = kept.address and outbox.event_id <> kept.id
-        and (outbox.address, outbox.relay_url) not in (select address, url from owed)
-    ), queued as (
-      insert into outbox (seq, queued_at, priority, trusted, address, event_id, job, relay_url)
-      select seq, ${now()}, priority, trusted, address, id, job, url from owed
-      on conflict (address, relay_url) do update set
-        seq = excluded.seq, queued_at = excluded.queued_at, trusted = excluded.trusted, event_id = excluded.event_id,
-        attempts = 0, retry_at = 0
-    )
-    select count(pg_notify(channel, payload)) from (
-      select distinct ${OUTBOX_CHANNEL}::text as channel, least(priority, 1) || url as payload from owed
-      union all
-      -- A payload holds 8,000 bytes.
-      select ${OWN_EVENTS_CHANNEL}, string_agg(encode(id, 'hex'), ',' order by seq) from kept group by seq / 100
-    ) notifications`
+  await sql`select publish_events(${JSON.stringify(publications.map(toRow))}::text::jsonb, ${now()})`
 }
 
 /** The bot's current event at a replaceable or addressable address. */

@@ -5,6 +5,7 @@ import { refusalPrefix } from '../../nostr/relay-message.js'
 import { pause, within } from '../../runtime/clock.js'
 import { type Component, type Enabling, type Health, ONCE, type ReportsHealth } from '../../runtime/component.js'
 import type { Logger } from '../../runtime/log.js'
+import { publicUrl } from '../../runtime/secrets.js'
 import { sharedController, withSignal } from '../../runtime/signals.js'
 import type { Destination } from '../../store/outbox.js'
 import { announcePassing } from '../../store/passing-events.js'
@@ -85,8 +86,10 @@ export class Publisher implements Component, ReportsHealth {
 
   health(): Health {
     const links = [...(this.running?.links.operators.values() ?? [])]
-    const faults = links.flatMap(({ trouble, destination }) => (trouble ? `${shown(destination)} (${trouble})` : []))
-    const relays = links.map((link) => ({ url: shown(link.destination), connected: link.isOpen }))
+    const faults = links.flatMap(({ trouble, destination }) =>
+      trouble ? `${publicUrl(destination.url)} (${trouble})` : [],
+    )
+    const relays = links.map((link) => ({ url: publicUrl(link.destination.url), connected: link.isOpen }))
     if (faults.length === 0) return { status: 'ok', relays }
     return { status: 'degraded', detail: `events are waiting for ${faults.join(', ')}`, relays }
   }
@@ -179,8 +182,9 @@ export class Publisher implements Component, ReportsHealth {
   private tellTrouble({ destination, trouble }: Link): void {
     // A stranger's reply relay may come from an encrypted request, and so is never named.
     if (!destination.trusted) return
-    if (trouble) this.log.warn(`cannot publish to ${shown(destination)}: ${trouble}. Its events are kept and retried`)
-    else this.log.info(`publishing to ${shown(destination)} again`)
+    if (trouble)
+      this.log.warn(`cannot publish to ${publicUrl(destination.url)}: ${trouble}. Its events are kept and retried`)
+    else this.log.info(`publishing to ${publicUrl(destination.url)} again`)
   }
 
   private tellAnswer({ destination }: Link, { meaning, reason }: Answer, { kind }: NostrEvent): void {
@@ -189,12 +193,6 @@ export class Publisher implements Component, ReportsHealth {
     const isRefusal = meaning === 'permanent' || meaning === 'unclear' || meaning === 'passing'
     if (!destination.trusted || !isRefusal || this.refusalsTold.has(key)) return
     this.refusalsTold.add(key)
-    this.log.warn(`${shown(destination)} refused an event of kind ${kind}: ${reason || 'no reason given'}`)
+    this.log.warn(`${publicUrl(destination.url)} refused an event of kind ${kind}: ${reason || 'no reason given'}`)
   }
-}
-
-/** Health is public, and an operator's URL may carry a token. */
-function shown({ url }: Destination): string {
-  const { protocol, host, pathname } = new URL(url)
-  return `${protocol}//${host}${pathname}`
 }
