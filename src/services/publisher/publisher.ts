@@ -7,7 +7,7 @@ import { type Component, type Enabling, type Health, ONCE, type ReportsHealth } 
 import type { Logger } from '../../runtime/log.js'
 import { publicUrl } from '../../runtime/secrets.js'
 import { sharedController, withSignal } from '../../runtime/signals.js'
-import type { Destination } from '../../store/outbox.js'
+import { canonicalUrl, type Destination } from '../../store/outbox.js'
 import { announcePassing } from '../../store/passing-events.js'
 import type { Context } from '../context.js'
 import { Dispatcher } from './dispatcher.js'
@@ -182,9 +182,14 @@ export class Publisher implements Component, ReportsHealth {
   private tellTrouble({ destination, trouble }: Link): void {
     // A stranger's reply relay may come from an encrypted request, and so is never named.
     if (!destination.trusted) return
+    const { dvm, nostr } = this.context.config
+    // The DVM keeps a connection to each home relay, and tells of those itself.
+    const isTold = dvm.enabled && nostr.relays.map(canonicalUrl).includes(destination.url)
     if (trouble)
-      this.log.warn(`cannot publish to ${publicUrl(destination.url)}: ${trouble}. Its events are kept and retried`)
-    else this.log.info(`publishing to ${publicUrl(destination.url)} again`)
+      this.log[isTold ? 'debug' : 'warn'](
+        `cannot publish to ${publicUrl(destination.url)}: ${trouble}. Its events are kept and retried`,
+      )
+    else this.log[isTold ? 'debug' : 'info'](`publishing to ${publicUrl(destination.url)} again`)
   }
 
   private tellAnswer({ destination }: Link, { meaning, reason }: Answer, { kind }: NostrEvent): void {
