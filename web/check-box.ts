@@ -63,6 +63,8 @@ export function checkBox(onChecked: () => void, url?: string): HTMLElement {
         proof(answer),
       )
       onChecked()
+      // The agreed state follows the check by a moment.
+      setTimeout(onChecked, 1500)
     } catch (error) {
       fill(outcome, h('p', { role: 'alert' }, badge('bad', 'No answer'), ' ', (error as Error).message))
     } finally {

@@ -19,7 +19,7 @@ export function howToAsk({ npub }: BotStatus): Child {
     h('p', { class: 'label' }, 'Its public key, for any NIP-90 client'),
     copyable(npub, 'the public key'),
     h('p', { class: 'label' }, 'From a terminal'),
-    copyable(`relaysonde ask find-relays --param online=true --relay ${ownRelayUrl()} --to ${npub}`, 'the command'),
+    copyable(`relaysonde ask find-relays \\\n  --relay ${ownRelayUrl()} \\\n  --to ${npub}`, 'the command'),
   ]
 }
 
@@ -47,7 +47,7 @@ function offers({ jobs }: BotStatus): HTMLElement {
     'Jobs on offer',
     [
       { title: 'Job', cell: ({ name, kind }) => [h('code', {}, name), h('small', {}, `kind ${kind}`)] },
-      { title: 'Answers with', class: 'wide', cell: ({ about }) => about },
+      { title: 'What it does', class: 'wide', cell: ({ about }) => about },
       {
         title: 'Price',
         class: 'number',

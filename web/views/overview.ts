@@ -31,10 +31,18 @@ function headline({ totals }: BotStatus): HTMLElement {
     [
       `That is by this bot's own checks. ${others}It weighs the reports of `,
       h('a', { href: '#/monitors' }, plural(monitors, 'monitor')),
-      `, and has archived ${plural(archive.events, 'event')} from ${plural(archive.relays, 'relay')}.`,
+      archive.events > 0 && `, and has archived ${plural(archive.events, 'event')}`,
+      archive.events > 0 && archive.relays > 0 && ` from ${plural(archive.relays, 'relay')}`,
+      '.',
     ],
   )
 }
+
+/** An hour's figure is the one at its end, which for the present hour is now. */
+const atEnd = <Point extends { at: number }>(point: Point): Point => ({
+  ...point,
+  at: Math.min(point.at + 3600, now()),
+})
 
 function trends({ totals }: BotStatus, { relays, archive, latency }: Activity): Child {
   const trend = (title: string, figure: number | undefined, note: string, content: HTMLElement): HTMLElement =>
@@ -52,8 +60,7 @@ function trends({ totals }: BotStatus, { relays, archive, latency }: Activity): 
       `of ${count(totals?.relays.known ?? 0)} known`,
       plot({
         label: 'Relays online over time',
-        // The figure above is newer than the last hour's.
-        points: relays.length > 0 && totals ? [...relays, { at: now(), ...totals.relays }] : relays,
+        points: relays.map(atEnd).map((point) => (point.at < now() - 60 ? point : { ...point, ...totals?.relays })),
         series: [{ name: 'Online', value: ({ online }) => online }],
         format: count,
         whenEmpty: 'A point is added for each hour in which the monitor runs.',
@@ -65,7 +72,7 @@ function trends({ totals }: BotStatus, { relays, archive, latency }: Activity): 
       `events, ${bytes(totals?.archive.bytes ?? 0)} on disk`,
       plot({
         label: 'Archived events over time',
-        points: archive.map(({ at, events }) => ({ at: Math.min(at + 3600, now()), events })),
+        points: archive.map(atEnd),
         series: [{ name: 'Events', value: ({ events }) => events }],
         format: short,
         whenEmpty: 'Archiving begins once a relay has been found readable.',

@@ -77,7 +77,7 @@ function opinionList(opinions: Opinion[], own: string | null): HTMLElement {
   const says = ({ fresh, rtt }: Opinion): Child =>
     fresh ? verdict(rtt.open !== null, 'Open', 'Not open') : badge('idle', 'Lapsed')
   const list = table(
-    'What each monitor says',
+    'What each monitor last said',
     [
       { title: 'Monitor', class: 'wide', cell: ({ pubkey }) => monitorName(pubkey, own) },
       { title: 'Standing', class: 'extra', cell: ({ standing }) => standingBadge(standing) },
@@ -94,7 +94,7 @@ function opinionList(opinions: Opinion[], own: string | null): HTMLElement {
     opinions,
   )
   return section(
-    'What each monitor says',
+    'What each monitor last said',
     null,
     opinions.length > 0 ? list : empty('No monitor has published a report on it.'),
   )
@@ -106,7 +106,7 @@ function title({ url, report }: RelayDossier): HTMLElement {
     ? [
         verdict(state.online),
         state.name && [' ', quoted(state.name)],
-        state.online !== true && state.lastSeen > 0 && [' Last open ', when(state.lastSeen), '.'],
+        state.online !== true && state.lastSeen > 0 && [state.name && ' ·', ' last open ', when(state.lastSeen)],
       ]
     : 'Nothing is known about this relay yet.'
   return heading(h('span', { class: 'url' }, relayName(url)), lead)

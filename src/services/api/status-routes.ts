@@ -6,6 +6,7 @@ import { typedInteger } from '../../nostr/typed-input.js'
 import { DAY, MINUTE, now } from '../../runtime/clock.js'
 import { VERSION } from '../../runtime/package.js'
 import { Problem } from '../../runtime/problem.js'
+import { publicUrl } from '../../runtime/secrets.js'
 import { abortable, withSignal } from '../../runtime/signals.js'
 import { archiveGrowth, archiveTotals } from '../../store/archive-stats.js'
 import { latestCheck } from '../../store/checks.js'
@@ -58,7 +59,7 @@ export function addSummaryRoute(app: App, { config, db, log }: Context, parts: A
         version: VERSION,
         npub: body.pubkey && npubEncode(body.pubkey),
         startedAt,
-        homeRelays: config.nostr.relays,
+        homeRelays: config.nostr.relays.map(publicUrl),
         jobs: parts.jobs.map(({ name, kind, about }) => ({
           name,
           kind,

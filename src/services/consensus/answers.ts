@@ -52,7 +52,7 @@ export class ConsensusAnswers {
       pubkey: voter.pubkey,
       standing: voter.standing,
       reportedAt: createdAt,
-      fresh: now() <= createdAt + freshFor(voter),
+      fresh: now() <= createdAt + freshFor(voter) && voter !== evidence?.failedCheck?.voter,
       rtt: claims.rtt,
       software: claims.software,
       country: claims.country,

@@ -25,8 +25,10 @@ import { settle } from './settle.js'
 /** Reports that come within this time are decided together. */
 const GATHER_MS = 250
 const IDLE_MS = 5000
-/** After new reports the scores follow early, but in no more than a thirtieth of the time. */
+/** After new events the scores follow early: once this many times their last duration has passed, or two minutes. */
 const RESCORE_REST = 30
+/** Or at once when the news is this share of all that is held, as after a catch-up. The news pays for the work. */
+const RESCORE_SHARE = 0.25
 /** An own event is stored within this time of its date. One that took longer waits for the next cycle. */
 const OWN_EVENT_LAG = 10 * MINUTE
 const MAX_CHECKED_WAITING = 50_000
@@ -40,15 +42,16 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
   private readonly checked = new Set<string>()
   private feeds: Feed[] = []
   private hasOwnNews = false
-  private areScoresStale = false
-  private restUntil = 0
+  /** Events stored since the scores were last worked out. */
+  private unscored = 0
+  private nextRescore = { at: 0, unscored: 0 }
   private running?: { controller: AbortController; loops: Promise<unknown>; unlisten: (() => void)[] }
 
   constructor(private readonly context: Context) {
     this.intake = new Intake(context)
     this.held = new Gauge({
       name: 'relaysonde_consensus_held',
-      help: 'Monitors and relays at the last recomputation',
+      help: 'Monitors and their reports at the last recomputation',
       labelNames: ['what'],
       registers: [context.metrics],
     })
@@ -86,7 +89,7 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
   }
 
   health(): Health {
-    const relays = this.feeds.flatMap(({ url, connected }) => (connected === undefined ? [] : { url, connected }))
+    const relays = this.feeds.flatMap(({ name: url, connected }) => (connected === undefined ? [] : { url, connected }))
     const troubled = this.feeds.filter(({ connected }) => connected === false)
     if (troubled.length === 0 || troubled.length < this.feeds.length) return { status: 'ok', relays }
     return { status: 'degraded', detail: `no other monitor can be heard: ${troubled[0]?.trouble}`, relays }
@@ -104,7 +107,7 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
 
   async runOnce(signal: AbortSignal): Promise<Counts> {
     const troubles = await Promise.all(this.feeds.map((feed) => feed.readOnce(signal)))
-    const unread = this.feeds.flatMap(({ url }, index) => (troubles[index] ? `${url}: ${troubles[index]}` : []))
+    const unread = this.feeds.flatMap(({ name }, index) => (troubles[index] ? `${name}: ${troubles[index]}` : []))
     for (const reason of unread) this.context.log.warn({ reason }, "could not read monitors' events")
     const own = await this.hearOwnVoice(RETENTION, signal)
     await noteListening(this.context)
@@ -112,9 +115,9 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
   }
 
   private async take(events: NostrEvent[]): Promise<void> {
-    if ((await this.intake.take(events)) === 0) return
-    this.areScoresStale = true
-    this.bell.ring()
+    const stored = await this.intake.take(events)
+    this.unscored += stored
+    if (stored > 0) this.bell.ring()
   }
 
   private onChecked({ url }: { url: string }): void {
@@ -132,7 +135,7 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
       stored += await this.intake.store(rows.map(({ event }) => event))
       after = rows.at(-1)?.seq
     }
-    this.areScoresStale ||= stored > 0
+    this.unscored += stored
     return stored
   }
 
@@ -140,10 +143,11 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
   private rescore(signal: AbortSignal): Promise<Counts | undefined> {
     return this.context.cluster.withLease('consensus:scores', signal, async (held) => {
       const started = performance.now()
-      this.areScoresStale = false
+      this.unscored = 0
       const counts = await rescore(this.context, held)
-      this.restUntil = performance.now() + Math.min(RESCORE_REST * (performance.now() - started), 120_000)
-      for (const what of ['monitors', 'relays']) this.held.set({ what }, counts[what] ?? 0)
+      const rest = Math.min(RESCORE_REST * (performance.now() - started), 120_000)
+      this.nextRescore = { at: performance.now() + rest, unscored: RESCORE_SHARE * (counts.reports ?? 0) }
+      for (const what of ['monitors', 'reports']) this.held.set({ what }, counts[what] ?? 0)
       return counts
     })
   }
@@ -156,15 +160,16 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
     }
     while (!signal.aborted) {
       await this.decideNews(signal).catch(complain)
-      // Not awaited: new reports go on being decided while the scores are worked out.
-      if (this.areScoresStale && performance.now() >= this.restUntil) {
+      const { at, unscored } = this.nextRescore
+      if (this.unscored > (performance.now() >= at ? 0 : unscored)) {
+        // Not awaited: new reports go on being decided while the scores are worked out.
         rescoring ??= this.rescore(signal)
           .catch(complain)
           .finally(() => {
             rescoring = undefined
           })
       }
-      await this.bell.wait(this.areScoresStale ? GATHER_MS : IDLE_MS, signal)
+      await this.bell.wait(this.unscored > 0 ? GATHER_MS : IDLE_MS, signal)
       await pause(GATHER_MS, signal)
     }
     await rescoring
@@ -178,7 +183,10 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
     const checked = [...this.checked]
     if (checked.length > 0) {
       this.checked.clear()
-      await this.context.db.sql.begin((sql) => Promise.all([lockConsensus(sql), markUndecided(sql, checked)]))
+      await this.context.db.sql.begin(async (sql) => {
+ await lockConsensus(sql)
+ await markUndecided(sql, checked)
+ })
     }
     await settle(this.context, signal)
   }

@@ -6,6 +6,7 @@ import { type NostrEvent, shapeEvent } from '../../nostr/event.js'
 import { refusalPrefix } from '../../nostr/relay-message.js'
 import { backoff, HOUR, now, pause } from '../../runtime/clock.js'
 import { codeOf, messageOf } from '../../runtime/problem.js'
+import { publicUrl } from '../../runtime/secrets.js'
 import { plainText } from '../../runtime/text.js'
 import { selectKnownNames } from '../../store/monitor-reports.js'
 import type { Context } from '../context.js'
@@ -31,10 +32,15 @@ export class Feed {
 
   constructor(
     private readonly context: Context,
-    readonly url: string,
+    private readonly url: string,
     /** Checks and stores events. */
     private readonly take: (events: NostrEvent[]) => Promise<void>,
   ) {}
+
+  /** The URL without a token that its query may hold. */
+  get name(): string {
+    return publicUrl(this.url)
+  }
 
   /** Until the signal aborts. One process at a time follows a relay; the others stand by. */
   async follow(signal: AbortSignal): Promise<void> {
@@ -42,11 +48,11 @@ export class Feed {
     for (let failures = 0; !signal.aborted; ) {
       const startedAt = now()
       const trouble = await cluster
-        .withLease(`consensus:feed:${this.url}`, signal, (held) => this.listen(held, true))
+        .withLease(`consensus:feed:${this.name}`, signal, (held) => this.listen(held, true))
         .catch(messageOf)
       if (signal.aborted) break
       if (trouble && !this.trouble)
-        log.warn({ url: this.url, reason: trouble }, "cannot read monitors' events; retrying")
+        log.warn({ url: this.name, reason: trouble }, "cannot read monitors' events; retrying")
       this.trouble = trouble
       this.connected = trouble === undefined ? undefined : false
       if (now() - startedAt >= STABLE_SECONDS) failures = 0
@@ -128,11 +134,11 @@ export class Feed {
       this.unread.shift()
     }
     this.trouble = undefined
-    log.info({ url: this.url }, "caught up with monitors' events")
+    log.info({ url: this.name }, "caught up with monitors' events")
     if (gaps.length > 0) {
       const seconds = gaps.slice(0, 10)
       log.warn(
-        { url: this.url, seconds },
+        { url: this.name, seconds },
         'these seconds hold more events than the relay will page; some may be missing',
       )
     }

@@ -26,7 +26,7 @@ export const INTAKE_LIMITS = {
   newcomerReports: 250_000,
 }
 
-type Outcome = 'stored' | 'old' | 'forged' | 'future' | 'unreadable' | 'no-room'
+type Outcome = 'stored' | 'old' | 'forged' | 'future' | 'unreadable' | 'blocked' | 'no-room'
 
 interface Arrival {
   event: NostrEvent
@@ -113,7 +113,7 @@ export class Intake {
 
   /** Stores events that are known to be genuine, and says how many changed anything. */
   async store(events: NostrEvent[]): Promise<number> {
-    const { db, signer } = this.context
+    const { db, dialer, signer } = this.context
     const at = now()
     const announcements: NostrEvent[] = []
     const arrivals: Arrival[] = []
@@ -122,6 +122,8 @@ export class Intake {
       if (event.created_at > at + CLOCK_SKEW) this.note('future')
       else if (event.kind === ANNOUNCEMENT) announcements.push(event)
       else if (!report) this.note('unreadable')
+      // Nobody should be sent to an address on their own network by a stranger's report.
+      else if (dialer.screen(report.url, event.pubkey === signer.pubkey)) this.note('blocked')
       else if (event.created_at < at - RETENTION) this.note('old')
       else arrivals.push({ event, ...report })
     }

@@ -62,5 +62,6 @@ export async function rescore(context: Context, signal: AbortSignal): Promise<Co
     await markAllUndecided(sql)
     return count
   })
-  return { monitors: voters.size - forgotten, forgotten, relays: await settle(context, signal) }
+  const reports = [...voters.values()].reduce((sum, { relayCount }) => sum + relayCount, 0)
+  return { monitors: voters.size - forgotten, forgotten, reports, relays: await settle(context, signal) }
 }

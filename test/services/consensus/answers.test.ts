@@ -78,6 +78,12 @@ test('fifty new keys with made-up histories do not outvote three monitors with a
   expect((await monitors()).analytics.filter(({ standing }) => standing === 'established')).toHaveLength(3)
 })
 
+test("a stranger's report on a private address, or on a host that asked to be left alone, is not listed", async () => {
+  const { hear, find } = await setUp({ network: { deny_hosts: ['relay-1.example.com'] } })
+  await hear(['ws://192.168.1.1', relayUrl(1), url].map((target) => report(a, target)))
+  expect(await find()).toMatchObject({ total: 1, relays: [{ url }] })
+})
+
 test('trusted_monitors limits who votes, and the others are still listed', async () => {
   const { hear, state, find, monitors } = await setUp({ consensus: { trusted_monitors: [a.pubkey] } })
   await hear([

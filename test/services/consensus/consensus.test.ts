@@ -17,7 +17,7 @@ const [a, b] = ['a', 'b'].map(makeKey)
 async function setUp(options = {}, argument?) {
   const relay = await startRelay(options)
   onTestFinished(() => relay.stop())
-  const context = await testContext({ nostr: { nip66_relays: [relay.url] } })
+  const context = await testContext({ nostr: { nip66_relays: [`${relay.url}?token=hush`] } })
   const consensus = await enabled(new Consensus(context), argument)
   const answers = new ConsensusAnswers(context)
   const find = (query = {}) => answers.findRelays(relayQuerySchema.parse(query))
@@ -41,7 +41,7 @@ test('catches up past a cap, then follows live, and scores without waiting for a
       ],
       analytics: [{ relayCount: 60, coverage: 1, standing: 'established' }, { relayCount: 1 }],
     })
-  expect(consensus.health()).toEqual({ status: 'ok', relays: [{ url: relay.url, connected: true }] })
+  expect(consensus.health()).toEqual({ status: 'ok', relays: [{ url: `${relay.url}/`, connected: true }] })
 })
 
 test('hears what it missed after a CLOSED, an outage, lost database connections and being disabled', async () => {
