@@ -184,9 +184,9 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
     if (checked.length > 0) {
       this.checked.clear()
       await this.context.db.sql.begin(async (sql) => {
- await lockConsensus(sql)
- await markUndecided(sql, checked)
- })
+        await lockConsensus(sql)
+        await markUndecided(sql, checked)
+      })
     }
     await settle(this.context, signal)
   }
