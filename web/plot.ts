@@ -2,7 +2,7 @@ import { fill, h, placed, svg } from './dom.js'
 import { clock, day, moment } from './format.js'
 import { empty } from './widgets.js'
 
-export interface Plot<Point> {
+interface Plot<Point> {
   label: string
   /** Oldest first. */
   points: Point[]

@@ -5,7 +5,7 @@ import { type Verdict, verifyEvent } from './verify.js'
 
 export const TOKEN_WINDOW_SECONDS = 60
 
-export interface AuthorizedRequest {
+interface AuthorizedRequest {
   /** Every absolute URL by which the request may have been addressed, the preferred one first. */
   urls: string[]
   method: string

@@ -20,7 +20,7 @@ export interface Evidence {
 }
 
 /** A monitor's say, before it is weighed. */
-export interface Voice<T> {
+interface Voice<T> {
   voter: Voter
   at: number
   value: T
@@ -28,7 +28,7 @@ export interface Voice<T> {
 
 export type Weighed<T> = Voice<T> & Vote<T>
 
-export interface Liveness {
+interface Liveness {
   online: boolean
   /** When this is no longer worth anything. */
   until: number
