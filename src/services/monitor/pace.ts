@@ -5,7 +5,7 @@ import { pause } from '../../runtime/clock.js'
 const GAP_MS = 2
 /** However busy the process is, a check starts this often. */
 const MAX_GAP_MS = 40
-const BUSY = 0.6
+const BUSY = 0.5
 
 /**
  * Waits for a quiet moment to start a check in. A round trip is read off the clock when the event loop gets to it, so a
