@@ -7,6 +7,8 @@ create table jobs (
   -- Answered from the database alone and free: such jobs have a queue limit of their own.
   is_light boolean not null,
   is_encrypted boolean not null,
+  -- False while the process that took it runs it directly. If that takes long, it is given a queue task after all.
+  has_task boolean not null,
   -- Handed on to the workers for long jobs.
   is_forwarded boolean not null default false,
   received_ms bigint not null,

@@ -1,20 +1,53 @@
 import type { Command } from 'commander'
-import { npubEncode } from 'nostr-tools/nip19'
-import type { HealthReport } from '../nostr/bot-status.js'
+import type { BotStatus } from '../nostr/bot-status.js'
 import { defineCommand, settingsOf } from './command.js'
 import { fromLocalBot } from './local-bot.js'
 import { printJson, printTable } from './output.js'
 
+const count = (value: number): string => value.toLocaleString('en')
+
+function summary({ status, version, npub, startedAt, totals }: BotStatus, url: string): (string | null)[][] {
+  const head = [
+    ['status', status],
+    ['npub', npub],
+    ['address', url],
+    ['version', version],
+    ['started', new Date(startedAt * 1000).toISOString()],
+  ]
+  if (!totals) return head
+  const { relays, monitors, archive, jobs, unsent } = totals
+  return [
+    ...head,
+    ['relays', `${count(relays.known)} known, ${count(relays.online)} online, ${count(relays.offline)} offline`],
+    ['monitors', count(monitors)],
+    [
+      'archive',
+      `${count(archive.events)} events from ${count(archive.relays)} relays, ${count(Math.round(archive.bytes / 1e6))} MB`,
+    ],
+    [
+      'jobs, last day',
+      Object.entries(jobs)
+        .map(([state, number]) => `${count(number)} ${state}`)
+        .join(', ') || 'none',
+    ],
+    ['unsent', count(unsent)],
+  ]
+}
+
 export function statusCommand(): Command {
   return defineCommand('status', "print the running bot's state", ['', '--json'])
-    .option('--json', 'print JSON')
+    .option('--json', 'print JSON, as GET /status gives')
     .action(async (options: { json?: boolean }, command: Command) => {
-      const { url, body } = await fromLocalBot<HealthReport>(settingsOf(command).config, '/health')
+      const { url, body } = await fromLocalBot<BotStatus>(settingsOf(command).config, '/status')
       if (options.json) return printJson(body)
-      printTable([
-        ['status', body.status],
-        ['npub', body.pubkey && npubEncode(body.pubkey)],
-        ['address', url],
-      ])
+      printTable(summary(body, url))
+      process.stdout.write('\n')
+      printTable(
+        Object.entries(body.components).map(([name, { state, status, detail }]) => [
+          name,
+          status ?? state,
+          detail ?? '',
+        ]),
+      )
     })
 }

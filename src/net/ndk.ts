@@ -21,6 +21,8 @@ export function createNdk(relays: string[], options: SteadyOptions): NDK {
     initialValidationRatio: 0,
     lowestValidationRatio: 0,
   })
+  // Nothing here asks which relays had an event, and NDK walks its whole list of 10,000 for each one that it notes.
+  ndk.subManager.seenEvent = () => {}
   options.signal.addEventListener('abort', () => {
     for (const subscription of ndk.subManager.subscriptions.values()) subscription.stop()
     for (const relay of ndk.pools.flatMap((pool) => [...pool.relays.values()])) relay.disconnect()

@@ -30,7 +30,7 @@ export interface NewJob {
   request: NostrEvent
   name: string
   isLight: boolean
-  /** Its queue task, whose payload is `{id, priority}`. A job that is refused at once has none. */
+  /** Its queue task, whose payload is `{id, priority}`. A job that is run or refused at once has none. */
   task?: { name: string; priority: number }
 }
 
@@ -52,8 +52,9 @@ export async function insertJobs(sql: Sql, jobs: NewJob[]): Promise<Set<string>>
       select * from json_to_recordset(${JSON.stringify(given)}::text::json) as t (
         id text, customer text, name text, is_light boolean, is_encrypted boolean, request text, task text, priority smallint)
     ), inserted as (
-      insert into jobs (id, customer, name, state, is_light, is_encrypted, received_ms, request)
-      select decode(id, 'hex'), decode(customer, 'hex'), name, 'queued', is_light, is_encrypted, ${Date.now()}, request
+      insert into jobs (id, customer, name, state, is_light, is_encrypted, has_task, received_ms, request)
+      select decode(id, 'hex'), decode(customer, 'hex'), name, 'queued', is_light, is_encrypted, task is not null,
+        ${Date.now()}, request
       from given order by id
       on conflict do nothing returning encode(id, 'hex') as id
     ), tasks as (
@@ -111,19 +112,39 @@ export async function markForwarded(sql: Sql, id: string, dated: number): Promis
   return count === 1
 }
 
-/** Gives a job its one final answer. False if it has one: then the caller must publish nothing. */
-export async function finishJob(
-  sql: Sql,
-  id: string,
-  state: FinalState,
-  answer: NostrEvent,
-  dated: number,
-): Promise<boolean> {
-  const { count } = await sql`
-    update jobs set state = ${state}, finished_ms = ${Date.now()}, answer = ${JSON.stringify(answer)}, dated = ${dated}
-    where id = ${bytes(id)} and finished_ms is null`
-  if (count === 1 && state === 'cancelled') await sql`select pg_notify(${CANCELLED_CHANNEL}, ${id})`
-  return count === 1
+export interface Ending {
+  id: string
+  state: FinalState
+  answer: NostrEvent
+  dated: number
+}
+
+/** Gives jobs their one final answer, and says which answers counted, by their ids. The others must not be published. */
+export async function finishJobs(sql: Sql, endings: Ending[]): Promise<Set<string>> {
+  const given = endings.map(({ id, state, dated, answer }) => ({
+    id,
+    state,
+    dated,
+    answer: JSON.stringify(answer),
+    answer_id: answer.id,
+  }))
+  const rows = await sql<{ id: string }[]>`
+    update jobs set state = given.state, finished_ms = ${Date.now()}, answer = given.answer, dated = given.dated
+    from json_to_recordset(${JSON.stringify(given)}::text::json)
+      as given (id text, state text, answer text, dated bigint, answer_id text)
+    where jobs.id = any (${endings.map(({ id }) => bytes(id))}::bytea[]) and jobs.id = decode(given.id, 'hex')
+      and finished_ms is null
+    returning answer_id as id, case when given.state = 'cancelled' then pg_notify(${CANCELLED_CHANNEL}, given.id) end`
+  return new Set(rows.map(({ id }) => id))
+}
+
+/** Claims the jobs that were run directly and are still open after `ms`: their process has died or is in trouble. */
+export async function claimStranded(sql: Sql, ms: number): Promise<string[]> {
+  const rows = await sql<{ id: string }[]>`
+    update jobs set has_task = true where id = any (array(
+      select id from jobs where finished_ms is null and not has_task and received_ms < ${Date.now() - ms} for update skip locked
+    )) returning encode(id, 'hex') as id`
+  return rows.map(({ id }) => id)
 }
 
 export async function markDated(sql: Sql, id: string, dated: number): Promise<void> {

@@ -1,3 +1,4 @@
+import { batched } from '../../runtime/batcher.js'
 import { Problem } from '../../runtime/problem.js'
 import { type Backlog, backlog, insertJobs, type NewJob } from '../../store/jobs.js'
 import type { Context } from '../context.js'
@@ -10,11 +11,13 @@ const NEWCOMER_PRIORITY = 1000
 const LOWEST_PRIORITY = 2 ** 15 - 1
 
 interface Candidate extends NewJob {
-  lane: Lane
+  /** None for a job that is run directly. */
+  lane: Lane | undefined
   isAdmin: boolean
 }
 
 type Outcome = 'new' | 'duplicate' | Problem
+export type Admit = (candidate: Candidate) => Promise<Outcome>
 
 /**
  * For each candidate in turn, its priority in the queue or why there is no room. Whoever has the fewest jobs waiting
@@ -36,47 +39,19 @@ function placeInQueue(candidates: Candidate[], { open, regulars }: Backlog, maxQ
   })
 }
 
-/** Stores requests one batch at a time, so that a burst cannot slip past the queue's limit, and shares a commit. */
-export class Admissions {
-  private readonly waiting: { candidate: Candidate; resolve(outcome: Outcome): void; reject(error: unknown): void }[] =
-    []
-  private isStoring = false
-
-  constructor(private readonly context: Context) {}
-
-  admit(candidate: Candidate): Promise<Outcome> {
-    return new Promise((resolve, reject) => {
-      this.waiting.push({ candidate, resolve, reject })
-      if (!this.isStoring) void this.drain()
-    })
-  }
-
-  private async drain(): Promise<void> {
-    this.isStoring = true
-    while (this.waiting.length > 0) {
-      const batch = this.waiting.splice(0, BATCH)
-      try {
-        const outcomes = await this.store(batch.map(({ candidate }) => candidate))
-        for (const [index, outcome] of outcomes.entries()) batch[index]?.resolve(outcome)
-      } catch (error) {
-        for (const { reject } of batch) reject(error)
-      }
-    }
-    this.isStoring = false
-  }
-
-  private async store(candidates: Candidate[]): Promise<Outcome[]> {
-    const { config, db } = this.context
+/** Stores requests one batch at a time, so that a burst cannot slip past the queue's limit. */
+export function admitting({ config, db }: Context): Admit {
+  return batched(BATCH, async (candidates: Candidate[]): Promise<Outcome[]> => {
     const customers = [...new Set(candidates.map(({ request }) => request.pubkey))]
     const places = placeInQueue(candidates, await backlog(db.sql, customers), config.dvm.max_queued)
-    const placed = candidates.flatMap((candidate, index) => {
+    const placed = candidates.flatMap(({ lane, ...job }, index) => {
       const priority = places[index]
-      return typeof priority === 'number' ? { ...candidate, task: { name: taskName(candidate.lane), priority } } : []
+      return typeof priority === 'number' ? { ...job, task: lane && { name: taskName(lane), priority } } : []
     })
     const inserted = await insertJobs(db.sql, placed)
     return candidates.map(({ request }, index) => {
       const place = places[index]
       return place instanceof Problem ? place : inserted.has(request.id) ? 'new' : 'duplicate'
     })
-  }
+  })
 }

@@ -38,6 +38,7 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
   private readonly replies: Replies
   private readonly intake: Intake
   private readonly payments: Payments
+  private readonly runner: Runner<Abilities>
   private controller = sharedController()
   private readonly stops: (() => unknown)[] = []
   private running?: { inbox: Inbox; announcer: Announcer }
@@ -48,16 +49,16 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
   ) {
     checkPrices(context.config.dvm.prices, parts)
     this.replies = new Replies(context, parts.sender)
-    this.intake = new Intake(context, this.replies)
     this.payments = new Payments(context, parts.jobs, this.replies, parts.walletUrl)
+    this.runner = new Runner(context, parts.jobs, parts.abilities, this.replies, this.payments)
+    this.intake = new Intake(context, this.replies, (job) => this.runner.runDirectly(job, this.controller.signal))
   }
 
   async enable(): Promise<void> {
-    const { context, replies, payments } = this
-    const { jobs, abilities, sender, checker } = this.parts
+    const { context, replies, payments, runner } = this
+    const { jobs, sender, checker } = this.parts
     this.controller = sharedController()
     const { signal } = this.controller
-    const runner = new Runner(context, jobs, abilities, replies, payments)
     const watcher = new Watcher(context, checker, replies)
     const announcer = new Announcer(context, jobs, sender, payments.lud16)
     // Loaded late: NDK takes longer to load than most commands take to run.
@@ -76,6 +77,7 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     await announcer.announceJobs()
     this.keep('listening', TEND_MS, () => inbox.tend())
     this.keep('looking up invoices', TEND_MS, () => payments.lookUp(signal))
+    this.keep('finding stranded jobs', 2 * TEND_MS, () => runner.queueStranded())
     this.keep('watching relays', 2 * TEND_MS, () => watcher.tend(signal))
     this.keep('announcing', 2 * TEND_MS, () => announcer.introduce(inbox.connections, signal))
   }

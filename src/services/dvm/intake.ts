@@ -5,16 +5,18 @@ import { HOUR, MINUTE, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import { insertJobs, type NewJob } from '../../store/jobs.js'
 import type { Context } from '../context.js'
-import { Admissions } from './admissions.js'
+import { type Admit, admitting } from './admissions.js'
 import { Allowance } from './allowance.js'
 import type { Job } from './job.js'
-import { errorFeedback, type Replies } from './replies.js'
+import type { Replies } from './replies.js'
 import { firstLane } from './tasks.js'
 
 export const MAX_AGE_SECONDS = HOUR
 export const MAX_AHEAD_SECONDS = 10 * MINUTE
 const MAX_REMEMBERED = 100_000
 const MAX_IN_FLIGHT = 5000
+/** A light job costs less than its way through the queue, so up to this many at once are run as soon as they are stored. */
+const MAX_DIRECT = 128
 const REFUSALS_PER_MINUTE = 60
 
 /** As a relay's OK has it. */
@@ -32,14 +34,17 @@ export class Intake {
   private readonly allowance = new Allowance()
   private readonly remembered = new Map<string, Verdict>()
   private readonly inFlight = new Map<string, Promise<Verdict>>()
-  private readonly admissions: Admissions
+  private readonly admit: Admit
+  private directRuns = 0
   private readonly turnedAway: Counter
 
   constructor(
     private readonly context: Context,
     private readonly replies: Replies,
+    /** Never rejects. */
+    private readonly runDirectly: (job: NewJob) => Promise<void>,
   ) {
-    this.admissions = new Admissions(context)
+    this.admit = admitting(context)
     const help = 'Requests that a limit turned away'
     this.turnedAway = new Counter({ name: 'relaysonde_jobs_limited_total', help, registers: [context.metrics] })
   }
@@ -94,9 +99,17 @@ export class Intake {
     if (Buffer.byteLength(JSON.stringify(request)) > MAX_REQUEST_BYTES) {
       return this.refuse(row, new Problem('invalid', `the request is larger than ${MAX_REQUEST_BYTES} bytes`))
     }
-    const outcome = await this.admissions.admit({ ...row, lane: firstLane(job), isAdmin })
-    if (outcome instanceof Problem) return this.refuse(row, outcome)
-    return outcome === 'new' ? TAKEN : DUPLICATE
+    const isDirect = row.isLight && !job.maxRelays && this.directRuns < MAX_DIRECT
+    if (isDirect) this.directRuns++
+    let running: Promise<void> | undefined
+    try {
+      const outcome = await this.admit({ ...row, lane: isDirect ? undefined : firstLane(job), isAdmin })
+      if (outcome instanceof Problem) return await this.refuse(row, outcome)
+      if (outcome === 'new' && isDirect) running = this.runDirectly(row)
+      return outcome === 'new' ? TAKEN : DUPLICATE
+    } finally {
+      if (isDirect) void Promise.resolve(running).then(() => this.directRuns--)
+    }
   }
 
   /** A late request counts in the minute of its date: an hour's ordinary use must not look like a flood. */
@@ -117,15 +130,8 @@ export class Intake {
       this.allowance.take(`told ${problem.code} ${request.pubkey}`, 1) &&
       this.allowance.take('told', REFUSALS_PER_MINUTE)
     if (!isTold) return refused(`${problem.code}: ${problem.message}`)
-    const thread = await this.replies.open({ name: row.name, request, receivedMs: Date.now(), dated: 0 })
-    const answer = await this.replies.feedback(thread, errorFeedback(problem))
-    await this.replies.finish(
-      thread,
-      'failed',
-      answer,
-      [answer],
-      async (sql) => (await insertJobs(sql, [row])).size > 0,
-    )
+    if ((await insertJobs(this.context.db.sql, [row])).size === 0) return DUPLICATE
+    await this.replies.fail(await this.replies.open({ ...row, receivedMs: Date.now(), dated: 0 }), problem)
     return TAKEN
   }
 }

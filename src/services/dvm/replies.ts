@@ -3,16 +3,18 @@ import type { NostrEvent } from '../../nostr/event.js'
 import { type Draft, type Feedback, feedbackDraft } from '../../nostr/job-reply.js'
 import { cipherOf, type Order, parseHiddenTags, readOrder } from '../../nostr/job-request.js'
 import { hostOf, normalizeRelayUrl } from '../../nostr/relay-url.js'
+import { batched } from '../../runtime/batcher.js'
 import { now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import { hideSecrets } from '../../runtime/secrets.js'
 import type { Sql } from '../../store/database.js'
-import { type FinalState, finishJob, type StoredJob } from '../../store/jobs.js'
-import { type Destination, publish } from '../../store/outbox.js'
+import { type Ending, type FinalState, finishJobs, type StoredJob } from '../../store/jobs.js'
+import { type Destination, type Publication, publish } from '../../store/outbox.js'
 import type { Context } from '../context.js'
 import { Allowance } from './allowance.js'
 
 const MAX_REPLY_RELAYS = 5
+const ENDINGS_AT_ONCE = 32
 /** A popular relay is named for replies far more often than it is the subject of a job. */
 const REPLIES_PER_DIAL = 10
 
@@ -29,7 +31,7 @@ export interface Thread extends Request {
   relays: Destination[]
 }
 
-export const errorFeedback = ({ code, message }: Problem): Feedback => ({
+const errorFeedback = ({ code, message }: Problem): Feedback => ({
   status: 'error',
   info: `${code}: ${hideSecrets(message)}`,
 })
@@ -37,6 +39,17 @@ export const errorFeedback = ({ code, message }: Problem): Feedback => ({
 /** Dates, encrypts, signs and sends whatever the bot says to a customer. */
 export class Replies {
   private readonly allowance = new Allowance()
+  private readonly commit = batched(ENDINGS_AT_ONCE, (batch: (Ending & { publications: Publication[] })[]) =>
+    this.context.db.sql.begin(async (sql) => {
+      const counted = await finishJobs(sql, batch)
+      const isFirst = batch.map(({ answer }) => counted.delete(answer.id))
+      await publish(
+        sql,
+        batch.flatMap(({ publications }, index) => (isFirst[index] ? publications : [])),
+      )
+      return isFirst
+    }),
+  )
   private readonly finished: Counter<'job' | 'state'>
   private readonly duration: Histogram<'job'>
 
@@ -89,28 +102,15 @@ export class Replies {
     )
   }
 
-  /**
-   * Stores the final `answer` and owes `events` to the relays, unless the job has been answered. `first` runs in the same
-   * transaction, and may call it all off.
-   */
-  async finish(
-    thread: Thread,
-    state: FinalState,
-    answer: NostrEvent,
-    events = [answer],
-    first?: (sql: Sql) => Promise<boolean>,
-  ): Promise<void> {
-    const isFirst = await this.context.db.sql.begin(async (sql) => {
-      if (first && !(await first(sql))) return false
-      if (!(await finishJob(sql, thread.request.id, state, answer, thread.dated))) return false
-      await this.store(sql, thread, events)
-      return true
-    })
-    if (!isFirst) return
+  /** Stores the final `answer` and owes `events` to the relays, unless the job has been answered. */
+  async finish(thread: Thread, state: FinalState, answer: NostrEvent, events = [answer]): Promise<void> {
+    const { name, request, dated, relays } = thread
+    const publications = events.map((event) => ({ event, relays }))
+    if (!(await this.commit({ id: request.id, state, answer, dated, publications }))) return
     const durationMs = Date.now() - thread.receivedMs
-    this.finished.inc({ job: thread.name, state })
-    this.duration.observe({ job: thread.name }, durationMs / 1000)
-    this.context.log.info({ component: 'dvm', job: thread.name, id: thread.request.id, durationMs }, `job ${state}`)
+    this.finished.inc({ job: name, state })
+    this.duration.observe({ job: name }, durationMs / 1000)
+    this.context.log.info({ component: 'dvm', job: name, id: request.id, durationMs }, `job ${state}`)
   }
 
   async fail(thread: Thread, problem: Problem, state: FinalState = 'failed'): Promise<void> {

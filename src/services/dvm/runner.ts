@@ -5,7 +5,7 @@ import { hostOf } from '../../nostr/relay-url.js'
 import { now } from '../../runtime/clock.js'
 import { codeOf, Problem } from '../../runtime/problem.js'
 import { withSignal } from '../../runtime/signals.js'
-import { loadJob, markForwarded, type StoredJob } from '../../store/jobs.js'
+import { claimStranded, loadJob, markForwarded, type NewJob, type StoredJob } from '../../store/jobs.js'
 import type { Context } from '../context.js'
 import { Allowance } from './allowance.js'
 import { Delivery } from './delivery.js'
@@ -15,6 +15,8 @@ import type { Payments } from './payments.js'
 import type { Replies, Thread } from './replies.js'
 import { firstLane, type JobTask, type Lane, queueJob } from './tasks.js'
 
+const STRANDED_MS = 3000
+/** Starts after which `unavailable` is the answer. */
 const MAX_UNAVAILABLE = 2
 /** A job that throws is given up after this many starts; one that never gets to throw, just before the queue would. */
 const MAX_FAILURES = 5
@@ -49,12 +51,30 @@ export class Runner<Abilities> {
     this.running.get(id)?.abort()
   }
 
-  async run(lane: Lane, task: JobTask, stop: AbortSignal, starts: number): Promise<void> {
+  /** For a job that was stored a moment ago with no task. If this fails, `queueStranded` picks it up. */
+  async runDirectly({ request, name }: NewJob, stop: AbortSignal): Promise<void> {
+    const fresh = { isForwarded: false, isPaid: false, receivedMs: Date.now(), dated: 0, answer: null }
+    await this.run('quick', { id: request.id, priority: 0 }, stop, 1, {
+      request,
+      name,
+      state: 'queued',
+      ...fresh,
+    }).catch((err) => this.context.log.debug({ component: 'dvm', err }, 'a job will go through the queue'))
+  }
+
+  queueStranded(): Promise<void> {
+    const { db, queue } = this.context
+    return db.sql.begin(async (sql) => {
+      for (const id of await claimStranded(sql, STRANDED_MS)) await queueJob(queue, sql, 'quick', { id, priority: 0 })
+    })
+  }
+
+  async run(lane: Lane, task: JobTask, stop: AbortSignal, starts: number, known?: StoredJob): Promise<void> {
     const cancelled = new AbortController()
     // Before the row is read, so that no cancellation falls between the two.
     this.running.set(task.id, cancelled)
     try {
-      const stored = await loadJob(this.context.db.sql, task.id)
+      const stored = known ?? (await loadJob(this.context.db.sql, task.id))
       if (stored?.state !== 'queued' || (stored.isForwarded && lane !== 'sync')) return
       const thread = await this.replies.open(stored)
       // What has been paid for is done, however late.
