@@ -1,0 +1,11 @@
+// Runs after `npm install` in a checkout, and before the package is packed.
+import { execFileSync } from 'node:child_process'
+import { existsSync, rmSync } from 'node:fs'
+import { ensureBuilt } from './build.js'
+
+rmSync('dist', { recursive: true, force: true })
+await ensureBuilt()
+// The client's types. An install without dev dependencies has no compiler, and needs none.
+if (existsSync('node_modules/.bin/tsc')) {
+  execFileSync('node_modules/.bin/tsc', ['--emitDeclarationOnly', '--noCheck'], { stdio: 'inherit' })
+}

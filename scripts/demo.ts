@@ -1,0 +1,76 @@
+// The real bot and a handful of local relays, with no network. `--stay` keeps them up.
+import { once } from 'node:events'
+import { writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { stopSignal } from '../src/cli/command.js'
+import { pause } from '../src/runtime/clock.js'
+import { installation } from '../test/support/bot.js'
+import { isGenuine, makeEvents } from '../test/support/events.js'
+import { startRelay } from '../test/support/relay.js'
+import { startThirdPartyRelay } from '../test/support/third-party-relay.js'
+
+const stopped = stopSignal()
+const named = (name: string) => ({ name, software: 'demo', supported_nips: [1, 11] })
+const home = await startThirdPartyRelay({ events: makeEvents(40) })
+const capped = await startRelay({ events: makeEvents(1500), cap: 100, nip11: named('Capped') })
+const slow = await startRelay({
+  events: makeEvents(60),
+  delay: { open: 300, read: 200, write: 400 },
+  nip11: named('Slow'),
+})
+const guarded = await startRelay({ events: makeEvents(20), auth: 'all', nip11: named('Members only') })
+const dead = await startRelay({})
+await dead.stop()
+
+const relays = [
+  [home.url, '@nostr-relay/core; the home relay, on which the jobs are sent'],
+  [capped.url, 'holds 1,500 events and silently sends 100 at most'],
+  [slow.url, 'slow'],
+  [guarded.url, 'wants AUTH'],
+  [dead.url, 'dead'],
+]
+console.log(`Local relays:\n${relays.map(([url, what]) => `  ${url}  ${what}`).join('\n')}`)
+
+const site = installation({
+  nostr: { relays: [home.url], nip66_relays: [home.url] },
+  seed: { enabled: true, file_path: 'seeds.txt' },
+})
+// The capped one is left for the jobs to bring in.
+writeFileSync(join(site.path, 'seeds.txt'), [home, slow, guarded, dead].map(({ url }) => url).join('\n'))
+
+async function ask(...words: string[]): Promise<void> {
+  stopped.throwIfAborted()
+  console.log(`\n$ relaysonde ask ${words.join(' ')}`)
+  const { code, stdout, stderr } = await site.run(['ask', ...words, '--relay', home.url])
+  if (code !== 0) throw new Error(stderr)
+  console.log(stdout.trimEnd())
+}
+
+try {
+  const bot = await site.start()
+  console.log(`\nThe bot runs at ${bot.url}. "ask" checks the signature of each answer.`)
+  await ask('sync-range', capped.url)
+  await ask('check-relay', capped.url, slow.url, guarded.url, dead.url)
+  await ask('list-monitors')
+
+  const reports = () => home.find({ kinds: [30166], authors: [bot.pubkey], '#d': [`${slow.url}/`] })
+  for (let tries = 0; reports().length === 0 && tries < 300; tries++) await pause(100)
+  const [report] = reports()
+  if (!report || !isGenuine(report)) throw new Error('no signed kind 30166 reached the home relay')
+  const oneTagALine = JSON.stringify(report, null, 2).replace(
+    /\[\s+("[^\]]*?)\s+\]/g,
+    (_, items) => `[${items.replace(/\s*\n\s*/g, ' ')}]`,
+  )
+  console.log(`\nWhat it published about the slow relay, signature checked:\n${oneTagALine}`)
+
+  if (process.argv.includes('--stay')) {
+    console.log(`\nOpen ${bot.url} in a browser. Ctrl-C ends the demo.`)
+    if (!stopped.aborted) await once(stopped, 'abort')
+  } else console.log('\n"npm run demo -- --stay" keeps it up, with the status page.')
+  await bot.stop()
+} catch (error) {
+  if (!stopped.aborted) throw error
+} finally {
+  await site.remove()
+}
+process.exit()

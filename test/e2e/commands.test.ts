@@ -1,0 +1,88 @@
+import { execFile } from 'node:child_process'
+import { readFileSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { promisify } from 'node:util'
+import { npubEncode } from 'nostr-tools/nip19'
+import { afterAll, describe, expect, test } from 'vitest'
+import { VERSION } from '../../src/runtime/package.js'
+import { installation } from '../support/bot.js'
+import { sharedProvider } from '../support/provider.js'
+
+const { bot, home, relay, site } = await sharedProvider()
+const idle = installation({}, { DATABASE_URL: 'postgres://bot:hunter22@127.0.0.1:9/none' })
+afterAll(idle.remove)
+const node = (args, env = {}) => promisify(execFile)(process.execPath, args, { env: { ...process.env, ...env } })
+
+describe.concurrent('with no bot', () => {
+  test('--version, and examples in the help of every command', async () => {
+    expect((await idle.run(['--version'])).stdout).toBe(`${VERSION}\n`)
+    const names = [...(await idle.run(['--help'])).stdout.matchAll(/^ {2}(\w+) \[options\]/gm)].map(([, name]) => name)
+    expect(names).toEqual(['start', 'run', 'ask', 'check', 'sync', 'export', 'import', 'status', 'config'])
+    for (const name of names)
+      expect((await idle.run([name, '--help'])).stdout).toContain(`Examples:\n  relaysonde ${name}`)
+  })
+
+  test.each([
+    [['stats'], 2, 'Did you mean'],
+    [['start', '--only', 'monitr'], 2, 'did you mean monitor?'],
+    [['run', 'dvm'], 2, 'Allowed choices are initializer'],
+    [['--config', 'absent.yaml', 'config'], 2, 'there is no such file'],
+    [['ask', 'check-relays'], 2, 'did you mean check-relay?'],
+    [['ask', 'find-relays', '--param', 'nip=42'], 2, 'did you mean nips?'],
+    [['status'], 1, 'run "relaysonde start"'],
+    [['ask', 'list-monitors', '--relay', '127.0.0.1:9'], 1, 'connection refused'],
+  ])('%j gets one line that says what to change', async (args, code, mend) => {
+    const outcome = await idle.run(args)
+    expect(outcome).toMatchObject({ code, stdout: '', stderr: expect.stringMatching(/^relaysonde: .*\n$/) })
+    expect(outcome.stderr).toContain(mend)
+  })
+
+  test('config prints a file that it takes again, with the password hidden', async () => {
+    const { stdout } = await idle.run(['config'])
+    expect(stdout).toContain('postgres://bot:hidden@127.0.0.1:9/none')
+    writeFileSync(join(idle.path, 'again.yaml'), stdout)
+    expect((await idle.run(['config', '--config', 'again.yaml'])).stdout).toBe(stdout)
+  })
+})
+
+describe.concurrent('with a bot', () => {
+  test('status shows it', async () => {
+    expect((await site.run(['status'])).stdout).toMatch(new RegExp(`npub +${npubEncode(bot.pubkey)}\n[^]*dvm +ok`))
+    expect(JSON.parse((await site.run(['status', '--json'])).stdout)).toMatchObject({ ready: true, pubkey: bot.pubkey })
+  })
+
+  test('ask reaches it locally, or encrypted on a relay, and tells a refusal from a mistake', async () => {
+    const target = await relay({ nip11: { name: 'loud\u001b[2J' } })
+    const { stdout } = await site.run(['ask', 'check-relay', target.url])
+    expect(stdout).toMatch(/online +yes/)
+    expect(stdout).not.toContain('\u001b')
+    const remote = ['--relay', home[0].url, '--to', npubEncode(bot.pubkey), '--encrypt', '--json']
+    expect(JSON.parse((await idle.run(['ask', 'list-monitors', ...remote])).stdout)).toHaveProperty('total')
+    expect(await idle.run(['ask', 'check-relay', '10.0.0.1', ...remote])).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('blocked: wss://10.0.0.1/'),
+    })
+    expect(await site.run(['ask', 'check-relay'])).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining('give at least one'),
+    })
+  })
+
+  test('/metrics covers cycles, checks, events, rejections, jobs, queue and outbox', async () => {
+    const names = (await (await fetch(`${bot.url}/metrics`)).text()).match(/(?<=# TYPE )relaysonde_\w+/g).join(' ')
+    for (const subject of ['cycles', 'checks', 'events', 'rejected', 'jobs', 'queue', 'outbox'])
+      expect(names).toContain(subject)
+  })
+
+  const examples = [...readFileSync('docs/jobs.md', 'utf8').matchAll(/```js\n([\s\S]*?)```/g)].map(([, code]) => code)
+  test.each([0, 1])('client example %i of the manual runs', async (index) => {
+    const env = { RELAY: home[0].url, PROVIDER: bot.pubkey, TARGET: (await relay()).url }
+    expect((await node(['--input-type=module', '-e', examples[index]], env)).stdout).toBe('online: true\n')
+  })
+})
+
+test('the demo prints the three answers and a 30166', async () => {
+  const { stdout } = await node(['--import', 'tsx', 'scripts/demo.ts'])
+  for (const shown of [/online +yes/, /online +no/, /requires +auth/, /complete +yes/, /frequency/, /"kind": 30166/])
+    expect(stdout).toMatch(shown)
+})

@@ -1,0 +1,53 @@
+import { expect, test } from 'vitest'
+import { claimStranded, finishJobs, insertJobs, loadJob, pruneJobs } from '../../src/store/jobs.js'
+import { insertWatches } from '../../src/store/watches.js'
+import { makeRequest } from '../support/customer.js'
+import { testDatabase } from '../support/database.js'
+import { makeEvent } from '../support/events.js'
+
+const newJob = (task?) => ({
+  request: makeRequest(5762, [['t', '\u0000\ud800']]),
+  name: 'list-monitors',
+  isLight: true,
+  task,
+})
+const ending = ({ request }) => ({ id: request.id, state: 'done', answer: makeEvent(), dated: 1 })
+
+test('a request is stored exactly and queued once, however many processes offer it', async () => {
+  const { sql } = await testDatabase()
+  const job = newJob({ name: 'job-quick', priority: 3 })
+  const taken = await Promise.all([1, 2, 3].map(() => insertJobs(sql, [job])))
+  expect(taken.flatMap((ids) => [...ids])).toEqual([job.request.id])
+  expect((await loadJob(sql, job.request.id)).request).toEqual(job.request)
+  expect(await sql`select task_identifier, priority from graphile_worker.jobs`).toEqual([
+    { task_identifier: 'job-quick', priority: 3 },
+  ])
+})
+
+test('of several answers, at once or in one batch, only the stored one counts', async () => {
+  const { sql } = await testDatabase()
+  const job = newJob()
+  await insertJobs(sql, [job])
+  const counted = await Promise.all([1, 2].map(() => finishJobs(sql, [ending(job), ending(job)])))
+  expect(counted.flatMap((ids) => [...ids])).toEqual([(await loadJob(sql, job.request.id)).answer.id])
+})
+
+test('an open job with no task is claimed once', async () => {
+  const { sql } = await testDatabase()
+  const [stranded, finished, queued] = [newJob(), newJob(), newJob({ name: 'job-quick', priority: 0 })]
+  await insertJobs(sql, [stranded, finished, queued])
+  await finishJobs(sql, [ending(finished)])
+  expect(await claimStranded(sql, 600_000)).toEqual([])
+  expect([await claimStranded(sql, -1000), await claimStranded(sql, -1000)]).toEqual([[stranded.request.id], []])
+})
+
+test('jobs are pruned after a week, but not while they watch', async () => {
+  const { sql } = await testDatabase()
+  const [old, watching, recent] = [newJob(), newJob(), newJob()]
+  await insertJobs(sql, [old, watching])
+  await sql`update jobs set received_ms = received_ms - 8 * 86400000::bigint, finished_ms = 1`
+  await insertJobs(sql, [recent])
+  await insertWatches(sql, watching.request.id, 2 ** 40, [{ url: 'ws://a.example/', online: true, checkedAt: 1 }])
+  expect(await pruneJobs(sql)).toBe(1)
+  expect(await loadJob(sql, old.request.id)).toBeUndefined()
+})
