@@ -33,7 +33,7 @@ export function importCommand(): Command {
       if (options.json) printJson({ stored, duplicates: valid - stored, rejected })
       else process.stdout.write(`${stored} stored, ${valid - stored} already in the archive, ${rejected} rejected\n`)
       if (valid === 0 && rejected > 0) {
-        throw new Problem('unavailable', 'no line held a valid event; give uncompressed text with one event a line')
+        throw new Problem('unavailable', "no line held a valid event; give one a line (for a JSON array: jq -c '.[]')")
       }
     })
 }
@@ -104,7 +104,8 @@ async function importEvents(
       }
       for (const { number, text } of lines) {
         if (text === undefined) reject(number, `the line is longer than ${MAX_EVENT_BYTES} characters`)
-        else ingest.add(Buffer.from(text), number)
+        // Lines that were copied out of a JSON array keep their comma.
+        else ingest.add(Buffer.from(text.endsWith(',') ? text.slice(0, -1) : text), number)
         if (ingest.full) await ingest.room()
       }
     }

@@ -29,7 +29,7 @@ test('what is imported comes out again exactly, and a bad line costs only itself
     site.run(['export']),
     site.run(['export', '--filter', '{"#t":["odd"]}']),
     site.run(['export', '--filter', '{"kinds":[1],"limit":2}']),
-    site.run(['import'], jsonLines(notes)),
+    site.run(['import'], jsonLines(notes).replaceAll('\n', ',\r\n')),
   ])
   expect(all).toEqual({ code: 0, stdout: jsonLines([odd, ...notes]), stderr: '' })
   expect(tagged.stdout).toBe(jsonLines([odd]))

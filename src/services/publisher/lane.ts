@@ -17,6 +17,7 @@ export class Lane {
   private link?: Link
   /** Rows may be due that have not been read. */
   private isStale = true
+  private isReading = false
   /** Something was not taken: what is on the wire has to come back before the order can be picked up again. */
   private hasSetback = false
   private readonly onWire = new Map<string, Promise<void>>()
@@ -32,7 +33,8 @@ export class Lane {
 
   /** False once it has done all that can be done for now. */
   get isWorking(): boolean {
-    return this.onWire.size + this.unsettled.size > 0 || (this.isStale && this.link?.trouble === undefined)
+    const mayHaveMore = this.isStale || this.isReading || this.hasSetback
+    return this.onWire.size + this.unsettled.size > 0 || (mayHaveMore && this.link?.trouble === undefined)
   }
 
   wake(): void {
@@ -77,7 +79,9 @@ export class Lane {
     if (room < window / 2) return this.bell.wait(LINGER_MS, signal)
 
     this.isStale = false
+    this.isReading = true
     const due = await dueEvents(this.db.sql, this.id, [...this.onWire.keys(), ...this.unsettled.keys()], room)
+    this.isReading = false
     if (due.length === room) this.isStale = true
     const [first] = due
     if (!first) return
