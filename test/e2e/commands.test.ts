@@ -70,7 +70,7 @@ describe.concurrent('with a bot', () => {
 
   test('/metrics covers cycles, checks, events, rejections, jobs, queue and outbox', async () => {
     const names = (await (await fetch(`${bot.url}/metrics`)).text()).match(/(?<=# TYPE )relaysonde_\w+/g).join(' ')
-    for (const subject of ['cycles', 'checks', 'events', 'rejected', 'jobs', 'queue', 'outbox'])
+    for (const subject of ['cycles', 'checks', 'events', 'rejections', 'jobs', 'queue', 'outbox'])
       expect(names).toContain(subject)
   })
 
