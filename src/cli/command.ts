@@ -5,6 +5,7 @@ import { loadConfig } from '../config/load.js'
 import type { Config } from '../config/schema.js'
 import { createLogger, LOG_LEVELS, type Logger, type LogLevel } from '../runtime/log.js'
 import { Problem } from '../runtime/problem.js'
+import { keepDatabasePassword } from '../runtime/secrets.js'
 import { sharedController } from '../runtime/signals.js'
 import { suggest } from '../runtime/suggest.js'
 
@@ -39,6 +40,7 @@ export function settingsOf(
   const level = LOG_LEVELS.find((known) => known === typed)
   if (!level) throw new Problem('invalid', `LOG_LEVEL: unknown level; ${suggest(typed, LOG_LEVELS)}`)
   const config = loadConfig(options.config ?? environment.configFile, environment.databaseUrl)
+  if (config.database.url) keepDatabasePassword(config.database.url)
   return { config, environment, log: createLogger(level, stream) }
 }
 
@@ -62,6 +64,9 @@ export async function withApp<T>(settings: Settings, work: (app: App, signal: Ab
   // Loaded late, so that --help and mistakes are answered at once.
   const { createApp } = await import('../app.js')
   const app = await createApp(settings)
+  const prepareToStop = (): void => app.context.db.prepareToStop(signal.reason)
+  if (signal.aborted) prepareToStop()
+  signal.addEventListener('abort', prepareToStop)
   try {
     return await work(app, signal)
   } finally {

@@ -2,7 +2,9 @@ import { once } from 'node:events'
 import { resolve } from 'node:path'
 import type { Command } from 'commander'
 import { npubEncode } from 'nostr-tools/nip19'
+import { backoff, pause } from '../runtime/clock.js'
 import type { Logger } from '../runtime/log.js'
+import type { Presence } from '../runtime/presence.js'
 import { Problem } from '../runtime/problem.js'
 import { suggest } from '../runtime/suggest.js'
 import { defineCommand, settingsOf, withApp } from './command.js'
@@ -27,6 +29,18 @@ function welcome(log: Logger, pubkey: string, url: string | undefined): void {
   else log.info({ npub, pubkey, url, relay, try: command }, 'Relaysonde is running')
 }
 
+/** Two bots that start at the same instant both step back, so it takes a few tries for one of them to stay. */
+async function claim(presence: Presence, dataDir: string): Promise<void> {
+  for (let attempt = 0; !presence.joinAlone(); attempt++) {
+    const [other] = presence.others()
+    if (other && attempt >= 3) {
+      const cause = `another Relaysonde (process ${other.pid}) runs on ${resolve(dataDir)}`
+      throw new Problem('unavailable', `${cause}; stop it, or give this one its own data_dir`)
+    }
+    await pause(backoff(attempt, 20, 100))
+  }
+}
+
 export function startCommand(): Command {
   return defineCommand('start', 'run the bot until SIGINT or SIGTERM', [
     '',
@@ -38,12 +52,16 @@ export function startCommand(): Command {
       const { config, log } = settings
       // One relay's or library's slip must not end a bot that is left alone for months.
       process.on('unhandledRejection', (err) => log.error({ err }, 'an error went unhandled; please report it'))
+      // Node would print the error with all its fields, and a driver's may hold a password or a customer's input.
+      process.on('uncaughtException', (err) => {
+        log.fatal({ err }, 'an error ended the bot; please report it')
+        process.exit(1)
+      })
+      // graphile-worker reports this way, past the log, a worker that met an outage while it was stopping.
+      console.trace = (err: unknown) => log.debug({ err }, 'a worker ended with an error')
       const presence = botPresence(config)
       await withApp(settings, async (app, signal) => {
-        if (!presence.joinAlone()) {
-          const other = `another Relaysonde (process ${presence.others()[0]?.pid}) runs on ${resolve(config.data_dir)}`
-          throw new Problem('unavailable', `${other}; stop it, or give this one its own data_dir`)
-        }
+        await claim(presence, config.data_dir)
         try {
           const url = await app.start(only, signal)
           presence.join(url)

@@ -1,4 +1,4 @@
-import { existsSync, readFileSync, readlinkSync } from 'node:fs'
+import { existsSync, readFileSync, readlinkSync, statSync } from 'node:fs'
 import { hostname } from 'node:os'
 import { codeOf } from './problem.js'
 
@@ -11,10 +11,13 @@ export interface ProcessIdentity {
 
 const hasProc = existsSync('/proc/self/stat')
 
-/** Equal for two processes exactly when each can tell by its id whether the other runs. */
-export const MACHINE: string = hasProc
-  ? `${hostname()} ${readFileSync('/proc/sys/kernel/random/boot_id', 'utf8').trim()} ${readlinkSync('/proc/self/ns/pid')}`
-  : hostname()
+/** Equal for two processes when each can tell by its id whether the other runs. */
+export const PID_SPACE: string = hasProc
+  ? `${readFileSync('/proc/sys/kernel/random/boot_id', 'utf8').trim()} ${readlinkSync('/proc/self/ns/pid')}`
+  : ''
+
+/** The same, among machines. */
+export const MACHINE: string = `${hostname()} ${PID_SPACE}`
 
 /** Undefined when no such process runs. One that was killed but is not yet reaped does not run. */
 export function identify(pid: number): ProcessIdentity | undefined {
@@ -30,6 +33,17 @@ export function identify(pid: number): ProcessIdentity | undefined {
 /** The name of the program that has this id, where /proc tells. */
 export function programOf(pid: number): string | undefined {
   return readStat(pid)?.program
+}
+
+/** True only where /proc shows that the process's working directory is not `folder`. */
+export function worksElsewhere(pid: number, folder: string): boolean {
+  try {
+    const [theirs, ours] = [statSync(`/proc/${pid}/cwd`), statSync(folder)]
+    return theirs.dev !== ours.dev || theirs.ino !== ours.ino
+  } catch {
+    // There is no /proc, or it hides this.
+    return false
+  }
 }
 
 function readStat(pid: number): { program: string; state?: string; birth?: string } | undefined {

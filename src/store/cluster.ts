@@ -45,7 +45,7 @@ export class Cluster implements Component, ReportsHealth {
   async disable(): Promise<void> {
     this.running?.controller.abort()
     await this.running?.loop
-    clearTimeout(this.fence)
+    clearInterval(this.fence)
     this.loseStanding()
     if (this.goodBeats > 0) await within(1000, this.db.sql`delete from processes where id = ${this.id}`)
   }
@@ -129,8 +129,12 @@ export class Cluster implements Component, ReportsHealth {
       this.loseStanding()
       await sql`insert into processes ${sql({ id: this.id, machine: MACHINE, ...THIS_PROCESS })} on conflict do nothing`
     }
-    clearTimeout(this.fence)
-    this.fence = setTimeout(() => this.loseStanding(), FENCE_MS).unref()
+    clearInterval(this.fence)
+    this.fence = setInterval(() => {
+      this.loseStanding()
+      // The database may be well, and only these connections dead.
+      this.db.sever()
+    }, FENCE_MS).unref()
     this.goodBeats++
     await Promise.all(this.unreleased.splice(0).map(({ token, names }) => this.release(token, names)))
     await this.clearAwayTheDead()

@@ -1,19 +1,35 @@
+import { Socket } from 'node:net'
 import postgres from 'postgres'
-import { Problem } from '../runtime/problem.js'
+import { codeOf, Problem } from '../runtime/problem.js'
+import { sharedController } from '../runtime/signals.js'
 
 /** The pool or a transaction. Every store function takes one first. `bigint` columns arrive as numbers. */
 export type Sql = postgres.Sql | postgres.TransactionSql
 
-export function connect(url: string, maxConnections: number): postgres.Sql {
+/** Postgres classes 08, 53 and 57P, and what the driver and the system call a connection that is not there. */
+const OUTAGE = /^(08|53|57P|25P03|CONNECTION_(CLOSED|DESTROYED)|CONNECT_TIMEOUT|ECONN|EPIPE|ETIMEDOUT|E\w+UNREACH)/
+/** Services get this long to store what they hold. Then whatever still waits for the database is failed. */
+const LAST_WRITES_MS = 4000
+
+/** Whether the database was away or out of room, which says nothing against the work that met it. */
+export function isOutage(error: unknown): boolean {
+  return OUTAGE.test(codeOf(error) ?? '')
+}
+
+export function connect(url: string, maxConnections: number, newSocket = (): Socket => new Socket()): postgres.Sql {
   return postgres(url, {
+    socket: ({ path }, host, port) =>
+      newSocket()
+        .connect(path ? { path } : { host, port })
+        .setNoDelay() as postgres.SocketLike,
     max: maxConnections,
     connect_timeout: 10,
     idle_timeout: 300,
     keep_alive: 15,
     backoff: (attempt) => Math.min(2, 0.1 * 2 ** attempt),
     onnotice: () => {},
-    // A process that hangs or is cut off in mid-transaction must not keep its locks.
-    connection: { application_name: 'relaysonde', idle_in_transaction_session_timeout: 60_000 },
+    // A process that hangs or is cut off in mid-transaction must give up its locks before others stall on them.
+    connection: { application_name: 'relaysonde', idle_in_transaction_session_timeout: 20_000 },
     // Times and counts stay far below 2^53.
     types: { bigint: { to: 20, from: [20], serialize: String, parse: Number } },
   }) as unknown as postgres.Sql
@@ -22,9 +38,37 @@ export function connect(url: string, maxConnections: number): postgres.Sql {
 /** What services hold. It is built before the database starts, and the component in the `database` slot opens it. */
 export class Database {
   private connection?: { url: string; sql: postgres.Sql }
+  private readonly sockets = new Set<Socket>()
+  private readonly stop = sharedController()
 
   open(url: string, maxConnections: number): void {
-    this.connection = { url, sql: connect(url, maxConnections) }
+    this.connection = { url, sql: connect(url, maxConnections, this.newSocket) }
+  }
+
+  /** For every connection to the database, whichever driver makes it, so that `sever` knows of it. */
+  newSocket = (): Socket => {
+    const socket = new Socket()
+    this.sockets.add(socket)
+    return socket.once('close', () => this.sockets.delete(socket))
+  }
+
+  /** Drops every connection; new ones are made as needed. TCP takes a quarter of an hour to give up a half-open one. */
+  sever(): void {
+    for (const socket of this.sockets) socket.destroy()
+  }
+
+  /** Aborts when the process has been told to stop: nothing should wait for the database to come up any more. */
+  get stopping(): AbortSignal {
+    return this.stop.signal
+  }
+
+  /** Says that the process is stopping, so that a database that is down or hung cannot hold it up. */
+  prepareToStop(reason: unknown): void {
+    this.stop.abort(reason)
+    setTimeout(() => {
+      void this.close()
+      this.sever()
+    }, LAST_WRITES_MS).unref()
   }
 
   async close(): Promise<void> {

@@ -29,6 +29,7 @@ export class ExternalDatabase implements Component {
         await this.db.sql`select 1`
         return
       } catch (err) {
+        this.db.stopping.throwIfAborted()
         if (WILL_NOT_PASS.test(codeOf(err) ?? '') || Date.now() > end) {
           const cause = `cannot open the database at ${host}${pathname}: ${messageOf(err)}`
           throw new Problem('unavailable', `${cause}; check DATABASE_URL, or unset it to use the embedded database`)

@@ -1,17 +1,20 @@
 import { randomUUID } from 'node:crypto'
 import { EventEmitter } from 'node:events'
+import type { Socket } from 'node:net'
 import { Logger as QueueLogger, runMigrations, runTaskList, type Task, type WorkerPool } from 'graphile-worker'
 import pg from 'pg'
 import { Gauge, type Registry } from 'prom-client'
-import { pause, within } from '../runtime/clock.js'
+import { backoff, pause, within } from '../runtime/clock.js'
 import type { Component } from '../runtime/component.js'
 import type { Logger } from '../runtime/log.js'
 import { abortable, sharedController, withSignal } from '../runtime/signals.js'
 import type { Cluster } from './cluster.js'
-import type { Database, Sql } from './database.js'
+import { type Database, isOutage, type Sql } from './database.js'
 
 const SWEEP_MS = 1000
 const STOP_MS = 2500
+/** So many outages in one attempt may be the task's own doing, and count against it. */
+const OUTAGES_FORGIVEN = 10
 
 export interface Work<T> {
   task: string
@@ -19,7 +22,8 @@ export interface Work<T> {
   concurrency: number
   /**
    * May run more than once for a payload. When the signal aborts, stop and throw: the task is queued again at once.
-   * After any other throw it is tried again with back-off, 25 times in all. `attempt` counts from 1.
+   * After any other throw it is tried again with back-off, 25 times in all. `attempt` counts from 1. When the throw is
+   * that the database was away, the same attempt is made again as soon as it is back.
    */
   run(payload: T, signal: AbortSignal, attempt: number): Promise<void>
 }
@@ -39,9 +43,10 @@ export interface Workers {
   stop(): Promise<void>
 }
 
-function openPool(url: string, onError: (err: Error) => void): pg.Pool {
+function openPool(url: string, onError: (err: Error) => void, stream?: () => Socket): pg.Pool {
   const pool = new pg.Pool({
     connectionString: url,
+    stream,
     max: 3,
     keepAlive: true,
     connectionTimeoutMillis: 10_000,
@@ -65,6 +70,8 @@ export class WorkQueue implements Component {
   private readonly runningTasks = new Set<string>()
   private readonly pools = new Map<WorkerPool, string>()
   private readonly depth: Gauge<'task'>
+  /** When the latest sweep that the database answered began. */
+  private sweptAt = 0
   private sweeping?: { controller: AbortController; loop: Promise<void> }
 
   constructor(
@@ -122,8 +129,15 @@ export class WorkQueue implements Component {
   }
 
   private async runWorkers<T>(work: Work<T>, stop: AbortSignal): Promise<void> {
-    const pgPool = openPool(this.db.url, (err) => this.log.debug({ err }, 'a queue connection broke'))
+    const pgPool = openPool(
+      this.db.url,
+      (err) => this.log.debug({ err }, 'a queue connection broke'),
+      this.db.newSocket,
+    )
     const events = new EventEmitter()
+    // A pool that could not record a task's end shuts itself down, and takes no task until its longest one has ended.
+    const closing = sharedController()
+    events.once('pool:gracefulShutdown', () => closing.abort(new Error('the workers are stopping')))
     const pool = runTaskList(
       {
         concurrency: work.concurrency,
@@ -132,10 +146,10 @@ export class WorkQueue implements Component {
         // New tasks are notified, and the sweep wakes workers for those that fall due, so idle workers need not poll.
         pollInterval: 60_000,
         logger: new QueueLogger(() => (_level, message) => this.log.trace({ task: work.task }, message)),
-        // Only the batched forms retry. The others end the process when the database is away.
+        // When the database is away, the batched forms shut the pool down. The others end the process.
         preset: { worker: { completeJobBatchDelay: 10, failJobBatchDelay: 0 } },
       },
-      { [work.task]: this.taskFor(work, stop) },
+      { [work.task]: this.taskFor(work, closing.signal) },
       pgPool,
     )
     // Tasks are locked under this id, which tells the sweep whose they are.
@@ -156,7 +170,7 @@ export class WorkQueue implements Component {
     } finally {
       this.pools.delete(pool)
       stop.removeEventListener('abort', shutDown)
-      await pgPool.end()
+      await within(1000, pgPool.end())
     }
   }
 
@@ -165,16 +179,30 @@ export class WorkQueue implements Component {
       withSignal({ parents: [stop, this.cluster.signal] }, async (signal) => {
         this.runningTasks.add(job.id)
         try {
-          signal.throwIfAborted()
-          await run(payload as T, signal, job.attempts)
+          await this.throughOutages(signal, () => run(payload as T, signal, job.attempts))
         } catch (err) {
-          if (signal.aborted) return await this.add(this.db.sql, task, payload as object, { key: job.key ?? undefined })
+          const place = { key: job.key ?? undefined, priority: job.priority, runAt: job.run_at.getTime() / 1000 }
+          if (signal.aborted) return await this.add(this.db.sql, task, payload as object, place)
           this.log.warn({ err, task, attempt: job.attempts }, 'a task failed; it will be tried again')
           throw err
         } finally {
           this.runningTasks.delete(job.id)
         }
       })
+  }
+
+  private async throughOutages(signal: AbortSignal, run: () => Promise<void>): Promise<void> {
+    for (let outages = 0; ; outages++) {
+      signal.throwIfAborted()
+      try {
+        return await run()
+      } catch (err) {
+        if (!isOutage(err) || outages >= OUTAGES_FORGIVEN) throw err
+        const failedAt = performance.now()
+        await pause(backoff(outages, 250, 5000), signal)
+        while (this.sweptAt < failedAt && !signal.aborted) await pause(100, signal)
+      }
+    }
   }
 
   private async keepSweeping(stop: AbortSignal): Promise<void> {
@@ -184,17 +212,20 @@ export class WorkQueue implements Component {
   }
 
   /**
-   * Frees the tasks of dead processes, which graphile-worker would keep locked for four hours, and those that this
-   * process was given in an answer that a cut connection lost. Its public functions cannot free single tasks.
+   * Frees the tasks of dead processes, which graphile-worker would keep locked for four hours, and those of this
+   * process whose start or end a cut connection lost. Its public functions cannot free single tasks.
    */
   private async sweep(): Promise<void> {
     const { sql } = this.db
+    const startedAt = performance.now()
+    const pools = [...this.pools.keys()].map(({ id }) => id)
     await sql`
       update graphile_worker._private_jobs set locked_at = null, locked_by = null
       where locked_by is not null and (
         split_part(locked_by, ' ', 1) not in (select id::text from processes)
-        or (split_part(locked_by, ' ', 1) = ${this.cluster.id}
-          and locked_at < now() - interval '15 seconds' and id <> all(${[...this.runningTasks]}::bigint[])))`
+        or (split_part(locked_by, ' ', 1) = ${this.cluster.id} and id <> all(${[...this.runningTasks]}::bigint[])
+          and locked_at < now() - case when locked_by = any(${pools}::text[]) then 5 else 1 end * interval '1 second'))`
+    this.sweptAt = startedAt
     await sql`delete from graphile_worker._private_jobs where attempts >= max_attempts and locked_by is null`
     const depths = await sql<{ task: string; count: number; due: number }[]>`
       select identifier as task, count(jobs.id), count(*) filter (where is_available and run_at <= now()) as due

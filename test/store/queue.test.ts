@@ -47,6 +47,35 @@ test('a task locked by a dead process is taken over', async () => {
   await expect.poll(() => seen).toEqual([1])
 })
 
+test('a task that meets an outage is not charged an attempt', async () => {
+  const context = await testContext()
+  const attempts = []
+  collect(context, async (_, attempt) => {
+    if (attempts.push(attempt) < 3) await context.db.sql`select pg_terminate_backend(pg_backend_pid())`
+  })
+  await context.queue.add(context.db.sql, 'note', { n: 1 })
+  await expect.poll(() => context.queue.size('note')).toBe(0)
+  expect(attempts).toEqual([1, 1, 1])
+})
+
+test('a long task does not keep the workers from starting again when the end of another cannot be recorded', async () => {
+  const context = await testContext()
+  const { db, queue } = context
+  const { seen } = collect(context, async (signal) => {
+    if (seen.length === 1) await pause(600_000, signal).then(() => signal.throwIfAborted())
+  })
+  await db.sql.unsafe(`
+    create sequence refusals;
+    create function refuse_once() returns trigger language plpgsql as
+      $$ begin assert nextval('refusals') > 1; return old; end $$;
+    create trigger refuse before delete on graphile_worker._private_jobs for each row execute function refuse_once()`)
+  await queue.add(db.sql, 'note', { n: 1 })
+  await expect.poll(() => seen).toEqual([1])
+  await queue.add(db.sql, 'note', { n: 2 })
+  await expect.poll(() => queue.size('note')).toBe(0)
+  expect(seen.toSorted()).toEqual([1, 1, 2, 2])
+})
+
 test('workers outlive cut connections and a task that fails', async () => {
   const context = await testContext()
   const { db, queue } = context

@@ -4,6 +4,7 @@ import { pause } from '../../runtime/clock.js'
 import type { Component, Health, ReportsHealth } from '../../runtime/component.js'
 import type { Logger } from '../../runtime/log.js'
 import { Presence } from '../../runtime/presence.js'
+import { messageOf } from '../../runtime/problem.js'
 import type { Database } from '../database.js'
 import { EmbeddedServer } from './server.js'
 
@@ -16,7 +17,8 @@ export class EmbeddedDatabase implements Component, ReportsHealth {
   private readonly turn: Presence
   private server?: EmbeddedServer
   private watching?: { controller: AbortController; loop: Promise<void> }
-  private down = false
+  /** Why it does not run. */
+  private down?: string
 
   constructor(
     private readonly db: Database,
@@ -31,7 +33,7 @@ export class EmbeddedDatabase implements Component, ReportsHealth {
     this.users.join()
     const server = new EmbeddedServer(this.config.data_dir)
     this.server = server
-    const url = await this.turn.exclusively(() => server.start())
+    const url = await this.turn.exclusively(() => server.start(undefined, this.db.stopping), this.db.stopping)
     this.db.open(url, this.config.database.max_connections)
     const controller = new AbortController()
     this.watching = { controller, loop: this.keepRunning(server, Number(new URL(url).port), controller.signal) }
@@ -42,6 +44,8 @@ export class EmbeddedDatabase implements Component, ReportsHealth {
     await this.watching?.loop
     await this.db.close()
     this.users.leave()
+    // Whoever is starting the server just now may hold the turn for long, and will stop it in the end.
+    if (this.users.others().length > 0) return
     await this.turn.exclusively(async () => {
       if (this.users.others().length === 0) await this.server?.stop()
     })
@@ -59,14 +63,15 @@ export class EmbeddedDatabase implements Component, ReportsHealth {
         server.trimLog()
         if (!server.running()) {
           if (!this.down) this.log.warn('PostgreSQL stopped; starting it again')
-          this.down = true
-          await this.turn.exclusively(() => server.start(port, stop))
+          this.down ??= 'it stopped'
+          await this.turn.exclusively(() => server.start(port, stop), stop)
         }
-        this.down = false
+        this.down = undefined
       } catch (err) {
         if (stop.aborted) return
-        this.log.error({ err }, 'PostgreSQL could not be started; trying again')
-        await pause(5000, stop)
+        if (messageOf(err) !== this.down) this.log.error({ err }, 'PostgreSQL could not be started; trying again')
+        this.down = messageOf(err)
+        await pause(2000, stop)
       }
     }
   }

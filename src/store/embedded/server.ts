@@ -2,42 +2,20 @@ import { spawn, spawnSync } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import fs from 'node:fs'
-import { type AddressInfo, createServer } from 'node:net'
-import { totalmem } from 'node:os'
-import { join, resolve } from 'node:path'
+import { basename, dirname, join, resolve } from 'node:path'
 import { pause } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
-import { identify, programOf } from '../../runtime/process-identity.js'
+import { identify, programOf, worksElsewhere } from '../../runtime/process-identity.js'
 import { readOrCreateSecret } from '../../runtime/secret-file.js'
 import { type Account, type Binaries, canReach, findBinaries } from './binaries.js'
+import { freePort } from './port.js'
+import { SETTINGS } from './settings.js'
+import { Tether } from './tether.js'
 
 const MAX_LOG_BYTES = 10_000_000
-const SHARED_BUFFERS_MB = Math.round(
-  Math.min(1024, Math.max(64, Math.min(totalmem(), process.constrainedMemory() || totalmem()) / 2 ** 24)),
-)
-
-const SETTINGS = `
-# Set by Relaysonde when it made this directory. You may change them.
-shared_buffers = ${SHARED_BUFFERS_MB}MB
-max_wal_size = 2GB
-work_mem = 16MB
-random_page_cost = 1.1
-jit = off
-# Containers often have only 64 MB of POSIX shared memory, which parallel queries would use up.
-max_parallel_workers_per_gather = 0
-log_checkpoints = off
-# Statements may hold customers' private input.
-log_min_error_statement = panic
-log_error_verbosity = terse
-`
-
-async function freePort(): Promise<number> {
-  const probe = createServer().listen(0, '127.0.0.1')
-  await once(probe, 'listening')
-  const { port } = probe.address() as AddressInfo
-  await once(probe.close(), 'close')
-  return port
-}
+const LEFTOVER_PATIENCE_MS = 10_000
+/** PostgreSQL needs a new log segment of this size to get through a start. */
+const SEGMENT_BYTES = 2 ** 24
 
 function unprivilegedAccount(folder: string): Account | undefined {
   if (process.geteuid?.() !== 0) return undefined
@@ -55,10 +33,12 @@ export class EmbeddedServer {
   private readonly password: string
   private readonly account?: Account
   private readonly binaries: Binaries
+  private readonly tether: Tether
 
   constructor(dataDir: string) {
     this.folder = resolve(dataDir, 'postgres')
     this.logFile = resolve(dataDir, 'postgres.log')
+    this.tether = new Tether(resolve(dataDir, 'run', 'postgres'))
     this.account = unprivilegedAccount(this.folder)
     this.binaries = findBinaries(this.account)
     this.refuseOtherVersion()
@@ -74,25 +54,32 @@ export class EmbeddedServer {
 
   /** Starts it, or adopts the one that runs, and gives its URL once it takes connections. A restart names its `port`. */
   async start(port?: number, signal?: AbortSignal): Promise<string> {
-    if (!fs.existsSync(this.folder)) await this.initialise()
     let failures = 0
+    const patienceEnds = Date.now() + LEFTOVER_PATIENCE_MS
     for (; ; await pause(25)) {
       signal?.throwIfAborted()
       const running = this.running()
       if (running?.ready) return `postgres://relaysonde:${this.password}@127.0.0.1:${running.port}/postgres`
       if (running) continue
-      // The children of a killed server take a moment to go, and until then a new one refuses to start.
+      // The children of a killed server take a moment to go, and so does an initdb whose parent was killed.
+      if (failures === 0 && this.tether.isHeld) {
+        if (Date.now() < patienceEnds) continue
+        const cause = `another PostgreSQL still uses ${this.folder}, perhaps that of a Relaysonde in another container`
+        throw new Problem('unavailable', `${cause}; stop it, or give this one its own data_dir`)
+      }
+      if (!fs.existsSync(this.folder)) await this.initialise()
       if (failures++ > 20) throw this.failure('did not start')
       if (failures > 1) await pause(250)
-      await this.launch(port ?? (await freePort()))
+      await this.launch(port ?? (await freePort(this.lastPort())))
     }
   }
 
   /** Rolls back what is open and writes a checkpoint. If that takes too long, the next start replays the log instead. */
   async stop(): Promise<void> {
     for (const [signal, patienceMs] of [
-      ['SIGINT', 3500],
-      ['SIGQUIT', 1500],
+      ['SIGINT', 3000],
+      ['SIGQUIT', 1000],
+      ['SIGKILL', 200],
     ] as const) {
       const running = this.running()
       if (!running) return
@@ -106,6 +93,8 @@ export class EmbeddedServer {
     const pid = Number(lines[0])
     // After a reboot or in a new container, some other program may have the recorded id.
     if (!(pid > 0) || !identify(pid) || (programOf(pid) ?? 'postgres') !== 'postgres') return undefined
+    // A copy of a running server's folder names that server.
+    if (worksElsewhere(pid, this.folder)) return undefined
     return { pid, port: Number(lines[3]), ready: lines[7]?.trim() === 'ready' }
   }
 
@@ -114,12 +103,21 @@ export class EmbeddedServer {
     if ((fs.statSync(this.logFile, { throwIfNoEntry: false })?.size ?? 0) > MAX_LOG_BYTES) fs.truncateSync(this.logFile)
   }
 
+  /** Kept if possible, since a process that outlives the server goes on using it. */
+  private lastPort(): number {
+    return Number(/"-p" "(\d+)"/.exec(this.read('postmaster.opts'))?.[1] ?? 0)
+  }
+
   private lockFileLines(): string[] {
+    return this.read('postmaster.pid').split('\n')
+  }
+
+  private read(file: string): string {
     try {
-      return fs.readFileSync(join(this.folder, 'postmaster.pid'), 'utf8').split('\n')
+      return fs.readFileSync(join(this.folder, file), 'utf8')
     } catch {
       // No file, no server. Were it only unreadable, starting one fails and says why.
-      return []
+      return ''
     }
   }
 
@@ -136,7 +134,11 @@ export class EmbeddedServer {
 
   /** Made aside and renamed, so that a kill never leaves half a database under the real name. */
   private async initialise(): Promise<void> {
-    const draft = fs.mkdtempSync(`${this.folder}-new-`)
+    const prefix = `${this.folder}-new-`
+    for (const name of fs.readdirSync(dirname(prefix)).filter((name) => name.startsWith(basename(prefix)))) {
+      fs.rmSync(join(dirname(prefix), name), { recursive: true, force: true, maxRetries: 5 })
+    }
+    const draft = fs.mkdtempSync(prefix)
     try {
       if (this.account) fs.chownSync(draft, this.account.uid, this.account.gid)
       const options = ['--username=relaysonde', '--auth=scram-sha-256', '--encoding=UTF8', '--locale=C']
@@ -164,6 +166,8 @@ export class EmbeddedServer {
     // because PostgreSQL also uses it to look for children of the old server that still run.
     const oldPid = Number(this.lockFileLines()[0])
     if (oldPid > 0 && programOf(oldPid) !== undefined && !this.running()) this.disownLockFile()
+    // A full disk or a power cut can leave it empty, which PostgreSQL refuses for good.
+    if (!oldPid && !this.tether.isHeld) fs.rmSync(join(this.folder, 'postmaster.pid'), { force: true })
     const options = ['-p', String(port), '-c', 'listen_addresses=127.0.0.1', '-c', 'unix_socket_directories=']
     const child = this.spawn('postgres', this.folder, (path) => ['-D', path, ...options])
     child.unref()
@@ -179,6 +183,7 @@ export class EmbeddedServer {
   private spawn(program: string, folder: string, argumentsFor: (path: string) => string[]): ReturnType<typeof spawn> {
     const log = fs.openSync(this.logFile, 'a', 0o600)
     const handle = fs.openSync(folder, 'r')
+    const tether = this.tether.open()
     try {
       // Under root, the folder often lies where no other user may pass (/root). An open handle leads straight into it.
       const path = !this.account || canReach(this.account, folder) ? folder : '/proc/self/fd/3'
@@ -188,15 +193,19 @@ export class EmbeddedServer {
         env: { PATH: process.env.PATH, LC_ALL: 'C' },
         // In a group of its own, so that Ctrl-C reaches Relaysonde, which finishes its writes and then stops it.
         detached: true,
-        stdio: ['ignore', log, log, handle],
+        stdio: ['ignore', log, log, handle, tether ?? 'ignore'],
       })
     } finally {
-      fs.closeSync(log)
-      fs.closeSync(handle)
+      for (const descriptor of [log, handle, tether]) if (descriptor !== undefined) fs.closeSync(descriptor)
     }
   }
 
   private failure(what: string): Problem {
+    // On a full disk its log cannot say so.
+    const { bavail, bsize } = fs.statfsSync(dirname(this.folder))
+    if (bavail * bsize < SEGMENT_BYTES) {
+      return new Problem('unavailable', `the embedded database ${what}: the disk is full; free some space on it`)
+    }
     const lines = fs.readFileSync(this.logFile, 'utf8').trim().split('\n').slice(-20)
     const cause = lines.findLast((line) => /FATAL|PANIC|error/.test(line)) ?? lines.at(-1)
     return new Problem('unavailable', `the embedded database ${what}: ${cause} (more in ${this.logFile})`)
