@@ -28,9 +28,11 @@ export function installation(
     writeFileSync(join(folder.path, 'config.yaml'), stringify(overlay(LOOPBACK_ONLY, changed)))
   configure(settings)
 
-  function launch(args: string[]) {
+  /** `through` is a command that executes the rest of its arguments in its own place, such as `unshare`. */
+  function launch(args: string[], through: string[] = []) {
     const inherited = Object.fromEntries(PASSED_ON.map((name) => [name, process.env[name]]))
-    const child = spawn(process.execPath, [bin, ...args], {
+    const [program, ...rest] = [...through, process.execPath, bin, ...args]
+    const child = spawn(program, rest, {
       cwd: folder.path,
       env: { ...inherited, RELAYSONDE_CONFIG: 'config.yaml', ...env },
     })
@@ -40,21 +42,23 @@ export function installation(
   }
 
   /** Runs a command to its end. */
-  async function run(args: string[], input: string | Buffer = '') {
-    const child = launch(args)
+  async function run(args: string[], input: string | Buffer = '', through: string[] = []) {
+    const child = launch(args, through)
     child.stdin.on('error', () => {}).end(input)
     const [stdout, stderr, [code]] = await Promise.all([text(child.stdout), text(child.stderr), once(child, 'exit')])
     return { code, stdout, stderr }
   }
 
   /** `relaysonde start`. `ready` resolves once it serves; `logs` grows as it logs. */
-  function spawnBot(args: string[] = []) {
-    const child = launch(['start', ...args])
+  function spawnBot(args: string[] = [], through: string[] = []) {
+    const child = launch(['start', ...args], through)
     const logs = []
     const stderr = text(child.stderr)
     const exited = once(child, 'exit').then(([code]) => code)
     const ready = new Promise<{ url: string; relayUrl: string; pubkey: string }>((resolve, reject) => {
       createInterface(child.stdout).on('line', (line) => {
+        // A kill can cut the last line short.
+        if (child.killed && !line.endsWith('}')) return
         const entry = JSON.parse(line)
         logs.push(entry)
         if (entry.npub) resolve({ url: entry.url, relayUrl: entry.relay, pubkey: entry.pubkey })
@@ -70,19 +74,20 @@ export function installation(
     return { child, logs, stderr, exited, ready, stop }
   }
 
-  async function start(args: string[] = []) {
-    const bot = spawnBot(args)
+  async function start(args: string[] = [], through: string[] = []) {
+    const bot = spawnBot(args, through)
     return { ...bot, ...(await bot.ready) }
   }
 
   const dataDir = join(folder.path, 'data')
   const postgres = () => new EmbeddedServer(dataDir)
 
-  async function remove() {
+  async function end() {
     await Promise.all([...children].map((child) => child.kill('SIGKILL') && once(child, 'exit')))
     if (existsSync(join(dataDir, 'postgres', 'postmaster.pid'))) await postgres().stop()
-    folder.remove()
   }
 
-  return { path: folder.path, dataDir, configure, launch, run, spawnBot, start, postgres, remove }
+  const remove = () => end().then(folder.remove)
+
+  return { path: folder.path, dataDir, configure, launch, run, spawnBot, start, postgres, end, remove }
 }
