@@ -23,9 +23,9 @@ export class CapGauge {
   ) {}
 
   /** True only if the relay has given a clearly larger page for the same limit; it is asked for one if need be. */
-  async isUncut(page: Page, size = page.heads.length): Promise<boolean> {
+  async isUncut(page: Page): Promise<boolean> {
     if (page.end !== 'plain') return page.end === 'finish'
-    const isSmaller = (): boolean => size < (this.pager.largest.get(page.limit) ?? 0) * NEARLY_FULL
+    const isSmaller = (): boolean => page.size < (this.pager.largest.get(page.limit) ?? 0) * NEARLY_FULL
     const kinds = [...new Set([...COMMON_KINDS, ...page.heads.map(({ kind }) => kind)])].filter(Number.isInteger)
     for (const query of [this.base, {}, { kinds }]) {
       const name = JSON.stringify([query, page.limit])
@@ -39,7 +39,7 @@ export class CapGauge {
 
   /** True if a page of one second is tiny, and the relay has nothing before or after it that a cap could have kept out. */
   async isAllThereIs(query: Query, second: number, page: Page): Promise<boolean> {
-    if (page.end !== 'plain' || page.heads.length >= Math.min(SMALLEST_CAP, page.limit ?? 0)) return false
+    if (page.end !== 'plain' || page.size >= Math.min(SMALLEST_CAP, page.limit ?? 0)) return false
     for (const span of [{ since: second + 1 }, ...(second > 0 ? [{ until: second - 1 }] : [])]) {
       for (const wider of [query, {}]) {
         if (this.holdsMore) return false

@@ -10,9 +10,9 @@ import { heldItems, insertSightings, relayItems } from '../../store/provenance.j
 import type { VerifierPool } from '../../store/verifier-pool.js'
 import { Halt } from './halt.js'
 import type { IdSet } from './id-set.js'
+import { addGaps } from './ledger.js'
 
 const MAX_REJECTED = 100_000
-const MAX_GAPS = 5000
 
 export interface HarvestOptions {
   sql: Sql
@@ -34,7 +34,9 @@ export interface HarvestOptions {
 /** What one sync has brought in, and which seconds that is known to be all of. */
 export class Harvest {
   stored = 0
-  readonly gaps: Gap[] = []
+  gaps: Gap[] = []
+  /** Set once an event was turned away, after which nothing more can be called whole. */
+  private isOverLimit = false
   private whole: Span[] = []
   private readonly rejections = new Set<string>()
   private readonly ingest: Ingest
@@ -117,7 +119,7 @@ export class Harvest {
 
   /** Says that all events of these spans have been taken. They count as covered once those have committed. */
   cover(spans: Span[]): void {
-    if (spans.length === 0) return
+    if (spans.length === 0 || this.isOverLimit) return
     const covering: Promise<void> = this.ingest
       .committed()
       .then(() => {
@@ -129,8 +131,7 @@ export class Harvest {
 
   /** Says that events may be missing here, whatever else is said of these seconds. */
   miss(gaps: Gap[]): void {
-    this.gaps.push(...gaps)
-    if (this.gaps.length > MAX_GAPS) this.options.stop(new Halt('the relay left too many gaps', 0))
+    this.gaps = addGaps(this.gaps, gaps)
   }
 
   /** Commits all that was taken. */
@@ -141,6 +142,7 @@ export class Harvest {
   private admit(id: string): boolean {
     const { found, stop } = this.options
     if (!found || found.ids.claim(id, found.max)) return true
+    this.isOverLimit = true
     stop(new Halt(`stopped at the limit of ${found.max} events for one sync`))
     return false
   }

@@ -5,6 +5,7 @@ import { DAY } from '../../runtime/clock.js'
 import type { Coverage, FilterCoverage, StoredGap } from '../../store/coverage.js'
 
 const MAX_REPORTED_GAPS = 50
+const MAX_PENDING_GAPS = 1000
 const MAX_STORED_GAPS = 200
 const MAX_COVERED_SPANS = 1000
 const MAX_WAIT = 7 * DAY
@@ -28,6 +29,14 @@ export function dueSpans(
   return clip(unite([...subtract([wanted], [...covered, ...resting]), recent]), wanted).reverse()
 }
 
+const haveOneReason = (a: Gap, b: Gap): boolean => a.reason === b.reason
+
+/** Both lists as one that stays small, however many gaps a relay leaves. */
+export function addGaps(gaps: Gap[], more: Gap[]): Gap[] {
+  const all = more.length === 0 ? gaps : gaps.concat(more)
+  return all.length > MAX_PENDING_GAPS ? condense(all, MAX_PENDING_GAPS / 2, haveOneReason) : all
+}
+
 export interface Findings {
   /** Whole, and committed. */
   covered: Span[]
@@ -45,13 +54,13 @@ export function findingsOf(asked: Span[], covered: Span[], missed: Gap[], haltRe
       asked.flatMap((span) => clip(covered, span)),
       missed,
     ),
-    missed: condense(inside, Number.POSITIVE_INFINITY, (a, b) => a.reason === b.reason),
+    missed: condense(inside, Number.POSITIVE_INFINITY, haveOneReason),
     unread: subtract(asked, [...covered, ...missed]).map((span) => ({ ...span, reason: haltReason })),
   }
 }
 
 export function reportedGaps({ missed, unread }: Findings): Gap[] {
-  return condense([...missed, ...unread], MAX_REPORTED_GAPS, (a, b) => a.reason === b.reason)
+  return condense([...missed, ...unread], MAX_REPORTED_GAPS, haveOneReason)
 }
 
 /** Stored coverage after a sync. Nothing later than `at`, when it started, is recorded: those events may yet come. */
@@ -70,7 +79,7 @@ export function applyFindings(before: Coverage, findings: Findings, at: number, 
   const gaps = condense(
     [...remaining, ...missed, ...unread.map((gap) => ({ ...gap, attempts: 0, retryAt: at }))],
     MAX_STORED_GAPS,
-    (a, b) => a.reason === b.reason,
+    haveOneReason,
     (a, b) => ({ ...a, attempts: Math.max(a.attempts, b.attempts), retryAt: Math.min(a.retryAt, b.retryAt) }),
   )
   const longestFirst = subtract(covered, gaps).sort((a, b) => secondsIn([b]) - secondsIn([a]))

@@ -5,6 +5,7 @@ import { CapGauge } from './cap.js'
 import { CrowdedSecond } from './crowded-second.js'
 import type { Harvest } from './harvest.js'
 import { allKindsBut, COMMON_KINDS } from './kinds.js'
+import { addGaps } from './ledger.js'
 import { orderOf, planPage } from './page-plan.js'
 import type { Page, Pager, Query } from './pager.js'
 import { isOversized, type Session } from './session.js'
@@ -55,10 +56,10 @@ export class Windows {
 
   /** For a relay that refuses a broad filter or answers it with nothing. `broadGaps` is what that filter left. */
   private async readByKind(span: Span, broadGaps: Gap[]): Promise<Gap[]> {
-    const gaps: Gap[] = []
+    let gaps: Gap[] = []
     for (const kinds of [COMMON_KINDS, ...allKindsBut(COMMON_KINDS)]) {
       const walked = await this.walk({ kinds }, span)
-      gaps.push(...walked.gaps)
+      gaps = addGaps(gaps, walked.gaps)
       if (secondsIn(walked.gaps) < secondsIn([span]) || walked.last.end !== 'broken') continue
       // A relay that has nothing for a broad filter or for the common kinds, and dislikes long lists, is just empty.
       return kinds !== COMMON_KINDS && this.eventsSeen === 0 ? broadGaps : gaps
@@ -72,7 +73,7 @@ export class Windows {
     span: Span,
     onWhole?: (whole: Span[]) => unknown,
   ): Promise<{ gaps: Gap[]; last: Page }> {
-    const gaps: Gap[] = []
+    let gaps: Gap[] = []
     const todo: Span[] = []
     for (let current = span, tries = 1; ; ) {
       const page = await this.pager.page(query, current)
@@ -81,10 +82,10 @@ export class Windows {
       const isStuck = rest.length === 1 && secondsIn(rest) === secondsIn([current])
       if (isStuck && isOversized(page.ending) && current.since < current.until) todo.push(...halve(current))
       else if (isStuck && tries++ < TRIES) continue
-      else if (isStuck) gaps.push({ ...current, reason: page.end === 'broken' ? page.reason : UNPAGEABLE })
+      else if (isStuck) gaps = addGaps(gaps, [{ ...current, reason: page.end === 'broken' ? page.reason : UNPAGEABLE }])
       else {
         this.session.noteProgress()
-        gaps.push(...missed)
+        gaps = addGaps(gaps, missed)
         todo.push(...rest)
         onWhole?.(subtract([current], [...rest, ...missed]))
       }
@@ -98,7 +99,7 @@ export class Windows {
     const { pager, gauge } = this
     // A relay that ignores part of the filter can fill a page with other events.
     const hasOnlyStrays = page.end === 'plain' && page.heads.length === 0 && page.size > 0
-    if (hasOnlyStrays && !(await gauge.isUncut(page, page.size))) return { rest: [span], missed: [] }
+    if (hasOnlyStrays && !(await gauge.isUncut(page))) return { rest: [span], missed: [] }
     // Where the order says nothing, only the size of the page can end the halving.
     const order = orderOf(page.times)
     const isAside = order === 'level' && page.times.some((time) => time < span.since || time > span.until)

@@ -57,6 +57,7 @@ describe('a range', () => {
       ),
     ).toEqual([])
     expect(await sync(relay, { maxEvents: 300 })).toMatchObject({ found: 300, complete: true })
+    expect(await sync(relay, { since: START, maxEvents: 120 })).toMatchObject({ found: 120, complete: false })
   })
 
   test('is refused for a blocked address, unless the operator wrote it', async () => {
