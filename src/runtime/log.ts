@@ -17,7 +17,7 @@ function describeError(error: unknown): object {
 
 // JSON escapes C0 controls, but pino-pretty decodes them again, and C1 controls pass through JSON as they are.
 const disarm = (line: string): string =>
-  line.replace(/\\\\|\\u00[01][0-9a-f]|\\[brf]|[\u007f-\u009f]/g, (match) => (match === '\\\\' ? match : '\ufffd'))
+  line.replace(/\\\\|\\u00[01][0-9a-f]|\\[bfnr]|[\u007f-\u009f]/g, (match) => (match === '\\\\' ? match : '\ufffd'))
 
 /** JSON lines when `stream` is piped, readable lines on a terminal. Log errors as `{ err }`. */
 export function createLogger(level: LogLevel, stream: NodeJS.WritableStream & { isTTY?: boolean }): Logger {
