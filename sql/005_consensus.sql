@@ -6,6 +6,7 @@ create table monitors (
   -- By our clock, because an event's own date can be made up.
   heard_at bigint not null,
   watched bigint not null default 0,       -- seconds for which it was seen at work
+  run_since bigint not null,               -- when it was first heard again after its last long silence
   -- Its newest kind 10166.
   announced_at bigint,
   announcement_id bytea,

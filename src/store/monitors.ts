@@ -12,6 +12,8 @@ export interface Voter {
   frequency: number | null
   checks: string[]
   lastReport: number
+  /** Since when its reports have been arriving with no break, by our clock. */
+  runSince: number
   watched: number
   relayCount: number
   reliability: number | null
@@ -27,12 +29,14 @@ export interface Hearing {
   newRelays: number
   /** Whether it sent a report that is both fresh and its newest. */
   atWork: boolean
+  /** A longer silence before this, by its dates or by our clock, begins a new run. */
+  longestPause: number
 }
 
 export async function selectVoters(sql: Sql, ownPubkey: string): Promise<Map<string, Voter>> {
   const voters = await sql<Voter[]>`
     select encode(pubkey, 'hex') as pubkey, pubkey = decode(${ownPubkey}, 'hex') as own, standing, frequency, checks,
-      last_report as "lastReport", watched, relay_count as "relayCount", reliability
+      last_report as "lastReport", run_since as "runSince", watched, relay_count as "relayCount", reliability
     from monitors`
   return new Map(voters.map((voter) => [voter.pubkey, voter]))
 }
@@ -42,16 +46,19 @@ export async function recordHearings(sql: Sql, hearings: Hearing[], now: number)
   await sql`
     merge into monitors m
     using json_to_recordset(${JSON.stringify(hearings)}::text::json)
-      as h(pubkey text, standing text, "lastSeen" bigint, "lastReport" bigint, "newRelays" integer, "atWork" boolean)
+      as h(pubkey text, standing text, "lastSeen" bigint, "lastReport" bigint, "newRelays" integer, "atWork" boolean,
+        "longestPause" bigint)
     on m.pubkey = decode(h.pubkey, 'hex')
     when matched then update set
       last_seen = greatest(m.last_seen, h."lastSeen"),
       last_report = greatest(m.last_report, h."lastReport"),
+      run_since = case when h."lastReport" - m.last_report > h."longestPause"
+        or h."atWork" and ${now} - m.heard_at > h."longestPause" then ${now} else m.run_since end,
       relay_count = m.relay_count + h."newRelays",
       watched = m.watched + case when h."atWork" then least(greatest(${now} - m.heard_at, 0), ${DAY}) else 0 end,
       heard_at = case when h."atWork" then ${now} else m.heard_at end
-    when not matched then insert (pubkey, standing, last_seen, last_report, relay_count, heard_at)
-      values (decode(h.pubkey, 'hex'), h.standing, h."lastSeen", h."lastReport", h."newRelays", ${now})`
+    when not matched then insert (pubkey, standing, last_seen, last_report, relay_count, heard_at, run_since)
+      values (decode(h.pubkey, 'hex'), h.standing, h."lastSeen", h."lastReport", h."newRelays", ${now}, ${now})`
 }
 
 /** Keeps the announcement if it is the monitor's newest: by date, then by the lower id, as NIP-01 has it. */

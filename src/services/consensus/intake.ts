@@ -10,7 +10,7 @@ import { lockConsensus, markUndecided } from '../../store/relay-states.js'
 import type { Context } from '../context.js'
 import { grantedStanding } from './standing.js'
 import { withTime } from './timeliness.js'
-import { freshFor, periodOf } from './votes.js'
+import { freshFor, longestPause, periodOf } from './votes.js'
 
 export const ANNOUNCEMENT = 10166
 export const REPORT = 30166
@@ -63,7 +63,10 @@ class Roll {
     const voter = this.voters.get(pubkey)
     const standing = voter?.standing ?? granted ?? 'newcomer'
     const heard = this.hearings.get(pubkey)
-    const hearing = heard ?? { pubkey, standing, lastSeen: 0, lastReport: 0, newRelays: 0, atWork: false }
+    const hearing = heard ?? {
+      ...{ pubkey, standing, lastSeen: 0, lastReport: 0, newRelays: 0, atWork: false },
+      longestPause: longestPause(voter ?? { frequency: null }),
+    }
     const isNewKey = !voter && !heard
     const isFull =
       (isNewKey && this.monitors >= this.limits.monitors) ||

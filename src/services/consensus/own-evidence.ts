@@ -10,7 +10,7 @@ import type { Evidence } from './votes.js'
 export function ownEvidence(check: Check, pubkey: string, { consensus, monitor }: Config): Evidence {
   const { url, online, checkedAt } = check
   const voter: Voter = {
-    ...{ pubkey, own: true, frequency: monitor.interval, lastReport: checkedAt },
+    ...{ pubkey, own: true, frequency: monitor.interval, lastReport: checkedAt, runSince: checkedAt },
     ...{ checks: [], watched: 0, relayCount: 0, reliability: null },
     standing: grantedStanding(pubkey, pubkey, consensus.trusted_monitors) ?? 'established',
   }

@@ -8,6 +8,8 @@ import { totalWeight, type Vote } from './ballot.js'
 const RECENCY_HALF_LIFE = 3 * HOUR
 /** Dead relays are checked a week apart at most, so that is how long our own "offline" has to hold. */
 const FAILED_CHECK_HOLDS = 8 * DAY
+/** A round may take this much longer than its period. */
+const SLACK = 5 * MINUTE
 /** Stands in for a score that cannot be judged yet. */
 export const UNKNOWN_SCORE = 0.5
 
@@ -41,7 +43,12 @@ export function periodOf({ frequency }: Pick<Voter, 'frequency'>): number {
 
 /** A report outlives one missed round, but no declared frequency makes it last much over a day. */
 export function freshFor(voter: Pick<Voter, 'frequency'>): number {
-  return Math.min(2 * periodOf(voter) + 5 * MINUTE, DAY + 2 * HOUR)
+  return Math.min(2 * periodOf(voter) + SLACK, DAY + 2 * HOUR)
+}
+
+/** A longer silence, the monitor's or of our own listening, lets reports on living relays lapse. */
+export function longestPause(voter: Pick<Voter, 'frequency'>): number {
+  return freshFor(voter) - periodOf(voter)
 }
 
 function livenessOf(voter: Voter, report: Report, now: number): Voice<Liveness> | undefined {
@@ -52,7 +59,9 @@ function livenessOf(voter: Voter, report: Report, now: number): Voice<Liveness> 
   if (now <= lapsesAt) return { voter, at: report.createdAt, value: { online: opened, until: lapsesAt } }
   // Most monitors publish nothing for a dead relay, so one that goes on with other relays has said "offline".
   const until = voter.lastReport + freshFor(voter)
-  const wentOn = voter.lastReport > lapsesAt && now <= until
+  // After a break, it has passed a relay over only once a whole round has been heard.
+  const roundEndsAt = voter.runSince + periodOf(voter) + SLACK
+  const wentOn = voter.lastReport > Math.max(lapsesAt, roundEndsAt) && now <= until
   return wentOn && !voter.own ? { voter, at: lapsesAt, value: { online: false, until } } : undefined
 }
 

@@ -190,3 +190,18 @@ test('a report has uptime and a bounded history from our own checks', async () =
   expect((await answers.relayReport({ url, days: 1 })).relay).toMatchObject({ online: true, monitors: 1, nips: [50] })
   expect(history[0]).toMatchObject({ online: true, uptime: 1, rtt: { open: 30 } })
 })
+
+test.each([
+  ['the monitor', 'last_report'],
+  ['our listening', 'heard_at'],
+])('after a break in %s, lapsed reports say offline only once a whole round is heard', async (_, column) => {
+  const { sql, hear, state } = await setUp()
+  await hear([report(a, url, { age: 3 * HOUR }), report(a, relayUrl(1), { age: 60 })])
+  await sql`update monitors set run_since = 0, ${sql(column)} = ${now() - 1.5 * HOUR}`
+  await hear(report(a, relayUrl(2)))
+  expect((await state()).online).toBe(null)
+
+  await sql`update monitors set run_since = run_since - ${1.5 * HOUR}`
+  await hear(report(a, relayUrl(3)))
+  expect((await state()).online).toBe(false)
+})

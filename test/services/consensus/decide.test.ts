@@ -21,6 +21,11 @@ describe('online', () => {
       [said(voter({ lastReport: NOW - 3 * HOUR }), { age: 3 * HOUR })],
       null,
     ],
+    [
+      'an old report from a monitor that is just back',
+      [said(voter({ runSince: NOW - HOUR }), { age: 4 * HOUR })],
+      null,
+    ],
     ['an old report of ours, with no failed check', [said(voter({ own: true }), { age: 3 * HOUR })], null],
     ['an even split', [said(voter()), said(voter(), { open: null })], null],
   ])('%s gives %s', (_, reports, online) => {

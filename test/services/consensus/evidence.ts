@@ -7,7 +7,7 @@ let serial = 0
 
 export function voter(fields = {}) {
   const usual = { own: false, standing: 'established', frequency: HOUR, checks: [], lastReport: NOW, watched: 0 }
-  return { pubkey: `monitor ${serial++}`, ...usual, relayCount: 1, reliability: 0.8, ...fields }
+  return { pubkey: `monitor ${serial++}`, ...usual, runSince: 0, relayCount: 1, reliability: 0.8, ...fields }
 }
 
 /** What `who` said about a relay, `age` seconds ago and at the `earlier` ages. */
