@@ -78,8 +78,9 @@ create table relay_counts (
 );
 
 -- Adds the relays in a JSON array, earlier ones first, as far as the caps allow. Returns how many were new, and how
--- many a cap kept out. `host_caps` has one entry for each plausibility, from 0.
-create function insert_relay(batch jsonb, seen bigint, host_caps integer[], site_cap integer, total_cap integer)
+-- many a cap kept out. `host_caps` has one entry for each plausibility, from 0, and `network_caps` one for each
+-- network, by name. Seeds are not held to the latter.
+create function insert_relay(batch jsonb, seen bigint, host_caps integer[], site_cap integer, network_caps jsonb)
 returns table (added integer, capped integer)
 language plpgsql as $$
 begin
@@ -96,16 +97,21 @@ begin
     select host, plausibility, count(*) as held from relays where host in (select host from fresh) group by 1, 2
   ), on_site as materialized (
     select site, count(*) as held from relays where site in (select site from fresh) group by 1
+  ), on_network as materialized (
+    select network, count(*) as held from relays group by 1
   ), by_host as (
     select fresh.*, coalesce(held, 0) + row_number() over (partition by host, plausibility order by place) as nth
     from fresh left join on_host using (host, plausibility)
   ), by_site as (
     select by_host.*, coalesce(held, 0) + row_number() over (partition by site order by place) as nth_on_site
     from by_host left join on_site using (site) where nth <= host_caps[plausibility + 1]
+  ), by_network as (
+    select by_site.*, coalesce(held, 0) + row_number() over (partition by network order by place) as nth_on_network
+    from by_site left join on_network using (network) where nth_on_site <= site_cap
   ), inserted as (
     insert into relays (url, network, host, site, plausibility, source, source_detail, discovered_at)
-    select url, network, host, site, plausibility, source, detail, seen from by_site
-    where nth_on_site <= site_cap order by place limit greatest(0, total_cap - (select count(*) from relays))
+    select url, network, host, site, plausibility, source, detail, seen from by_network
+    where source = 'seed' or nth_on_network <= (network_caps ->> network)::integer order by place
     returning 1
   )
   select count(*)::integer, ((select count(*) from fresh) - count(*))::integer from inserted;

@@ -13,7 +13,7 @@ const THINNING = [
   { age: HOUR, span: 600 },
   { age: 7 * DAY, span: DAY },
 ]
-/** A URL that was never a relay is forgotten after this long, which makes room on its host for others. */
+/** A URL that was never seen to be a relay is forgotten after this long, which makes room on its host for others. */
 const FORGET_AFTER = 30 * DAY
 
 export interface CheckRecord {
@@ -105,7 +105,7 @@ export async function thinHistory(sql: postgres.Sql, at: number): Promise<{ merg
   return sql.begin(async (tx) => {
     await lockRelays(tx)
     const { count: forgotten } = await tx`
-      delete from relays where source <> 'seed' and (checked_at is not null or plausibility = 0) and (
+      delete from relays where source <> 'seed' and (
         discovered_at < ${at - FORGET_AFTER} and (last_online_at is null or alias) or last_online_at < ${oldest})`
     await tx`delete from nip11 where not exists (select from relay_metadata where nip11_id = nip11.id)`
     await tx`delete from nip66 where not exists (select from relay_metadata where nip66_id = nip66.id)`

@@ -7,7 +7,8 @@ import type { Sql } from './database.js'
 /** URLs kept for one host, by plausibility. The most plausible are few by their nature. */
 const HOST_CAPS = [200, 50, 100]
 const SITE_CAP = 3000
-const TOTAL_CAP = 200_000
+/** Overlay names cost nothing to invent, and go unchecked while their proxy is off, so each network has its own room. */
+const NETWORK_CAPS: Record<Network, number> = { clearnet: 200_000, tor: 20_000, i2p: 20_000, loki: 20_000 }
 const BATCH_SIZE = 5000
 const USUAL_PATH =
   /^\/(?:inbox|outbox|private|chat|relay|nostr|nostrrelay|ws|v1|v2|all|public|internal|personal|groups?|search|favorites|popular|uppermost)?$/
@@ -41,13 +42,18 @@ function toRow({ url, source, detail, vouched }: FoundRelay): Record<string, str
   return { url, network: networkOf(url), host, site, plausibility, source, detail }
 }
 
-/** Idempotent. `capped` counts the new URLs that were kept out because their host or site has too many. */
-export async function insertRelays(sql: Sql, found: FoundRelay[]): Promise<{ added: number; capped: number }> {
+/** Idempotent. `capped` counts the new URLs that were kept out because their host, site or network has too many. */
+export async function insertRelays(
+  sql: Sql,
+  found: FoundRelay[],
+  networkCaps = NETWORK_CAPS,
+): Promise<{ added: number; capped: number }> {
   const total = { added: 0, capped: 0 }
   for (let start = 0; start < found.length; start += BATCH_SIZE) {
     const batch = found.slice(start, start + BATCH_SIZE).map(toRow)
     const [counts] = await sql<(typeof total)[]>`
-      select * from insert_relay(${sql.json(batch)}, ${now()}, ${HOST_CAPS}::integer[], ${SITE_CAP}, ${TOTAL_CAP})`
+      select * from insert_relay(
+        ${sql.json(batch)}, ${now()}, ${HOST_CAPS}::integer[], ${SITE_CAP}, ${sql.json(networkCaps)})`
     total.added += counts?.added ?? 0
     total.capped += counts?.capped ?? 0
   }

@@ -95,3 +95,23 @@ test('a flood of paths, ports or subdomains is capped, and leaves room for usual
   const subdomains = flood(3100, (n) => `wss://n${n}.example.net/`)
   expect(await insertRelays(sql, subdomains)).toEqual({ added: 3000, capped: 100 })
 })
+
+test('invented overlay names take no room from clearnet or from seeds, and are forgotten unchecked', async () => {
+  const { sql } = await testDatabase()
+  const caps = { clearnet: 2, tor: 3, i2p: 3, loki: 3 }
+  const add = (source, urls) =>
+    insertRelays(
+      sql,
+      urls.map((url) => ({ url, source })),
+      caps,
+    )
+  expect(
+    await add(
+      'event',
+      [1, 2, 3, 4, 5].map((n) => `ws://n${n}.onion/`),
+    ),
+  ).toEqual({ added: 3, capped: 2 })
+  expect(await add('event', ['ws://n6.onion/', url, `${url}a`, `${url}b`])).toEqual({ added: 2, capped: 2 })
+  expect(await add('seed', ['ws://seed.onion/', 'wss://seed.example.com/'])).toEqual({ added: 2, capped: 0 })
+  expect((await thinHistory(sql, now() + 31 * DAY)).forgotten).toBe(5)
+})
