@@ -9,6 +9,8 @@ export const OWN_EVENTS_CHANNEL = 'relaysonde_own_events'
 export const OUTBOX_CHANNEL = 'relaysonde_outbox'
 
 const KEEP_SECONDS = 7 * DAY
+/** Nothing replaces the last report on a relay that has died or been forgotten. */
+const KEEP_REPORT_SECONDS = 30 * DAY
 /** So that a flood of jobs cannot fill the disk, answers beyond this many go early. */
 const KEEP_MOST = 200_000
 const KEEP_AT_LEAST_SECONDS = 2 * HOUR
@@ -41,6 +43,7 @@ function toRow({ event, relays }: Publication): object {
   const address = addressOf(event)
   const expires = expirationOf(event)
   const job = tagValue(event, 'e')
+  const keepFor = !address ? KEEP_SECONDS : kind === 30166 ? KEEP_REPORT_SECONDS : undefined
   return {
     id: `\\x${id}`,
     pubkey: `\\x${pubkey}`,
@@ -48,7 +51,7 @@ function toRow({ event, relays }: Publication): object {
     kind,
     address: `\\x${address ? hash('sha256', address) : id}`,
     expires_at: expires,
-    keep_until: address ? expires : Math.min(expires ?? Infinity, now() + KEEP_SECONDS),
+    keep_until: keepFor ? Math.min(expires ?? Infinity, now() + keepFor) : expires,
     tag_hashes: tags.flatMap(([name, value]) =>
       name?.length === 1 && value !== undefined ? tagHash(name, value) : [],
     ),
@@ -81,14 +84,23 @@ export async function ownEventAt(
   return row && JSON.parse(row.json)
 }
 
+/** Stops serving and sending the bot's kind 30166 on these relays. */
+export async function withdrawReports(sql: Sql, pubkey: string, urls: string[]): Promise<void> {
+  if (urls.length === 0) return
+  const addresses = urls.map((url) => hash('sha256', `30166:${pubkey}:${url}`))
+  await sql`
+    delete from own_events where address = any (array(select decode(hex, 'hex') from unnest(${addresses}::text[]) hex))`
+}
+
 /** Removes up to `PRUNE_BATCH` own events whose time is up, with what is still owed of them, and says how many. */
 export async function pruneOwnEvents(sql: Sql, most = KEEP_MOST): Promise<number> {
   const { count } = await sql`
     delete from own_events where address = any (array(
       select address from own_events
       where keep_until <= greatest(${now()}, (
-          select keep_until from own_events where keep_until is not null order by keep_until desc offset ${most} limit 1
-        )) and (keep_until <= ${now()} or created_at < ${now() - KEEP_AT_LEAST_SECONDS})
+          select keep_until from own_events where keep_until is not null and kind <> 30166
+          order by keep_until desc offset ${most} limit 1
+        )) and (keep_until <= ${now()} or kind <> 30166 and created_at < ${now() - KEEP_AT_LEAST_SECONDS})
       limit ${PRUNE_BATCH} for update skip locked
     ))`
   return count

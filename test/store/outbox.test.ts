@@ -85,15 +85,18 @@ test('announces every id at commit, and none after a rollback', async () => {
   await unlisten()
 })
 
-test('prunes expired events at once, others after a week, and replaceable ones never', async () => {
-  const [note, replaceable] = [makeEvent(), report(10)]
+test('prunes expired events at once, others after a week, relay reports after a month, and replaceable ones never', async () => {
+  const [note, old, replaceable] = [makeEvent(), report(10), makeEvent({ kind: 10166 })]
   const expired = makeEvent({ kind: 11998, tags: [['expiration', String(now() - 1)]] })
   await publish(
     sql,
-    [note, replaceable, expired].map((event) => ({ event, relays: [a] })),
+    [note, old, replaceable, expired].map((event) => ({ event, relays: [a] })),
   )
   expect(await pruneOwnEvents(sql)).toBe(1)
   await sql`update own_events set keep_until = keep_until - ${7 * DAY}`
+  expect(await pruneOwnEvents(sql)).toBe(1)
+  expect(await current(old)).toEqual(old)
+  await sql`update own_events set keep_until = keep_until - ${23 * DAY}`
   expect(await pruneOwnEvents(sql)).toBe(1)
   expect(await owed()).toEqual([{ id: replaceable.id, ...a }])
 })
@@ -104,6 +107,7 @@ test('in a flood, the oldest answers go early, but none within two hours', async
     sql,
     events.map((event) => ({ event, relays: [a] })),
   )
+  await publish(sql, [{ event: report(10), relays: [] }])
   expect(await pruneOwnEvents(sql, 6)).toBe(0)
   expect(await pruneOwnEvents(sql, 1)).toBe(2)
   expect(idsOf(await owed())).toEqual(idsOf(events.slice(2)))

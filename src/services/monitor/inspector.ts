@@ -40,9 +40,9 @@ export class Inspector {
   private readonly roundTrips: Histogram<'network'>
 
   constructor(private readonly context: Context) {
-    const { config, db, metrics } = context
+    const { config, metrics } = context
     this.destinations = config.nostr.nip66_relays.map((url) => ({ url, trusted: true }))
-    this.recorder = new Recorder(db, this.destinations)
+    this.recorder = new Recorder(context, this.destinations)
     this.trusted = operatorRelays(config)
     this.checks = new Counter({
       name: 'relaysonde_checks_total',
@@ -100,7 +100,8 @@ export class Inspector {
     const report = online && alias === false && isMonitoring ? await this.sign(check, signal) : undefined
     // The relay that an alias stands for.
     if (alias) await insertRelays(db.sql, [{ url: new URL('/', url).href, source: 'alias', detail: url }])
-    await this.recorder.record({ check, alias, nextCheckAt: next, follows: past.latestCheck }, report, origin === 'job')
+    const record = { check, alias, nextCheckAt: next, follows: past.latestCheck }
+    await this.recorder.record(record, alias || failure?.kind === 'blocked' ? 'withdrawn' : report, origin === 'job')
     this.count(finding, report !== undefined)
   }
 

@@ -2,17 +2,20 @@ import type { NostrEvent } from 'nostr-tools/core'
 import { Bell } from '../../runtime/clock.js'
 import { putOffPaths } from '../../store/check-schedule.js'
 import { type CheckRecord, insertChecks } from '../../store/checks.js'
-import type { Database } from '../../store/database.js'
-import { type Destination, publish } from '../../store/outbox.js'
+import { type Destination, publish, withdrawReports } from '../../store/outbox.js'
 import { hostKey } from '../../store/relays.js'
+import type { Context } from '../context.js'
 
 const GATHER_MS = 200
 /** Small enough that building the statement does not show in the round trips being measured. */
 const MAX_BATCH = 50
 
+/** A new kind 30166, the end of the one that is held, or no change. */
+export type Report = NostrEvent | 'withdrawn' | undefined
+
 interface Entry {
   record: CheckRecord
-  report: NostrEvent | undefined
+  report: Report
   resolve(): void
   reject(error: unknown): void
 }
@@ -24,12 +27,12 @@ export class Recorder {
   private isFlushing = false
 
   constructor(
-    private readonly db: Database,
+    private readonly context: Pick<Context, 'db' | 'signer'>,
     private readonly relays: Destination[],
   ) {}
 
   /** Resolves once it is committed. The caller holds the relay's lease, so no group has two checks of one relay. */
-  record(record: CheckRecord, report: NostrEvent | undefined, isUrgent: boolean): Promise<void> {
+  record(record: CheckRecord, report: Report, isUrgent: boolean): Promise<void> {
     return new Promise((resolve, reject) => {
       this.waiting[isUrgent ? 'unshift' : 'push']({ record, report, resolve, reject })
       if (isUrgent || this.waiting.length >= MAX_BATCH) this.hurry.ring()
@@ -55,12 +58,19 @@ export class Recorder {
   private async commit(group: Entry[]): Promise<void> {
     const records = group.map(({ record }) => record)
     const duds = records.filter(({ check, alias }) => (alias || check.online === false) && !check.url.endsWith('/'))
-    await this.db.sql.begin(async (tx) => {
+    const { db, signer } = this.context
+    await db.sql.begin(async (tx) => {
       const stored = await insertChecks(tx, records)
       const publications = group.flatMap(({ record, report }) =>
-        report && stored.has(record.check.url) ? { event: report, relays: this.relays } : [],
+        typeof report === 'object' && stored.has(record.check.url) ? { event: report, relays: this.relays } : [],
       )
       await publish(tx, publications)
+      const withdrawn = group.flatMap(({ record, report }) => (report === 'withdrawn' ? record.check.url : []))
+      await withdrawReports(
+        tx,
+        signer.pubkey,
+        withdrawn.filter((url) => stored.has(url)),
+      )
       await putOffPaths(
         tx,
         duds.map(({ check }) => hostKey(check.url)),

@@ -3,6 +3,7 @@ import { now } from '../../../src/runtime/clock.js'
 import { ONCE } from '../../../src/runtime/component.js'
 import { Monitor } from '../../../src/services/monitor/monitor.js'
 import { latestCheck } from '../../../src/store/checks.js'
+import { publish } from '../../../src/store/outbox.js'
 import { insertRelays } from '../../../src/store/relays.js'
 import { storeCheck } from '../../support/checks.js'
 import { enabled, testContext } from '../../support/context.js'
@@ -102,6 +103,19 @@ describe('the sweep', () => {
     expect(await monitor.runOnce(signal)).toMatchObject({ online: 1, unknown: 2, offline: 0 })
     expect([other.relay.requests, denied.relay.requests]).toEqual([[], []])
     await expect(monitor.check(home.url, { maxAge: 3600 })).rejects.toMatchObject({ code: 'blocked' })
+  })
+
+  test('the report on a denied host or an alias is withdrawn, and that on a dead relay stays', async () => {
+    const { url } = await relayAt()
+    const [alias, denied, dead] = [`${url}word`, 'ws://127.0.0.5/', `ws://${await refusingHost()}/`]
+    const { monitor, context, add, sql, published } = await setUp({ network: { deny_hosts: ['127.0.0.5'] } })
+    await add(url, alias, denied, dead)
+    for (const d of [alias, denied, dead]) {
+      const event = await context.signer.sign({ kind: 30166, created_at: now() - 60, tags: [['d', d]], content: '' })
+      await publish(sql, [{ event, relays: [] }])
+    }
+    await monitor.runOnce(signal)
+    expect(subjects(await published(30166))).toEqual([url, dead].sort())
   })
 
   test('a proxy that is down degrades the monitor, and marks nothing offline', async () => {
