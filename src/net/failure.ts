@@ -45,6 +45,11 @@ export class DialFailure extends Error {
   get isOurs(): boolean {
     return ['blocked', 'proxy', 'local', 'uplink', 'cancelled'].includes(this.kind)
   }
+
+  /** True for an HTTP status that is about the URL, and not about how the server is doing just now. */
+  get isDefinite(): boolean {
+    return this.status !== undefined && this.status < 500 && ![408, 425, 429].includes(this.status)
+  }
 }
 
 const OUT_OF_FILES = 'this process is out of file descriptors; raise `ulimit -n`'

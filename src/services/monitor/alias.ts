@@ -20,9 +20,11 @@ function isSameDocument(real: Observation, control: Observation): boolean {
  * real path relay differs from that in opening, in its document or in what it serves. Null when there is no telling.
  */
 export function isAlias(real: Observation, control: Observation): boolean | null {
-  if (!control.check.online) return control.check.online
+  const hasSameDocument = real.isDocumentSettled && control.isDocumentSettled ? isSameDocument(real, control) : null
+  // A busy host fails on any path, so a failure counts only when it is an answer about this one.
+  if (!control.check.online) return control.failure?.isDefinite || hasSameDocument === false ? false : null
   const sameness = [
-    real.isDocumentSettled && control.isDocumentSettled ? isSameDocument(real, control) : null,
+    hasSameDocument,
     real.served !== undefined && control.served !== undefined ? real.served === control.served : null,
   ]
   return sameness.includes(false) ? false : sameness.includes(true) || null

@@ -194,7 +194,6 @@ export class Prober {
     const document: Nip11 | string = body instanceof DialFailure ? body.message : parseNip11(body)
     if (typeof document === 'string') check.errors.nip11 = document
     else check.nip11 = document
-    const status = body instanceof DialFailure ? (body.status ?? 500) : 200
-    seen.isDocumentSettled = status < 500 && status !== 429
+    seen.isDocumentSettled = !(body instanceof DialFailure) || body.isDefinite
   }
 }

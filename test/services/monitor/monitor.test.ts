@@ -126,6 +126,18 @@ describe('the sweep', () => {
     expect(monitor.health()).toMatchObject({ status: 'degraded', detail: expect.stringContaining('tor proxy is down') })
   })
 
+  test.each([
+    ['a 404', 1, (relay) => relay.set({ refuseUpgrade: { status: 404 } })],
+    ['a 503', 0, (relay) => relay.set({ refuseUpgrade: { status: 503 } })],
+    ['a 408', 0, (relay) => relay.set({ refuseUpgrade: { status: 408 } })],
+    ['a refused connection', 0, (relay) => void relay.stop()],
+  ])('a path whose made-up sibling gets %s has %i reports', async (_, published, turn) => {
+    const { relay, url } = await relayAt({ onRequest: () => turn(relay) })
+    const { monitor, add } = await setUp()
+    await add(`${url}word`)
+    expect(await monitor.runOnce(signal)).toMatchObject({ online: 1, published })
+  })
+
   test('thousands of invented paths cost few checks and no reports, while real path relays are kept', async () => {
     const [ordinary, french] = makeEvents(2, (n) => ({ created_at: 1000 - n }))
     const { relay, url } = await relayAt({
