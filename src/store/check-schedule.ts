@@ -103,11 +103,12 @@ export async function isAnyDue(sql: Sql, networks: Network[], by: number): Promi
   return rows.count > 0
 }
 
-/** The relays of each network that were online most lately, with an address of each, oldest first. */
+/** The relays of each network that opened most lately, with an address of each, oldest first. */
 export async function latelyOnline(sql: Sql): Promise<{ url: string; address: string | null }[]> {
   return sql<{ url: string; address: string | null }[]>`
     select url, coalesce(dns -> 'a' ->> 0, dns -> 'aaaa' ->> 0) as address from (
       select id, last_online_at, row_number() over (partition by network order by last_online_at desc) as nth
       from relays where last_online_at is not null and offline_since is null
-    ) ranked join relay_metadata_latest on relay_id = id where nth <= 10 order by last_online_at`
+    ) ranked join relay_metadata_latest on relay_id = id
+    where nth <= 10 and (rtt_open is not null or online is null) order by last_online_at`
 }

@@ -9,9 +9,11 @@ import type { Evidence } from './votes.js'
 /** Our own check as the only evidence, for a relay on which no report is held: it never opened, or was only just checked. */
 export function ownEvidence(check: Check, pubkey: string, { consensus, monitor }: Config): Evidence {
   const { url, online, checkedAt } = check
+  // A relay that answered without opening is described, but a report with no `rtt-open` must not vote it offline.
+  const checks = check.rtt.open === null ? ['nip11'] : []
   const voter: Voter = {
     ...{ pubkey, own: true, frequency: monitor.interval, lastReport: checkedAt, runSince: checkedAt },
-    ...{ checks: [], watched: 0, relayCount: 0, reliability: null },
+    ...{ checks, watched: 0, relayCount: 0, reliability: null },
     standing: grantedStanding(pubkey, pubkey, consensus.trusted_monitors) ?? 'established',
   }
   const read = online && readReport(relayReport(check, checkedAt), true)

@@ -23,6 +23,7 @@ export function isAlias(real: Observation, control: Observation): boolean | null
   const hasSameDocument = real.isDocumentSettled && control.isDocumentSettled ? isSameDocument(real, control) : null
   // A busy host fails on any path, so a failure counts only when it is an answer about this one.
   if (!control.check.online) return control.failure?.isDefinite || hasSameDocument === false ? false : null
+  if (control.failure?.status !== real.failure?.status) return false
   const sameness = [
     hasSameDocument,
     real.served !== undefined && control.served !== undefined ? real.served === control.served : null,

@@ -97,7 +97,8 @@ export class Inspector {
     }
     const next = nextCheckAt(outcome, config.monitor, Math.random())
     const isMonitoring = origin === 'sweep' || config.monitor.enabled
-    const report = online && alias === false && isMonitoring ? await this.sign(check, signal) : undefined
+    const report =
+      check.rtt.open !== null && alias === false && isMonitoring ? await this.sign(check, signal) : undefined
     // The relay that an alias stands for.
     if (alias) await insertRelays(db.sql, [{ url: new URL('/', url).href, source: 'alias', detail: url }])
     const record = { check, alias, nextCheckAt: next, follows: past.latestCheck }

@@ -23,8 +23,8 @@ const MAX_NIP11_BYTES = 256 * 1024
 const BUDGET = { messages: 200, bytes: 4 * 2 ** 20 }
 /** The steps of a check take turns, so that none slows another. One that hangs holds up the next for this long. */
 const TURN_MS = 2000
-/** The relay is there, and turns away us in particular. */
-const UNDECIDED_STATUSES = [401, 402, 429]
+/** What a server wants when it refuses the upgrade with one of these. */
+const DEMANDS: Record<number, 'auth' | 'payment'> = { 401: 'auth', 402: 'payment' }
 const SKIPPED: Reply = { accepted: null, reason: 'not tried', ms: 0 }
 
 export interface ProbeOptions {
@@ -139,14 +139,22 @@ export class Prober {
           `our own network seems to be down, as nothing else answers either (${failure.message})`,
         )
     const { kind, message, isOurs, status = 0 } = seen.failure
-    check.online = isOurs || UNDECIDED_STATUSES.includes(status) ? null : false
+    const demand = DEMANDS[status]
+    check.online = isOurs || demand || status === 429 ? null : false
     check.errors.open = message
     if (kind === 'dns') check.errors.dns = message
     if (kind === 'tls') check.errors.ssl = message
     // A CDN may serve the document and refuse the upgrade.
     if ((kind === 'http' && status !== 429) || kind === 'protocol') {
       await this.fetchDocument(seen, trace, options)
-      check.requirements = claimsOf(check.nip11).requirements
+      const { nips, requirements } = claimsOf(check.nip11)
+      check.requirements = requirements
+      // Any web server may ask for a password. Only the document shows that there is a relay behind it.
+      if (demand && (nips.length > 0 || Object.keys(requirements).length > 0)) {
+        Object.assign(check, { online: true, readable: false, writable: false })
+        Object.assign(check.errors, { read: message, write: message })
+        check.requirements[demand] = true
+      }
     }
   }
 

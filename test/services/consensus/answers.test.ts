@@ -205,3 +205,9 @@ test.each([
   await hear(report(a, relayUrl(3)))
   expect((await state()).online).toBe(false)
 })
+
+test('our own check of a relay that answered without opening is no vote for offline', async () => {
+  const { sql, state } = await setUp()
+  await storeCheck(sql, url, { rtt: { open: null, read: null, write: null }, requirements: { payment: true } })
+  expect(await state()).toMatchObject({ online: null, requirements: { payment: true } })
+})

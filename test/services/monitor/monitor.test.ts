@@ -88,6 +88,13 @@ describe('the sweep', () => {
     await expect.poll(checks).toBe(2)
   })
 
+  test('a relay that wants payment before it opens is online, with no report, and its aliases are seen', async () => {
+    const { url } = await relayAt({ refuseUpgrade: { status: 402 } })
+    const { monitor, add } = await setUp()
+    await add(url, `${url}word`)
+    expect(await monitor.runOnce(signal)).toMatchObject({ online: 2, aliases: 1, published: 0 })
+  })
+
   test('one failure of a relay that was online gets a second look', async () => {
     const { url } = await relayAt({ refuseUpgrade: { status: 502, times: 1 } })
     const { monitor, sql } = await setUp()

@@ -70,6 +70,12 @@ describe('verdicts', () => {
     ['wants heavy work', { pow: 30 }, { writable: null, requirements: { pow: true }, errors: { write: saying(/30/) } }],
     ['limits our rate', refusing('rate-limited: slow down'), { writable: null, errors: { write: saying(/for now/) } }],
     ['takes no ephemeral events', refusing('blocked: no ephemeral events'), { writable: null }],
+    [
+      'wants a login before the upgrade',
+      { refuseUpgrade: { status: 401 } },
+      { readable: false, rtt: { open: null }, requirements: { auth: true } },
+    ],
+    ['wants payment before the upgrade', { refuseUpgrade: { status: 402 } }, { requirements: { payment: true } }],
     ['refuses reads', { refuseReads: 'restricted: write only' }, { readable: false, writable: true }],
     ['is broken inside', { refuseReads: 'error: database is down' }, { readable: null }],
     ['hangs up at once', { onConnect: (peer) => peer.socket.close(1008) }, { readable: null, writable: null }],
@@ -138,6 +144,9 @@ describe('verdicts', () => {
       errors: { open: saying(/HTTP 403/) },
     })
     expect(await checkOf({ refuseUpgrade: { status: 429 } })).toMatchObject({ online: null })
+    for (const nip11 of [null, { name: 'Not a relay' }]) {
+      expect(await checkOf({ refuseUpgrade: { status: 401 }, nip11 })).toMatchObject({ online: null })
+    }
   })
 })
 
