@@ -125,7 +125,7 @@ export class Dialer {
 
   private async addressesOf(host: string, trusted: boolean, signal: AbortSignal): Promise<string[]> {
     const found = await abortable(this.resolver.resolve(host, trusted), signal).catch((error) =>
-      Promise.reject(failureOf(error, 'dns', signal)),
+      Promise.reject(failureOf(error, 'lookup', signal)),
     )
     const allowed = found.filter(
       (address) => (trusted || this.mayReach(address)) && !isDeniedHost(address, this.settings.deny_hosts),

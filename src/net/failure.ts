@@ -12,8 +12,10 @@ export type FailureKind =
   | 'uplink'
   /** The caller's signal aborted, other than by a time-out. */
   | 'cancelled'
-  /** The name has no address. */
+  /** The name has no address, or its name servers keep failing. */
   | 'dns'
+  /** Our name server gave no answer on this name, which may be the fault of either side. */
+  | 'lookup'
   /** No connection came about: refused, unreachable or timed out. */
   | 'connect'
   | 'tls'
@@ -77,7 +79,7 @@ const REMOTE_FAULTS: Record<string, string> = {
   ERR_SSL_PACKET_LENGTH_TOO_LONG: 'the server does not speak TLS on that port; try ws://',
 }
 const WAITING_FOR = {
-  dns: 'for the name server',
+  lookup: 'for the name server',
   connect: 'connecting',
   proxy: 'connecting to the proxy',
   tls: 'in the TLS handshake',

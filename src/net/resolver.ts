@@ -1,7 +1,7 @@
 import { Resolver as Channel, lookup } from 'node:dns/promises'
 import { readFileSync } from 'node:fs'
 import { isIP } from 'node:net'
-import { within } from '../runtime/clock.js'
+import { pause, within } from '../runtime/clock.js'
 import { codeOf } from '../runtime/problem.js'
 import { DialFailure } from './failure.js'
 
@@ -12,6 +12,8 @@ const MAX_CACHED = 10_000
 const MAX_ADDRESSES = 16
 /** Some name servers never answer for AAAA. Once one family has addresses, the other gets this long. */
 const OTHER_FAMILY_MS = 500
+/** One SERVFAIL may be a hiccup of our own name server, so it is asked again after this long. */
+const ASK_AGAIN_MS = 1000
 
 export function parseHosts(text: string): Map<string, string[]> {
   const hosts = new Map<string, string[]>()
@@ -22,13 +24,16 @@ export function parseHosts(text: string): Map<string, string[]> {
   return hosts
 }
 
+const isNoRecord = (code?: string): boolean => code === 'ENOTFOUND' || code === 'ENODATA' || code === 'EBADNAME'
+
 function lookupFailure(codes: (string | undefined)[]): DialFailure {
-  if (codes.every((code) => code === 'ENOTFOUND' || code === 'ENODATA' || code === 'EBADNAME')) {
+  if (codes.every(isNoRecord)) {
     return new DialFailure('dns', 'the host name has no A or AAAA record')
   }
   if (codes.includes('ECONNREFUSED')) return new DialFailure('local', 'this machine cannot reach its name server')
-  if (codes.includes('ETIMEOUT')) return new DialFailure('dns', 'timed out for the name server')
-  return new DialFailure('dns', `the host name could not be looked up (${[...new Set(codes)].join(', ')})`)
+  if (codes.includes('ETIMEOUT')) return new DialFailure('lookup', 'timed out for the name server')
+  const kind = codes.every((code) => code === 'ESERVFAIL' || isNoRecord(code)) ? 'dns' : 'lookup'
+  return new DialFailure(kind, `the host name could not be looked up (${[...new Set(codes)].join(', ')})`)
 }
 
 /**
@@ -69,14 +74,14 @@ export class Resolver {
     let answer = this.answers.get(host)
     if (!answer) {
       if (this.answers.size >= MAX_CACHED) this.answers.clear()
-      answer = this.query(host)
+      answer = this.query(host, true)
       this.answers.set(host, answer)
       answer.catch(() => this.answers.delete(host))
     }
     return answer
   }
 
-  private async query(host: string): Promise<string[]> {
+  private async query(host: string, mayAskAgain = false): Promise<string[]> {
     const { channel } = this.current
     const found: string[][] = [[], []]
     const codes: (string | undefined)[] = []
@@ -85,7 +90,14 @@ export class Resolver {
       if (found[family].length === 0) throw Object.assign(new Error('no address'), { code: 'ENODATA' })
     })
     const both = Promise.all(queries.map((query) => query.catch((error) => codes.push(codeOf(error)))))
-    await Promise.any(queries).catch(() => Promise.reject(lookupFailure(codes)))
+    try {
+      await Promise.any(queries)
+    } catch {
+      const failure = lookupFailure(codes)
+      if (!mayAskAgain || failure.kind !== 'dns' || codes.every(isNoRecord)) throw failure
+      await pause(ASK_AGAIN_MS)
+      return this.query(host)
+    }
     await within(OTHER_FAMILY_MS, both)
     return found.flat()
   }

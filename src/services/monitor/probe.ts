@@ -140,9 +140,9 @@ export class Prober {
         )
     const { kind, message, isOurs, status = 0 } = seen.failure
     const demand = DEMANDS[status]
-    check.online = isOurs || demand || status === 429 ? null : false
+    check.online = isOurs || kind === 'lookup' || demand || status === 429 ? null : false
     check.errors.open = message
-    if (kind === 'dns') check.errors.dns = message
+    if (kind === 'dns' || kind === 'lookup') check.errors.dns = message
     if (kind === 'tls') check.errors.ssl = message
     // A CDN may serve the document and refuse the upgrade.
     if ((kind === 'http' && status !== 429) || kind === 'protocol') {

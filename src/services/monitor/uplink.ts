@@ -40,7 +40,7 @@ export class Uplink {
   /** Whether `failure` can be laid at the relay's door. */
   async confirms(url: string, { kind }: DialFailure, { addresses }: DialTrace): Promise<boolean> {
     const network = networkOf(url)
-    if (kind === 'dns') {
+    if (kind === 'dns' || kind === 'lookup') {
       // A caching name server goes on answering for known names when its own uplink is gone.
       return (await this.works('names', url)) && (!this.witnesses.has(network) || this.works(network, url))
     }

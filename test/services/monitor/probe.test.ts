@@ -186,6 +186,22 @@ describe('TLS and DNS', () => {
     expect(check).toMatchObject({ ...HEALTHY, dns: { a: [], aaaa: ['::1'] } })
   })
 
+  test('a lookup that times out is no verdict, and SERVFAIL is believed only the second time', async () => {
+    const relay = await forTest(startRelay())
+    let askedAt: number
+    const hiccup = () => {
+      askedAt ??= performance.now()
+      return performance.now() - askedAt < 500 ? 'servfail' : ['127.0.0.1']
+    }
+    const dns = await forTest(startDnsServer({ 'slow.test': 'silent', 'hiccup.test': hiccup, 'lame.test': 'servfail' }))
+    const check = (name, seconds?) => prober({ dns_servers: [dns.address] }, seconds)(`ws://${name}.test:${relay.port}`)
+    expect(await Promise.all([check('slow', 0.3), check('hiccup'), check('lame')])).toMatchObject([
+      { online: null, errors: { dns: saying(/timed out/) } },
+      { online: true },
+      { online: false, errors: { dns: saying(/SERVFAIL/) } },
+    ])
+  })
+
   test('a name without an address is offline only while other names resolve', async () => {
     const dns = await forTest(startDnsServer())
     const check = prober({ dns_servers: [dns.address] })
