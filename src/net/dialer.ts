@@ -21,6 +21,8 @@ export interface DialOptions {
   trusted: boolean
   /** Ends the attempt. A `TimeoutError` reason counts as the other side's silence, any other as `cancelled`. */
   signal?: AbortSignal
+  /** Only addresses of this IP version are dialled. Default both. */
+  family?: 4 | 6
   /** Filled in as the dial proceeds, so that it tells how far a failed one came. */
   trace?: DialTrace
 }
@@ -103,7 +105,10 @@ export class Dialer {
   }
 
   /** An open socket to the host of a ws, wss, http or https URL, with TLS done. Rejects only with a DialFailure. */
-  async dial(url: URL, { trusted, signal, trace = {} }: DialOptions & { signal: AbortSignal }): Promise<Socket> {
+  async dial(
+    url: URL,
+    { trusted, signal, family, trace = {} }: DialOptions & { signal: AbortSignal },
+  ): Promise<Socket> {
     const screened = this.screen(url, trusted)
     if (screened) throw screened
     const host = hostOf(url)
@@ -113,7 +118,9 @@ export class Dialer {
 
     let connection: TcpConnection
     if (network === 'clearnet') {
-      trace.addresses = await this.addressesOf(host, trusted, signal)
+      const addresses = await this.addressesOf(host, trusted, signal)
+      trace.addresses = addresses.filter((address) => !family || isIP(address) === family)
+      if (trace.addresses.length === 0) throw new DialFailure('dns', `the host has no IPv${family} address`)
       connection = await connectTcp(trace.addresses, port, signal)
       trace.address = connection.address
     } else {

@@ -6,8 +6,10 @@ export type FailureKind =
   | 'blocked'
   /** The overlay's proxy is off or down. */
   | 'proxy'
-  /** Our own fault: no file descriptors, no route, no name server. */
+  /** Our own fault: no file descriptors, no network, no name server. */
   | 'local'
+  /** We have no way to these addresses, as on a machine without IPv6. Others may be within reach. */
+  | 'route'
   /** It looked like the other side's fault, but nothing else answers either. Only the monitor tests for that. */
   | 'uplink'
   /** The caller's signal aborted, other than by a time-out. */
@@ -45,7 +47,7 @@ export class DialFailure extends Error {
 
   /** True when the failure says nothing about the other side. */
   get isOurs(): boolean {
-    return ['blocked', 'proxy', 'local', 'uplink', 'cancelled'].includes(this.kind)
+    return ['blocked', 'proxy', 'local', 'route', 'uplink', 'cancelled'].includes(this.kind)
   }
 
   /** True for an HTTP status that is about the URL, and not about how the server is doing just now. */
@@ -63,6 +65,8 @@ const LOCAL_FAULTS: Record<string, string> = {
   ENOMEM: 'this machine is out of memory',
   EADDRINUSE: 'this machine is out of local ports',
   ENETDOWN: 'the network of this machine is down',
+}
+const ROUTE_FAULTS: Record<string, string> = {
   ENETUNREACH: NO_ROUTE,
   EADDRNOTAVAIL: NO_ROUTE,
   EAFNOSUPPORT: NO_ROUTE,
@@ -98,6 +102,8 @@ export function failureOf(error: unknown, stage: keyof typeof WAITING_FOR, signa
   const code = codeOf(error) ?? ''
   const local = LOCAL_FAULTS[code]
   if (local) return new DialFailure('local', local)
+  const route = ROUTE_FAULTS[code]
+  if (route) return new DialFailure('route', route)
   // OpenSSL's `reason` is the readable part of a long message.
   return new DialFailure(stage, REMOTE_FAULTS[code] ?? (error as { reason?: string }).reason ?? messageOf(error))
 }

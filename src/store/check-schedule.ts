@@ -1,4 +1,5 @@
 import type postgres from 'postgres'
+import type { Check } from '../nostr/check.js'
 import type { Network } from '../nostr/relay-url.js'
 import { DAY, now } from '../runtime/clock.js'
 import { lockRelays } from './checks.js'
@@ -103,10 +104,10 @@ export async function isAnyDue(sql: Sql, networks: Network[], by: number): Promi
   return rows.count > 0
 }
 
-/** The relays of each network that opened most lately, with an address of each, oldest first. */
-export async function latelyOnline(sql: Sql): Promise<{ url: string; address: string | null }[]> {
-  return sql<{ url: string; address: string | null }[]>`
-    select url, coalesce(dns -> 'a' ->> 0, dns -> 'aaaa' ->> 0) as address from (
+/** The relays of each network that opened most lately, with their addresses, oldest first. */
+export async function latelyOnline(sql: Sql): Promise<Pick<Check, 'url' | 'dns'>[]> {
+  return sql<Pick<Check, 'url' | 'dns'>[]>`
+    select url, dns from (
       select id, last_online_at, row_number() over (partition by network order by last_online_at desc) as nth
       from relays where last_online_at is not null and offline_since is null
     ) ranked join relay_metadata_latest on relay_id = id

@@ -103,3 +103,8 @@ test('the hosts file is read with its comments and aliases', () => {
     loft: ['127.0.0.5'],
   })
 })
+
+test('a dial that is held to one IP version does not fall back on the other', async () => {
+  const { host } = await tcpListener()
+  expect(await open(testDialer(), `ws://${host}`, { family: 6 })).toMatchObject({ kind: 'dns' })
+})

@@ -42,7 +42,10 @@ export class Monitor implements Component, Cyclic, ReportsHealth {
     const { config, db, dialer } = this.context
     const prober = new Prober(dialer, config.monitor.timeouts, await openGeo(config.monitor.geo))
     // So that a start in the middle of an outage has something to test the network against.
-    for (const { url, address } of await latelyOnline(db.sql)) prober.uplink.witness(url, address ?? hostOf(url))
+    for (const { url, dns } of await latelyOnline(db.sql)) {
+      const addresses = dns ? [...dns.a, ...dns.aaaa] : [hostOf(url)]
+      prober.uplink.witness(url, { address: addresses[0], addresses })
+    }
     const controller = sharedController()
     const requests = new ChecksOnRequest(this.context, prober, this.inspector, controller.signal)
     const sweep = argument === ONCE ? undefined : await this.startSweep(prober)

@@ -107,7 +107,7 @@ export class Prober {
     } else {
       check.online = true
       check.rtt.open = Math.round(trace.waitedMs as number)
-      if (!options.private) this.uplink.witness(url, trace.address)
+      if (!options.private) this.uplink.witness(url, trace)
       await withSignal({ parents: [signal], timeoutMs }, (limited) =>
         this.converse(seen, opened, trace, limited, options),
       ).finally(() => opened.close())
@@ -123,6 +123,19 @@ export class Prober {
     return seen
   }
 
+  /** The failure as it is, or as our own if the relay cannot be blamed for it. */
+  private async attribute(url: string, failure: DialFailure, trace: DialTrace): Promise<DialFailure> {
+    const { kind, message, isOurs } = failure
+    if (isOurs && kind !== 'route') return failure
+    const blame = await this.uplink.blame(url, failure, trace)
+    if (blame === 'relay' || blame === kind) return failure
+    const reason =
+      blame === 'route'
+        ? 'this machine seems to have no route to that address, as nothing answers over its IP version'
+        : 'our own network seems to be down, as nothing else answers either'
+    return new DialFailure(blame, `${reason} (${message})`)
+  }
+
   private async explain(
     seen: Observation,
     failure: DialFailure,
@@ -130,14 +143,7 @@ export class Prober {
     options: ProbeOptions,
   ): Promise<void> {
     const { check } = seen
-    const isConfirmed =
-      failure.isOurs || (await abortable(this.uplink.confirms(check.url, failure, trace), options.signal))
-    seen.failure = isConfirmed
-      ? failure
-      : new DialFailure(
-          'uplink',
-          `our own network seems to be down, as nothing else answers either (${failure.message})`,
-        )
+    seen.failure = await abortable(this.attribute(check.url, failure, trace), options.signal)
     const { kind, message, isOurs, status = 0 } = seen.failure
     const demand = DEMANDS[status]
     check.online = isOurs || kind === 'lookup' || demand || status === 429 ? null : false

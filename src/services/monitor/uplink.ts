@@ -1,54 +1,113 @@
 import { isIP } from 'node:net'
 import { isPublicAddress } from '../../net/address-guard.js'
 import type { Dialer, DialTrace } from '../../net/dialer.js'
-import type { DialFailure } from '../../net/failure.js'
+import { DialFailure } from '../../net/failure.js'
+import { RelayConnection } from '../../net/relay-connection.js'
 import { hostOf, type Network, networkOf } from '../../nostr/relay-url.js'
 import { pause, within } from '../../runtime/clock.js'
-import { withSignal } from '../../runtime/signals.js'
 
 const WITNESSES = 4
 /** Failures that come within this time share one test. */
 const GATHER_MS = 1000
 const TEST_MS = { clearnet: 5000, tor: 20_000, i2p: 20_000, loki: 20_000, names: 5000 }
+const FAMILIES: Family[] = [4, 6]
 
-type Path = Network | 'names'
+type Family = 4 | 6
+/** What can fail by itself on our side. TLS does with a wrong clock, or behind a box that intercepts it. */
+type Path = Family | Exclude<Network, 'clearnet'> | 'names' | 'tls'
+
+/** Whose fault a failure is: the relay's, that of our way to its addresses alone, or that of our whole network. */
+export type Blame = 'relay' | 'route' | 'uplink'
+
+const familiesOf = (addresses: string[]): Family[] =>
+  FAMILIES.filter((family) => addresses.some((address) => isIP(address) === family && isPublicAddress(address)))
+
+/** A whole WebSocket handshake, since a captive portal accepts any connection. */
+async function opensWebSocket(dialer: Dialer, url: string, family: Family | undefined): Promise<boolean> {
+  const opened = await RelayConnection.open(dialer, url, { trusted: false, family, timeoutMs: TEST_MS[networkOf(url)] })
+  if (opened instanceof DialFailure) return false
+  opened.close()
+  return true
+}
 
 /**
- * Tells a relay that is down from our own network being down, which look alike. A failure to connect is believed only
- * when something else on the same path answers afterwards: another check, or else a relay that answered lately.
+ * Tells a relay that is down from our own network being down, which look alike. A failure is believed only when
+ * something else on the same path answers afterwards: another check, or else a relay that answered lately.
  */
 export class Uplink {
   private readonly witnesses = new Map<Path, string[]>()
   private readonly answeredAt = new Map<Path, number>()
-  private readonly tests = new Map<Path, { suspects: Set<string>; result: Promise<boolean> }>()
+  private readonly tests = new Map<Path, { suspects: Set<string>; result: Promise<boolean | undefined> }>()
 
-  constructor(private readonly dialer: Pick<Dialer, 'dial' | 'resolver'>) {}
+  constructor(
+    private readonly dialer: Dialer,
+    private readonly opens = opensWebSocket,
+  ) {}
 
-  /** Notes a relay that answered, at `address` unless it is on an overlay. */
-  witness(url: string, address: string | undefined): void {
+  /** Notes a relay that opened. It can be asked over each family that it has an address in. */
+  witness(url: string, { address, addresses = [] }: DialTrace): void {
     const host = hostOf(url)
     const network = networkOf(url)
-    const paths: Path[] = network !== 'clearnet' || isPublicAddress(address ?? '') ? [network] : []
-    if (network === 'clearnet' && !isIP(host)) paths.push('names')
-    for (const path of paths) {
+    const used: Path[] = network === 'clearnet' ? familiesOf(address ? [address] : []) : [network]
+    if (used.length > 0 && url.startsWith('wss:')) used.push('tls')
+    if (network === 'clearnet' && !isIP(host)) used.push('names')
+    for (const path of used) this.answeredAt.set(path, performance.now())
+    for (const path of new Set([...used, ...familiesOf(addresses)])) {
       const others = (this.witnesses.get(path) ?? []).filter((other) => hostOf(other) !== host)
       this.witnesses.set(path, [url, ...others].slice(0, WITNESSES))
-      this.answeredAt.set(path, performance.now())
     }
   }
 
-  /** Whether `failure` can be laid at the relay's door. */
-  async confirms(url: string, { kind }: DialFailure, { addresses }: DialTrace): Promise<boolean> {
-    const network = networkOf(url)
+  async blame(url: string, { kind }: DialFailure, { address, addresses = [] }: DialTrace): Promise<Blame> {
     if (kind === 'dns' || kind === 'lookup') {
       // A caching name server goes on answering for known names when its own uplink is gone.
-      return (await this.works('names', url)) && (!this.witnesses.has(network) || this.works(network, url))
+      const isUp = (await this.works('names', url)) && ((await this.anyWorks(this.witnessed, url)) ?? true)
+      return isUp ? 'relay' : 'uplink'
     }
-    const isNearby = network === 'clearnet' && !addresses?.some(isPublicAddress)
-    return kind !== 'connect' || isNearby || this.works(network, url)
+    if (kind === 'route') return (await this.hasNetwork(url)) ? 'route' : 'uplink'
+    // Under a good certificate, only the relay can have said it.
+    if ((kind === 'http' || kind === 'protocol') && url.startsWith('wss:')) return 'relay'
+
+    const network = networkOf(url)
+    const paths: Path[] = network === 'clearnet' ? familiesOf(address ? [address] : addresses) : [network]
+    if (paths.length === 0) return 'relay'
+    const [isReachable, hasTls] = await Promise.all([
+      this.anyWorks(paths, url),
+      kind === 'tls' ? this.works('tls', url) : undefined,
+    ])
+    if (hasTls === false) return 'uplink'
+    if (isReachable) return 'relay'
+    if (isReachable === false) {
+      const others = network === 'clearnet' ? this.witnessed.filter((family) => !paths.includes(family)) : []
+      return (await this.anyWorks(others, url)) ? 'route' : 'uplink'
+    }
+
+    // There is no witness on this path. A tunnel that came about shows that its overlay works.
+    if (network !== 'clearnet' && kind !== 'connect') return 'relay'
+    if (!(await this.hasNetwork(url))) return 'uplink'
+    // Many machines that are otherwise well have an IPv6 route that leads nowhere.
+    return kind === 'connect' && paths.every((path) => path === 6) ? 'route' : 'relay'
   }
 
-  private works(path: Path, suspect: string): Promise<boolean> {
+  private get witnessed(): Family[] {
+    return FAMILIES.filter((family) => this.witnesses.has(family))
+  }
+
+  private async hasNetwork(suspect: string): Promise<boolean | undefined> {
+    return (await this.anyWorks(this.witnessed, suspect)) ?? this.works('names', suspect)
+  }
+
+  /** Undefined when none of the paths has a witness. */
+  private async anyWorks(paths: Path[], suspect: string): Promise<boolean | undefined> {
+    let result: boolean | undefined
+    for (const path of paths) {
+      result = (await this.works(path, suspect)) ?? result
+      if (result) break
+    }
+    return result
+  }
+
+  private works(path: Path, suspect: string): Promise<boolean | undefined> {
     let test = this.tests.get(path)
     if (!test) {
       const suspects = new Set<string>()
@@ -65,22 +124,17 @@ export class Uplink {
     return test.result
   }
 
-  private async test(path: Path, suspects: Set<string>): Promise<boolean> {
+  private async test(path: Path, suspects: Set<string>): Promise<boolean | undefined> {
     const known = this.witnesses.get(path) ?? []
     // A lone witness that has just failed says nothing; when several fail together, the fault is more likely ours.
     const witnesses = known.length === 1 ? known.filter((url) => !suspects.has(url)) : known
-    if (path === 'names' || (path === 'clearnet' && witnesses.length === 0)) {
-      const names = path === 'names' ? witnesses.map((url) => hostOf(url)) : []
+    if (path === 'names') {
+      const names = witnesses.map((url) => hostOf(url))
       return (await within(TEST_MS.names, this.dialer.resolver.answersAtAll(names))) ?? false
     }
-    // With no witness on an overlay, the proxy's word is all that there is.
-    if (witnesses.length === 0) return true
+    if (witnesses.length === 0) return undefined
     for (const url of witnesses) {
-      const socket = await withSignal({ timeoutMs: TEST_MS[path] }, (signal) =>
-        this.dialer.dial(new URL(url), { trusted: false, signal }).catch(() => undefined),
-      )
-      if (!socket) continue
-      socket.destroy()
+      if (!(await this.opens(this.dialer, url, typeof path === 'number' ? path : undefined))) continue
       // To the back of the line, so that no one relay bears all the tests.
       this.witnesses.set(path, [...(this.witnesses.get(path) ?? []).filter((other) => other !== url), url])
       return true
