@@ -21,10 +21,13 @@ export interface RelayPast {
   online: boolean | null
   offlineSince: number | null
   dueAt: number
+  /** The time of its latest check, if that gave no verdict. */
+  undecidedAt: number | null
 }
 
 const pastFields = (sql: Sql): postgres.Fragment =>
-  sql`url, latest_check as "latestCheck", online, offline_since as "offlineSince", next_check_at as "dueAt"`
+  sql`url, latest_check as "latestCheck", online, offline_since as "offlineSince", next_check_at as "dueAt",
+    case when online is null then checked_at end as "undecidedAt"`
 
 export async function relayPast(sql: Sql, url: string): Promise<RelayPast | undefined> {
   const [past] = await sql<RelayPast[]>`select ${pastFields(sql)} from relays where url = ${url}`

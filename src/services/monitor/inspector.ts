@@ -94,6 +94,7 @@ export class Inspector {
       alias: alias === true,
       turnedAway: failure?.kind === 'blocked' || failure?.kind === 'http',
       retryAfter: failure?.retryAfter,
+      isOutage: failure?.kind === 'uplink' || failure?.kind === 'proxy' || failure?.kind === 'local',
     }
     const next = nextCheckAt(outcome, config.monitor, Math.random())
     const isMonitoring = origin === 'sweep' || config.monitor.enabled

@@ -3,6 +3,7 @@ import { DAY, MINUTE } from '../../runtime/clock.js'
 
 const MAX_DELAY = 7 * DAY
 const RETRY_UNDECIDED = 5 * MINUTE
+const MAX_UNDECIDED_DELAY = DAY
 const SOCKETS_FOR_A_CHECK = 2
 
 type Timing = Pick<Config['monitor'], 'interval' | 'selection'>
@@ -19,6 +20,10 @@ export interface Outcome {
   /** It is blocked, or asked us to wait: trying again soon would change nothing. */
   turnedAway: boolean
   retryAfter?: number
+  /** Our own network, proxy or machine is failing, which may end at any moment. */
+  isOutage: boolean
+  /** When the check before this one was made, if it gave no verdict. */
+  undecidedAt: number | null
   /** When the check was due; 0 for a relay's first. */
   dueAt: number
   offlineSince: number | null
@@ -26,14 +31,15 @@ export interface Outcome {
 
 /** `chance` is from 0 to 1. */
 export function nextCheckAt(outcome: Outcome, timing: Timing, chance: number): number {
-  const { checkedAt, online, dueAt, offlineSince } = outcome
+  const { checkedAt, online, dueAt, offlineSince, undecidedAt } = outcome
   const period = periodOf(timing)
   const longest = Math.max(MAX_DELAY, period)
   if (outcome.alias) return checkedAt + longest
   if (online === null) {
-    return (
-      checkedAt + Math.max(outcome.turnedAway ? period : Math.min(period, RETRY_UNDECIDED), outcome.retryAfter ?? 0)
-    )
+    const least = outcome.turnedAway ? period : Math.min(period, RETRY_UNDECIDED)
+    // The last gap is doubled, without any time by which this check was late.
+    const gap = outcome.isOutage || undecidedAt === null ? 0 : Math.min(checkedAt, dueAt) - undecidedAt
+    return checkedAt + Math.max(least, Math.min(2 * gap, MAX_UNDECIDED_DELAY), outcome.retryAfter ?? 0)
   }
   // Waiting as long again as it has been dead doubles the gaps, and checks on request cannot hasten that.
   const deadFor = online ? 0 : checkedAt - (offlineSince ?? checkedAt)

@@ -95,6 +95,17 @@ describe('the sweep', () => {
     expect(await monitor.runOnce(signal)).toMatchObject({ online: 2, aliases: 1, published: 0 })
   })
 
+  test('a relay that keeps giving no verdict backs off, unless the fault is an outage of ours', async () => {
+    const { url } = await relayAt({ refuseUpgrade: { status: 429 } })
+    const { monitor, sql } = await setUp()
+    for (const each of [url, 'wss://no-name-server.test/']) {
+      await storeCheck(sql, each, { online: null, checkedAt: now() - 3600 })
+    }
+    await monitor.runOnce(signal)
+    const delays = await sql`select next_check_at - checked_at as delay from relays order by id`
+    expect(delays).toEqual([{ delay: 7200 }, { delay: 300 }])
+  })
+
   test('one failure of a relay that was online gets a second look', async () => {
     const { url } = await relayAt({ refuseUpgrade: { status: 502, times: 1 } })
     const { monitor, sql } = await setUp()

@@ -14,6 +14,8 @@ function delayOf(outcome, chance = 0, timing = TIMING) {
     alias: false,
     turnedAway: false,
     offlineSince: null,
+    undecidedAt: null,
+    isOutage: false,
     ...outcome,
   }
   return nextCheckAt(full, timing, chance) - full.checkedAt
@@ -37,6 +39,13 @@ test('no verdict is tried again soon, unless we were turned away', () => {
   expect(delayOf({ online: null })).toBe(300)
   expect(delayOf({ online: null, turnedAway: true })).toBe(HOUR)
   expect(delayOf({ online: null, turnedAway: true, retryAfter: DAY })).toBe(DAY)
+})
+
+test('no verdict time after time backs off to a day, but not in an outage of ours', () => {
+  const after = (gap, fields = {}) => delayOf({ online: null, undecidedAt: START - gap, ...fields })
+  expect([10, 300, 600, DAY].map((gap) => after(gap))).toEqual([300, 600, 1200, DAY])
+  expect(after(DAY, { isOutage: true })).toBe(300)
+  expect(after(DAY, { dueAt: START - DAY + 300 })).toBe(600)
 })
 
 test('a verdict stands for at least min_age_since_check and at most a week', () => {
