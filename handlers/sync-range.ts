@@ -3,6 +3,8 @@ import type { NostrEvent } from '../src/nostr/event.js'
 import { digestOf, NDJSON } from '../src/nostr/event-chunks.js'
 import { type Gap, syncSchema } from '../src/nostr/sync-report.js'
 import { typedInteger, typedList, typedPubkey, typedRelayUrl, typedTime, typedWord } from '../src/nostr/typed-input.js'
+import { now } from '../src/runtime/clock.js'
+import { Problem } from '../src/runtime/problem.js'
 import { visibleIds } from '../src/store/visibility.js'
 import { defineJob, omittedSchema, oneRelay } from './define.js'
 
@@ -57,6 +59,10 @@ export const syncRange = defineJob({
     omitted: omittedSchema,
   }),
 
+  precheck({ params: { since = 0, until = now() } }) {
+    if (since > until) throw new Problem('invalid', 'since is later than until; swap them')
+  },
+
   targets: (url, { to }) => (to ? [{ url }, { url: to }] : [{ url }]),
 
   async run(call, { synchronizer, publisher, config, db, ownRelayUrl }) {
@@ -74,8 +80,8 @@ export const syncRange = defineJob({
       onProgress: ({ found }) => call.progress(`${found} events so far`),
       signal,
     })
-    async function* handOut(wanted: (event: NostrEvent) => boolean): AsyncGenerator<NostrEvent[]> {
-      const audience = { pubkeys: [customer], publicUrl: config.http.public_url }
+    async function* handOut(pubkeys: string[], wanted: (event: NostrEvent) => boolean): AsyncGenerator<NostrEvent[]> {
+      const audience = { pubkeys, publicUrl: config.http.public_url }
       for await (const page of events()) {
         const visible = new Set(
           await visibleIds(
@@ -91,7 +97,8 @@ export const syncRange = defineJob({
     const deliver = async (): Promise<z.infer<typeof deliverySchema>> => {
       const ids: string[] = []
       async function* lines(): AsyncGenerator<string[]> {
-        for await (const page of handOut(() => true)) {
+        // Anyone can read the chunks of a request in clear.
+        for await (const page of handOut(call.isPrivate ? [customer] : [], () => true)) {
           ids.push(...page.map(({ id }) => id))
           yield page.map((event) => JSON.stringify(event))
         }
@@ -105,7 +112,7 @@ export const syncRange = defineJob({
       url,
       ...(await publisher.republish(
         { url, trusted: false },
-        handOut(({ pubkey }) => pubkey === customer),
+        handOut([customer], ({ pubkey }) => pubkey === customer),
         signal,
       )),
     })

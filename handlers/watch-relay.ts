@@ -2,12 +2,23 @@ import { z } from 'zod'
 import { typedFutureTime } from '../src/nostr/typed-input.js'
 import { DAY, now } from '../src/runtime/clock.js'
 import { Problem } from '../src/runtime/problem.js'
-import { insertWatches, watchLoad } from '../src/store/watches.js'
+import { insertWatches, lockWatches, type WatchLoad, watchLoad } from '../src/store/watches.js'
 import { defineJob, omittedSchema, relayInputs } from './define.js'
 
 const MAX_RELAYS = 10
 const MAX_DAYS = 30
-const MOST = { own: 100, relays: 2000, onHost: 20 }
+const MOST = { own: 100, all: 20_000, relays: 2000, onHost: 20 }
+
+/** New keys together get half of the room. */
+function refuseBeyondLimits({ own, all, relays, onHost, isRegular }: WatchLoad): void {
+  const share = isRegular ? 1 : 0.5
+  if (own > MOST.own) {
+    throw new Problem('rate-limited', `one key may have ${MOST.own} watches; cancel one with a kind 5 first`)
+  }
+  if (all > MOST.all * share || relays > MOST.relays * share || onHost > MOST.onHost) {
+    throw new Problem('rate-limited', 'the bot watches as many relays as it will, in all or on that host')
+  }
+}
 
 export const watchRelay = defineJob({
   name: 'watch-relay',
@@ -30,19 +41,18 @@ export const watchRelay = defineJob({
     omitted: omittedSchema,
   }),
 
+  precheck: async ({ id, customer, input }, { db }) => refuseBeyondLimits(await watchLoad(db.sql, id, customer, input)),
+
   targets: (urls) => urls.map((url) => ({ url, sharedAs: url })),
 
   async run({ id, customer, input: urls, params, omitted, isPrivate, signal }, { monitor, db }) {
-    const load = await watchLoad(db.sql, customer, urls)
-    if (load.own + urls.length > MOST.own) {
-      throw new Problem('rate-limited', `one key may have ${MOST.own} watches; cancel one with a kind 5 first`)
-    }
-    if (load.relays > MOST.relays || load.onHost > MOST.onHost) {
-      throw new Problem('rate-limited', 'the bot watches as many relays as it will, in all or on that host')
-    }
     const until = params.until ?? now() + DAY
     const checks = await Promise.all(urls.map((url) => monitor.check(url, { maxAge: 60, private: isPrivate, signal })))
-    await insertWatches(db.sql, id, until, checks)
+    await db.sql.begin(async (sql) => {
+      if (!(await lockWatches(sql, id))) return
+      refuseBeyondLimits(await watchLoad(sql, id, customer, urls))
+      await insertWatches(sql, id, until, checks)
+    })
     const online = Object.fromEntries(checks.map((check) => [check.url, check.online]))
     return { watching: urls, until, online, omitted: omitted || undefined }
   },

@@ -46,7 +46,7 @@ export interface AskOptions {
   encrypt?: Cipher
   /** The customer's key. Default: a new one. */
   secretKey?: Uint8Array
-  /** How long the provider may stay silent at first. Default 30 s. Once it has spoken, `signal` alone ends the wait. */
+  /** How long to wait for the first reply, and for missing chunks. Default 30 s. In between, only `signal` ends it. */
   patienceMs?: number
   /** Aborting cancels the job. */
   signal?: AbortSignal
@@ -119,7 +119,7 @@ export async function ask<Name extends JobName>(name: Name, options: AskOptions)
   let answer: Answer<Name> | undefined
 
   const dialer = new Dialer(options.network ?? buildConfig([]).network)
-  return exchange({ ...options, dialer, signer, request, kinds }, async (event) => {
+  return exchange({ ...options, dialer, signer, request, kinds }, async (event, expectMore) => {
     const isEncrypted = encrypt && event.tags.some(([tag]) => tag === 'encrypted')
     const content = isEncrypted ? await signer.decrypt(encrypt, event.pubkey, event.content) : event.content
     if (event.kind !== FEEDBACK_KIND) {
@@ -135,6 +135,8 @@ export async function ask<Name extends JobName>(name: Name, options: AskOptions)
     const { delivery } = (answer?.result ?? {}) as JobResult<'sync-range'>
     if (!answer || !delivery || !('digest' in delivery)) return answer
     const events = chunks.assemble(answer.event.pubkey, delivery)
-    return events && { ...answer, events }
+    if (events) return { ...answer, events }
+    expectMore(new Problem('unavailable', `not all of the ${delivery.chunks} chunks arrived; ask on another relay`))
+    return undefined
   })
 }

@@ -28,9 +28,13 @@ interface Exchange {
 
 /**
  * Publishes a request and passes each verified reply to `read`, once and in order, until that gives a value or throws.
- * It reconnects, so a long job outlives a restart of the relay or the bot.
+ * It reconnects, so a long job outlives a restart of the relay or the bot. When `read` knows that more is due, it calls
+ * `expectMore` with the error to give if nothing comes.
  */
-export async function exchange<T>(options: Exchange, read: (event: NostrEvent) => Promise<T | undefined>): Promise<T> {
+export async function exchange<T>(
+  options: Exchange,
+  read: (event: NostrEvent, expectMore: (otherwise: Problem) => void) => Promise<T | undefined>,
+): Promise<T> {
   const { relays, dialer, signer, request, kinds, provider, patienceMs = 30_000, signal } = options
   if (relays.length === 0) throw new Problem('invalid', 'name a relay to send the job to')
   const filter = { kinds, '#e': [request.id], ...(provider ? { authors: [provider] } : {}) }
@@ -60,7 +64,10 @@ export async function exchange<T>(options: Exchange, read: (event: NostrEvent) =
       if (ok.accepted === false && refusalPrefix(ok.reason) !== 'duplicate') fault(connection.url, ok.reason)
     }
     const take = async (event: NostrEvent): Promise<void> => {
-      const value = await read(event)
+      const value = await read(event, (otherwise) => {
+        clearTimeout(silence)
+        silence = setTimeout(reject, patienceMs, otherwise)
+      })
       if (value !== undefined) resolve(value)
     }
     silence = setTimeout(giveUp, patienceMs)

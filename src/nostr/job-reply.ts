@@ -72,7 +72,15 @@ function contentBytes(content: string, cipher: Cipher | undefined): number {
     : base64Bytes(v2.utils.calcPaddedLen(length) + 67)
 }
 
-/** Whether the signed event will be small enough for relays, after encryption. */
-export function fitsInEvent({ tags, content }: Draft, cipher: Cipher | undefined): boolean {
-  return ENVELOPE_BYTES + bytes(JSON.stringify(tags)) + contentBytes(content, cipher) <= MAX_EVENT_BYTES
+/**
+ * Whether the signed event will be small enough for relays, after encryption. With `isRelayed` it must also fit, as
+ * escaped and encrypted text, in the events that carry it to a NIP-46 signer and back.
+ */
+export function fitsInEvent({ tags, content }: Draft, cipher: Cipher | undefined, isRelayed = false): boolean {
+  if (!isRelayed) return ENVELOPE_BYTES + bytes(JSON.stringify(tags)) + contentBytes(content, cipher) <= MAX_EVENT_BYTES
+  const sent = cipher ? 'x'.repeat(contentBytes(content, cipher)) : content
+  const texts = [JSON.stringify({ tags, content: sent }), content]
+  return texts.every((text) =>
+    fitsInEvent({ kind: 0, tags: [], content: JSON.stringify(text) + ' '.repeat(2 * ENVELOPE_BYTES) }, 'nip44'),
+  )
 }

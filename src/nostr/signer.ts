@@ -5,6 +5,8 @@ export type Cipher = 'nip04' | 'nip44'
 /** The bot's identity: a local key, or a remote signer that may be slow or away. */
 export interface Signer {
   readonly pubkey: string
+  /** What it signs has to travel in an event of its own. */
+  readonly isRemote?: boolean
   sign(template: EventTemplate): Promise<NostrEvent>
   encrypt(cipher: Cipher, peer: string, text: string): Promise<string>
   decrypt(cipher: Cipher, peer: string, payload: string): Promise<string>

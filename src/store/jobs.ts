@@ -1,3 +1,4 @@
+import type postgres from 'postgres'
 import type { NostrEvent } from '../nostr/event.js'
 import { cipherOf } from '../nostr/job-request.js'
 import { DAY, HOUR, now } from '../runtime/clock.js'
@@ -30,7 +31,7 @@ export interface NewJob {
   request: NostrEvent
   name: string
   isLight: boolean
-  /** Its queue task, whose payload is `{id, priority}`. A job that is run or refused at once has none. */
+  /** Its queue task, whose payload is `{id, priority}`. A job that is run directly, or refused, has none. */
   task?: { name: string; priority: number }
 }
 
@@ -86,9 +87,13 @@ export async function knownJobIds(sql: Sql, ids: string[], customer?: string): P
 export interface Backlog {
   /** Unfinished jobs, by class: everyone's under the customer null, and each named customer's own. */
   open: { customer: string | null; isLight: boolean; count: number }[]
-  /** Named customers who were served more than an hour ago, which a key made for a flood was not. */
+  /** Those of the named customers who are regulars. */
   regulars: string[]
 }
+
+/** Whether the customer was served more than an hour ago, which a key made for a flood was not. */
+export const isRegular = (sql: Sql, customer: postgres.Fragment): postgres.Fragment => sql`
+  exists (select from jobs where customer = ${customer} and state = 'done' and received_ms < ${(now() - HOUR) * 1000} offset 0)`
 
 export async function backlog(sql: Sql, customers: string[]): Promise<Backlog> {
   const [row] = await sql<[Backlog]>`
@@ -98,9 +103,7 @@ export async function backlog(sql: Sql, customers: string[]): Promise<Backlog> {
         group by grouping sets ((is_light), (is_light, jobs.customer))
       ) counted where customer is null or customer = any (${customers}::text[])
     ) as open, array(
-      select asked from unnest(${customers}::text[]) asked where exists (
-        select from jobs where customer = decode(asked, 'hex') and state = 'done' and received_ms < ${(now() - HOUR) * 1000}
-        offset 0)
+      select asked from unnest(${customers}::text[]) asked where ${isRegular(sql, sql`decode(asked, 'hex')`)}
     ) as regulars`
   return row
 }
@@ -155,7 +158,8 @@ export async function markDated(sql: Sql, id: string, dated: number): Promise<vo
 export async function openEventIds(sql: Sql, limit: number): Promise<string[]> {
   const rows = await sql<{ id: string }[]>`
     select encode(id, 'hex') as id from (
-      (select id from jobs where finished_ms is null and not is_light order by received_ms desc)
+      (select id from jobs where finished_ms is null and (not is_light or received_ms < ${Date.now() - 2000})
+        order by received_ms desc)
       union all select feedback_id from invoices
       union all select distinct job from watches
     ) named limit ${limit}`

@@ -4,28 +4,26 @@ import { bytes } from './jobs.js'
 
 export interface OpenInvoice {
   job: string
+  /** The id of the payment-required event. */
+  bill: string
   millisats: number
   paymentHash: string
   expiresAt: number
 }
 
 const COLUMNS = (sql: Sql) =>
-  sql`encode(job, 'hex') as job, millisats, payment_hash as "paymentHash", expires_at as "expiresAt"`
+  sql`encode(job, 'hex') as job, encode(feedback_id, 'hex') as bill, millisats, payment_hash as "paymentHash", expires_at as "expiresAt"`
 
 /** Parks a queued job until it is paid. False if it is no longer queued. */
-export async function insertInvoice(
-  sql: Sql,
-  invoice: OpenInvoice,
-  feedback: { id: string; created_at: number },
-): Promise<boolean> {
+export async function insertInvoice(sql: Sql, invoice: OpenInvoice, billedAt: number): Promise<boolean> {
   const { count } = await sql`
     with parked as (
-      update jobs set state = 'unpaid', dated = ${feedback.created_at}
+      update jobs set state = 'unpaid', dated = ${billedAt}
       where id = ${bytes(invoice.job)} and state = 'queued' and not exists (select from payments where job = id)
       returning id
     )
     insert into invoices (job, feedback_id, millisats, payment_hash, issued_at, expires_at, next_lookup_at)
-    select id, ${bytes(feedback.id)}, ${invoice.millisats}, ${invoice.paymentHash}, ${now()}, ${invoice.expiresAt}, ${now() + 1}
+    select id, ${bytes(invoice.bill)}, ${invoice.millisats}, ${invoice.paymentHash}, ${now()}, ${invoice.expiresAt}, ${now() + 1}
     from parked`
   return count === 1
 }

@@ -1,7 +1,7 @@
 import { hostOf } from '../nostr/relay-url.js'
 import { now } from '../runtime/clock.js'
 import type { Sql } from './database.js'
-import { bytes } from './jobs.js'
+import { bytes, isRegular } from './jobs.js'
 
 export interface Watch {
   job: string
@@ -9,22 +9,34 @@ export interface Watch {
   checkedAt: number
 }
 
+/** As it would be with the watches that are asked for. */
 export interface WatchLoad {
-  /** Of the customer. */
+  /** Of the customer, and of everyone. */
   own: number
-  /** Distinct relays, the ones asked about included: in all, and on the fullest of their hosts. */
+  all: number
+  /** Distinct relays: in all, and on the fullest of the hosts asked about. */
   relays: number
   onHost: number
+  isRegular: boolean
 }
 
-export async function watchLoad(sql: Sql, customer: string, urls: string[]): Promise<WatchLoad> {
+export async function watchLoad(sql: Sql, job: string, customer: string, urls: string[]): Promise<WatchLoad> {
   const [row] = await sql<[WatchLoad]>`
     with asked as (select * from unnest(${urls}::text[], ${urls.map(hostOf)}::text[]) as t (url, host)),
-    watched as (select url, host from watches union select * from asked)
-    select (select count(*) from watches join jobs on id = job where customer = ${bytes(customer)}) as own,
+    others as (select * from watches where job <> ${bytes(job)}),
+    watched as (select url, host from others union select * from asked)
+    select (select count(*) from others join jobs on id = job where customer = ${bytes(customer)}) + ${urls.length}::int as own,
+      (select count(*) from others) + ${urls.length}::int as all,
       (select count(*) from watched) as relays,
-      (select count(*) from watched where host in (select host from asked) group by host order by 1 desc limit 1) as "onHost"`
+      (select count(*) from watched where host in (select host from asked) group by host order by 1 desc limit 1) as "onHost",
+      ${isRegular(sql, sql`${bytes(customer)}::bytea`)} as "isRegular"`
   return row
+}
+
+/** Until the transaction ends, no other adds watches and the job cannot be cancelled. False if it has ended. */
+export async function lockWatches(sql: Sql, job: string): Promise<boolean> {
+  await sql`select pg_advisory_xact_lock('watches'::regclass::oid::integer, 0)`
+  return (await sql`select from jobs where id = ${bytes(job)} and finished_ms is null for share`).length > 0
 }
 
 export async function insertWatches(

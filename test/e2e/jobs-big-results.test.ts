@@ -39,15 +39,27 @@ test('the events come as numbered chunks that can each be read alone, without th
   expect(idsOf(lines.map((line) => JSON.parse(line)))).toEqual(idsOf(notes))
 })
 
-test.each([undefined, 'nip04', 'nip44'])(
+const asking = { relays: [home[0].url], provider: bot.pubkey, secretKey: recipient.secret, output: NDJSON }
+
+test.each(['nip04', 'nip44'])(
   'the client puts them together (%s), with the messages of its own key',
   async (encrypt) => {
-    const options = { relays: [home[0].url], provider: bot.pubkey, secretKey: recipient.secret, encrypt }
-    const { result, events } = await ask('sync-range', { ...options, inputs: [source.url], output: NDJSON })
+    const { result, events } = await ask('sync-range', { ...asking, encrypt, inputs: [source.url] })
     expect(result.delivery).toMatchObject({ withheld: 0, digest: result.digest })
     expect(idsOf(events)).toEqual(idsOf([...notes, ...messages]))
   },
 )
+
+test("not even the customer's own messages are sent in clear", async () => {
+  const { events } = await ask('sync-range', { ...asking, inputs: [source.url] })
+  expect(idsOf(events)).toEqual(idsOf(notes))
+})
+
+test('the client says so when a chunk never comes', async () => {
+  home[0].set({ write: (event) => (tag(event, 'chunk')?.[1] === '2' ? 'blocked: no' : undefined) })
+  const asked = ask('sync-range', { ...asking, inputs: [source.url], patienceMs: 4000 })
+  await expect(asked.finally(() => home[0].set({ write: undefined }))).rejects.toThrow(/not all of the \d+ chunks/)
+})
 
 test('the command prints them', async () => {
   const { stdout, stderr } = await site.run([

@@ -2,7 +2,7 @@ import { describe, expect, onTestFinished, test } from 'vitest'
 import { now } from '../../src/runtime/clock.js'
 import { startBunker } from '../support/bunker.js'
 import { decrypt, encryptedRequest, makeRequest, statusOf } from '../support/customer.js'
-import { makeEvent, makeKey } from '../support/events.js'
+import { makeEvent, makeEvents, makeKey } from '../support/events.js'
 import { sharedProvider, testProvider } from '../support/provider.js'
 
 const admin = makeKey()
@@ -74,7 +74,7 @@ describe.concurrent('watch-relay', () => {
     return request
   }
 
-  test('each change goes to just those who watch that relay, until they cancel', async () => {
+  test('each change goes to just those who watch that relay, until they cancel', async ({ expect }) => {
     const [flaky, steady] = await Promise.all([relay(), relay()])
     const key = makeKey()
     const [stays, leaves, other] = [await watch(flaky), await watch(flaky, key), await watch(steady)]
@@ -92,7 +92,31 @@ describe.concurrent('watch-relay', () => {
     await expect.poll(() => [stays, leaves, other].map(verdicts)).toEqual([[false, true], [false], []])
   })
 
-  test('one failed check alone raises no alert', async () => {
+  test("requests at the same time cannot get past a customer's limit", async () => {
+    const key = makeKey()
+    const inputs = Array.from({ length: 10 }, (_, n) => ['i', `ws://127.0.6.${n + 1}:1`])
+    const answers = await Promise.all(Array.from({ length: 13 }, () => client.ask(5766, inputs, key)))
+    expect(answers.filter((answer) => typeof answer === 'string')).toEqual(
+      Array(3).fill(expect.stringMatching(/100 watches/)),
+    )
+  })
+
+  test('an encrypted watch alerts in cipher, or not at all', async ({ expect }) => {
+    const [target, key] = [await relay(), makeKey()]
+    const [readable, unreadable] = [1, 2].map(() => encryptedRequest(5766, [['i', target.url]], key, bot.pubkey))
+    await Promise.all([readable, unreadable].map((request) => client.send(request).then(() => client.final(request))))
+    // As after a change of the bot's key.
+    const garbled = JSON.stringify({ ...unreadable, content: 'x'.repeat(200) })
+    await sql`update jobs set request = ${garbled} where id = decode(${unreadable.id}, 'hex')`
+    await target.stop()
+    await makeDue(target)
+    await expect.poll(() => isLookedAt(target)).toBe(true)
+    const alert = await client.reply(readable, 'partial')
+    expect(JSON.parse(decrypt('nip44', key, bot.pubkey, alert.content))).toMatchObject({ online: false })
+    expect(await sql`select from own_events where json like ${`%:${target.port}/%`}`).toEqual([])
+  })
+
+  test('one failed check alone raises no alert', async ({ expect }) => {
     const target = await relay()
     const request = await watch(target)
     await expect.poll(now).toBeGreaterThan(request.created_at + 2)
@@ -123,4 +147,12 @@ test('a remote signer signs and decrypts, also after its relay dropped and the b
   const result = await patron.final(request)
   expect(result.pubkey).toBe(user.pubkey)
   expect(JSON.parse(decrypt('nip44', key, user.pubkey, result.content))).toHaveProperty('monitors')
+
+  bunker.relay.set({ maxEventBytes: 65_536 })
+  const source = await provider.relay({ events: makeEvents(60, () => ({ content: '"'.repeat(500) })) })
+  const large = [
+    ['i', source.url],
+    ['output', 'application/x-ndjson'],
+  ]
+  expect(await patron.ask(5761, large)).toMatchObject({ delivery: { events: 60 } })
 })

@@ -1,12 +1,12 @@
 import { randomBytes } from 'node:crypto'
 import { afterAll, expect, onTestFinished, test } from 'vitest'
 import { isFinal, makeRequest, statusOf, tag } from '../support/customer.js'
-import { makeKey } from '../support/events.js'
+import { makeEvent, makeKey } from '../support/events.js'
 import { sharedProvider, testProvider } from '../support/provider.js'
 import { makeZapReceipt, startWallet } from '../support/wallet.js'
 
 const PRICE = 21_000
-const settings = { dvm: { prices: { 'check-relay': PRICE } } }
+const settings = { dvm: { prices: { 'check-relay': PRICE, 'sync-range': PRICE } } }
 const wallet = await startWallet()
 afterAll(wallet.stop)
 const { bot, client, customer, relay, sql } = await sharedProvider({ settings, env: { NWC_URL: wallet.url } })
@@ -43,6 +43,12 @@ test('other jobs stay free, and nobody is billed for a refusal', async () => {
   const before = made()
   expect(await client.ask(5762, [])).toHaveProperty('monitors')
   expect(await client.ask(5760, [['i', 'ws://10.0.0.1']])).toMatch(/^blocked: /)
+  const backwards = [
+    ['i', (await relay()).url],
+    ['param', 'since', '1h'],
+    ['param', 'until', '2h'],
+  ]
+  expect(await client.ask(5761, backwards)).toMatch(/^invalid: since is later/)
   expect(made()).toBe(before)
 })
 
@@ -77,19 +83,37 @@ test('an invoice that expires unpaid ends the job', async () => {
   expect(await client.answer(request)).toMatch(/^restricted: the invoice expired unpaid/)
 })
 
-test('a payment made while the bot was down counts, also with a wallet that knows only NIP-04', async () => {
+test('a job that awaits payment can be cancelled', async () => {
+  const key = makeKey()
+  const request = makeRequest(5761, [['i', (await relay()).url]], key)
+  await client.send(request)
+  await client.reply(request, 'payment-required')
+  await client.send(makeEvent({ kind: 5, tags: [['e', request.id]] }, key))
+  expect(await client.answer(request)).toMatch(/^unavailable: the job was cancelled/)
+})
+
+test('a payment or zap made while the bot was down counts, also with a wallet that knows only NIP-04', async () => {
   const old = await startWallet({ cipher: 'nip04' })
   onTestFinished(old.stop)
   const provider = await testProvider({ settings, env: { NWC_URL: old.url } })
   const first = await provider.site.start()
   const patron = await provider.customer(provider.home[0].url)
   const { request, invoice } = await order([], patron)
+  const zapped = await order([], patron)
   await first.stop('SIGKILL')
   old.pay(invoice)
-  await provider.sql`update invoices set expires_at = 0`
+  provider.home[0].add(zap(zapped.bill.id, { server: old.zapper, recipient: first.pubkey }))
+  // The wallet's "unpaid" then comes before the receipt.
+  provider.home[0].set({ delay: { open: 1500 } })
+  await provider.sql`update invoices set expires_at = extract(epoch from now()) - 60, next_lookup_at = 0`
   await provider.site.start()
-  await patron.final(request)
-  expect(patron.replies(request).filter(isFinal).map(statusOf)).toEqual(['result'])
-  expect(old.calls.filter(({ method }) => method === 'make_invoice')).toMatchObject([{ cipher: 'nip04' }])
+  for (const paid of [request, zapped.request]) {
+    await patron.final(paid)
+    expect(patron.replies(paid).filter(isFinal).map(statusOf)).toEqual(['result'])
+  }
+  expect(old.calls.filter(({ method }) => method === 'make_invoice')).toMatchObject([
+    { cipher: 'nip04' },
+    { cipher: 'nip04' },
+  ])
   expect(wallet.calls[0].cipher).toBe('nip44')
 })

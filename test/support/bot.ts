@@ -84,7 +84,7 @@ export function installation(
 
   async function end() {
     await Promise.all([...children].map((child) => child.kill('SIGKILL') && once(child, 'exit')))
-    if (existsSync(join(dataDir, 'postgres', 'postmaster.pid'))) await postgres().stop()
+    if (existsSync(join(dataDir, 'postgres.password'))) await postgres().stop()
   }
 
   const remove = () => end().then(folder.remove)

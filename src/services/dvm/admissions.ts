@@ -7,7 +7,8 @@ import { type Lane, taskName } from './tasks.js'
 const BATCH = 200
 /** Light jobs take milliseconds, so many more of them may wait. */
 const LIGHT_QUEUE_FACTOR = 10
-const NEWCOMER_PRIORITY = 1000
+/** A new key's first job ranks with the job of a regular who has this many waiting. */
+const NEWCOMER_PRIORITY = 5
 const LOWEST_PRIORITY = 2 ** 15 - 1
 
 interface Candidate extends NewJob {
@@ -21,7 +22,7 @@ export type Admit = (candidate: Candidate) => Promise<Outcome>
 
 /**
  * For each candidate in turn, its priority in the queue or why there is no room. Whoever has the fewest jobs waiting
- * goes first, regulars go before new keys, and new keys together get half of the room.
+ * goes first, regulars have a head start, and new keys together get half of the room.
  */
 function placeInQueue(candidates: Candidate[], { open, regulars }: Backlog, maxQueued: number): (number | Problem)[] {
   const counts = new Map(open.map(({ customer, isLight, count }) => [`${customer} ${isLight}`, count]))

@@ -1,7 +1,6 @@
 import type { NostrEvent } from '../../nostr/event.js'
 import { MAX_CHUNKS, NDJSON, packChunks } from '../../nostr/event-chunks.js'
-import { type Draft, feedbackDraft, fitsInEvent, resultDraft } from '../../nostr/job-reply.js'
-import { cipherOf } from '../../nostr/job-request.js'
+import { type Draft, feedbackDraft, resultDraft } from '../../nostr/job-reply.js'
 import { HOUR, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import type { Replies, Thread } from './replies.js'
@@ -40,7 +39,8 @@ export class Delivery {
           ['expiration', String(now() + CHUNK_LIFE_SECONDS)],
         ],
       })
-    const contents = await packChunks(pages, isGzip, (content) => this.fits(chunk(content, MAX_CHUNKS, MAX_CHUNKS)))
+    const fits = (content: string): boolean => this.replies.fits(this.thread, chunk(content, MAX_CHUNKS, MAX_CHUNKS))
+    const contents = await packChunks(pages, isGzip, fits)
     this.chunks = contents?.map((content, index) => chunk(content, index + 1, contents.length)) ?? []
     return contents?.length
   }
@@ -50,7 +50,7 @@ export class Delivery {
     const fitting = (result: Result | undefined): Draft => {
       if (result === undefined) throw new Problem('invalid', 'the result does not fit in an event; ask for less')
       const draft = resultDraft(thread.request, JSON.stringify(result))
-      return this.fits(draft) ? draft : fitting(shrink(result))
+      return replies.fits(thread, draft) ? draft : fitting(shrink(result))
     }
     const draft = fitting(whole)
 
@@ -62,9 +62,5 @@ export class Delivery {
     const answer = await replies.sign(thread, draft)
     const success = await replies.feedback(thread, { status: 'success' })
     await replies.finish(thread, 'done', answer, [...partials, answer, success])
-  }
-
-  private fits(draft: Draft): boolean {
-    return fitsInEvent(draft, cipherOf(this.thread.request))
   }
 }

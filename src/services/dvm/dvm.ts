@@ -76,7 +76,7 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     await inbox.open()
     await announcer.announceJobs()
     this.keep('listening', TEND_MS, () => inbox.tend())
-    this.keep('looking up invoices', TEND_MS, () => payments.lookUp(signal))
+    this.keep('looking up invoices', TEND_MS, () => payments.lookUp((filter) => inbox.stored(filter), signal))
     this.keep('finding stranded jobs', 2 * TEND_MS, () => runner.queueStranded())
     this.keep('watching relays', 2 * TEND_MS, () => watcher.tend(signal))
     this.keep('announcing', 2 * TEND_MS, () => announcer.introduce(inbox.connections, signal))

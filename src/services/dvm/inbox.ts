@@ -1,5 +1,6 @@
 import type NDK from '@nostr-dev-kit/ndk'
 import type { NDKFilter, NDKSubscription } from '@nostr-dev-kit/ndk'
+import type { Filter } from 'nostr-tools/filter'
 import { createNdk } from '../../net/ndk.js'
 import type { RelayConnection } from '../../net/relay-connection.js'
 import { readAllStored, readStored } from '../../net/stored-events.js'
@@ -19,6 +20,7 @@ const RENEW_SECONDS = 5 * MINUTE
 /** What fits in a relay's 128 KiB message, in filters of a size that relays take. */
 const MAX_FOLLOWED = 1000
 const IDS_PER_FILTER = 250
+const REFOLLOW_MS = 5000
 
 interface HomeRelay {
   url: string
@@ -39,6 +41,7 @@ export class Inbox {
   private followUps?: NDKSubscription
   /** The ids that `followUps` asks for; undefined when it has to be made anew. */
   private followed?: string
+  private refollow?: NodeJS.Timeout
   private renewedAt = 0
 
   constructor(
@@ -70,6 +73,15 @@ export class Inbox {
   /** The connections that are open now. */
   get connections(): RelayConnection[] {
     return this.relays.flatMap(({ connection }) => connection ?? [])
+  }
+
+  /** One page from each home relay. `isWhole` is false if one of them gave no answer. */
+  async stored(filter: Filter): Promise<{ events: NostrEvent[]; isWhole: boolean }> {
+    const reading = { signer: this.context.signer, signal: this.signal }
+    const pages = await Promise.all(
+      this.relays.map(({ connection }) => connection && readStored(connection, filter, reading)),
+    )
+    return { events: pages.flatMap((page) => page ?? []), isWhole: !pages.includes(undefined) }
   }
 
   health(): Health {
@@ -119,12 +131,20 @@ export class Inbox {
   /** Neither a kind 5 nor a zap receipt has to name the bot's job kinds, so they are asked for by the ids they name. */
   private follow(ids: string[]): void {
     if (this.followed === ids.join() || this.signal.aborted) return
-    const filters = Array.from({ length: Math.ceil(ids.length / IDS_PER_FILTER) }, (_, index) => ({
+    const filters: NDKFilter[] = Array.from({ length: Math.ceil(ids.length / IDS_PER_FILTER) }, (_, index) => ({
       kinds: [DELETION_KIND, ZAP_RECEIPT_KIND],
       '#e': ids.slice(index * IDS_PER_FILTER, (index + 1) * IDS_PER_FILTER),
     }))
+    // For those that the list has no room for: most clients do name the kind, and every receipt names the bot.
+    if (ids.length === MAX_FOLLOWED) {
+      filters.push({ kinds: [DELETION_KIND], '#k': this.kinds.map(String), limit: 0 })
+      filters.push({ kinds: [ZAP_RECEIPT_KIND], '#p': [this.context.signer.pubkey], limit: 0 })
+    }
     const askAgain = (): void => {
-      this.followed = undefined
+      this.refollow ??= setTimeout(() => {
+        this.refollow = undefined
+        this.followed = undefined
+      }, REFOLLOW_MS).unref()
     }
     this.followUps?.stop()
     this.followed = ids.join()

@@ -10,7 +10,6 @@ import { Problem } from '../../runtime/problem.js'
 import { withSignal } from '../../runtime/signals.js'
 import { eventsById } from '../../store/events.js'
 import { loadJob } from '../../store/jobs.js'
-import type { Destination } from '../../store/outbox.js'
 import { visibleIds } from '../../store/visibility.js'
 import type { Context } from '../context.js'
 import type { Thread } from './replies.js'
@@ -19,13 +18,14 @@ import type { Thread } from './replies.js'
 const UNKNOWN_JOB_PATIENCE_MS = 10_000
 const OPEN_JOB_PATIENCE_MS = 3_600_000
 const MAX_REFERENCES = 10
+const MAX_HINTS = 3
 
-const named = z.object({ url: z.string() })
+const withUrl = z.object({ url: z.string() })
 const relaysInResult = z.union([
-  z.object({ relays: z.array(named) }).transform(({ relays }) => relays.map(({ url }) => url)),
-  z.object({ relay: named }).transform(({ relay }) => [relay.url]),
+  z.object({ relays: z.array(withUrl) }).transform(({ relays }) => relays.map(({ url }) => url)),
+  z.object({ relay: withUrl }).transform(({ relay }) => [relay.url]),
   z.object({ watching: z.array(z.string()) }).transform(({ watching }) => watching),
-  named.transform(({ url }) => [url]),
+  withUrl.transform(({ url }) => [url]),
 ])
 
 const validUrls = (texts: string[]): string[] =>
@@ -34,11 +34,23 @@ const validUrls = (texts: string[]): string[] =>
 const isReference = ({ type, value }: JobInput): boolean =>
   type === 'event' || type === 'job' || /^(nostr:)?(note|nevent)1\w{50,}$/i.test(value.trim())
 
+type Reference = JobInput & { id: string }
+
+function hintsOf({ value, relay }: Reference): string[] {
+  const pointer = /nevent1/i.test(value) ? decode(value.trim().toLowerCase().replace('nostr:', '')) : undefined
+  return validUrls([relay ?? '', ...((pointer?.type === 'nevent' && pointer.data.relays) || [])]).slice(0, MAX_HINTS)
+}
+
+function relaysIn(event: NostrEvent | undefined): string[] {
+  if (!event) throw new Problem('not-found', 'the input event was not found; name a relay that has it in the i tag')
+  return validUrls(event.tags.flatMap(([name, value]) => ((name === 'r' || name === 'relay') && value ? [value] : [])))
+}
+
 /** Turns a job's `event` and `job` inputs into the relays that they name. */
 export class RelayInputs {
   constructor(
     private readonly context: Context,
-    /** Whether a stranger's relay may be dialled once more. */
+    /** Whether a relay may be dialled once more. */
     private readonly mayDial: (url: string) => boolean,
   ) {}
 
@@ -52,13 +64,16 @@ export class RelayInputs {
     const references = inputs.filter(isReference)
     if (references.length === 0) return { inputs, omitted: 0 }
     if (references.length > MAX_REFERENCES) throw new Problem('invalid', `give at most ${MAX_REFERENCES} inputs`)
-    const lists = await Promise.all(
-      references.map(async (input) => {
-        const id = parseOrRefuse(typedEventId, input.value, 'input: ')
-        return input.type === 'job' ? this.fromJob(id, thread) : this.fromEvent(id, input, thread, signal)
-      }),
+    const named = references.map((input) => ({ ...input, id: parseOrRefuse(typedEventId, input.value, 'input: ') }))
+    // Jobs first: while one is waited for, this runs again and again.
+    const fromJobs = await Promise.all(named.map(({ id, type }) => (type === 'job' ? this.fromJob(id, thread) : [])))
+    if (fromJobs.includes(undefined)) return undefined
+    const events = await this.events(
+      named.filter(({ type }) => type !== 'job'),
+      thread,
+      signal,
     )
-    if (lists.includes(undefined)) return undefined
+    const lists = named.map(({ id, type }, index) => (type === 'job' ? fromJobs[index] : relaysIn(events.get(id))))
     // One private address in somebody's relay list must not cost the rest.
     const urls = [...new Set(lists.flatMap((list) => list ?? []))].filter((url) => !this.context.dialer.screen(url))
     const direct = inputs.filter((input) => !isReference(input))
@@ -89,40 +104,37 @@ export class RelayInputs {
     return relaysInResult.safeParse(result).data ?? []
   }
 
-  private async fromEvent(id: string, input: JobInput, thread: Thread, signal: AbortSignal): Promise<string[]> {
-    const { config, db } = this.context
+  /** From the archive, or else over one connection to each relay that may have some. */
+  private async events(wanted: Reference[], thread: Thread, parent: AbortSignal): Promise<Map<string, NostrEvent>> {
+    const found = new Map<string, NostrEvent>()
+    if (wanted.length === 0) return found
+    const { config, db, dialer } = this.context
     const audience = { pubkeys: [thread.request.pubkey], publicUrl: config.http.public_url }
-    const [held] = await eventsById(db.sql, [...(await visibleIds(db.sql, [id], audience))])
-    const event = held ?? (await this.fetchEvent(id, input, signal))
-    if (!event) throw new Problem('not-found', 'the input event was not found; name a relay that has it in the i tag')
-    return validUrls(
-      event.tags.flatMap(([name, value]) => ((name === 'r' || name === 'relay') && value ? [value] : [])),
-    )
-  }
+    const ids = wanted.map(({ id }) => id)
+    for (const event of await eventsById(db.sql, [...(await visibleIds(db.sql, ids, audience))]))
+      found.set(event.id, event)
+    const missing = wanted.filter(({ id }) => !found.has(id))
+    if (missing.length === 0) return found
 
-  private fetchEvent(id: string, { value, relay }: JobInput, parent: AbortSignal): Promise<NostrEvent | undefined> {
-    const { config, dialer } = this.context
-    const pointer = /nevent1/i.test(value) ? decode(value.trim().toLowerCase().replace('nostr:', '')) : undefined
-    const hints = validUrls([relay ?? '', ...((pointer?.type === 'nevent' && pointer.data.relays) || [])])
-    const sources: Destination[] = [
+    const sources = [
       ...config.nostr.relays.map((url) => ({ url, trusted: true })),
-      ...hints
-        .slice(0, 3)
-        .filter(this.mayDial)
-        .map((url) => ({ url, trusted: false })),
+      ...[...new Set(missing.flatMap(hintsOf))].map((url) => ({ url, trusted: false })),
     ]
-    const found = new AbortController()
-    return withSignal({ parents: [parent, found.signal] }, async (signal) => {
-      const answers = await Promise.all(
-        sources.map(async (source) => {
+    const allowed = sources.filter(({ url }) => this.mayDial(url))
+    const filter = { ids: [...new Set(missing.map(({ id }) => id))] }
+    const isAllFound = (): boolean => ids.every((id) => found.has(id))
+    const enough = new AbortController()
+    await withSignal({ parents: [parent, enough.signal] }, (signal) =>
+      Promise.all(
+        allowed.map(async (source) => {
           // No login: the customer must not read through the bot what only the bot may read.
-          const [event] = (await fetchStored(dialer, source, { ids: [id] }, { signal })) ?? []
-          if (event) found.abort()
-          return event
+          for (const event of (await fetchStored(dialer, source, filter, { signal })) ?? []) found.set(event.id, event)
+          if (isAllFound()) enough.abort()
         }),
-      )
-      parent.throwIfAborted()
-      return answers.find(Boolean)
-    })
+      ),
+    )
+    parent.throwIfAborted()
+    if (isAllFound() || allowed.length === sources.length) return found
+    throw new Problem('rate-limited', 'too many jobs are looking for events on those relays; try again in a minute')
   }
 }

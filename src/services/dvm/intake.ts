@@ -3,7 +3,7 @@ import { expirationOf, type NostrEvent, tagValues } from '../../nostr/event.js'
 import { MAX_REQUEST_BYTES } from '../../nostr/job-reply.js'
 import { HOUR, MINUTE, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
-import { insertJobs, type NewJob } from '../../store/jobs.js'
+import type { NewJob } from '../../store/jobs.js'
 import type { Context } from '../context.js'
 import { type Admit, admitting } from './admissions.js'
 import { Allowance } from './allowance.js'
@@ -130,8 +130,6 @@ export class Intake {
       this.allowance.take(`told ${problem.code} ${request.pubkey}`, 1) &&
       this.allowance.take('told', REFUSALS_PER_MINUTE)
     if (!isTold) return refused(`${problem.code}: ${problem.message}`)
-    if ((await insertJobs(this.context.db.sql, [row])).size === 0) return DUPLICATE
-    await this.replies.fail(await this.replies.open({ ...row, receivedMs: Date.now(), dated: 0 }), problem)
-    return TAKEN
+    return (await this.replies.refuse(row, problem)) ? TAKEN : DUPLICATE
   }
 }

@@ -42,6 +42,11 @@ export interface Job<Abilities = never, Input = unknown, Params extends z.ZodObj
   result: z.ZodType<Result>
   /** For the guard and the limits on each host, which are applied before any payment. */
   targets?(input: Input, params: z.output<Params>): Target[]
+  /** Throws the Problem that `run` would, where that can be known before any payment. */
+  precheck?(
+    call: Pick<Call<Input, z.output<Params>>, 'id' | 'customer' | 'input' | 'params'>,
+    abilities: Abilities,
+  ): unknown
   /** Throws a Problem to refuse. It runs again if the process dies before the result is stored. */
   run(call: Call<Input, z.output<Params>>, abilities: Abilities): Promise<Result>
   /** A smaller form of a result that does not fit in an event. It is applied until one does. */

@@ -1,6 +1,6 @@
 import { Counter, Histogram } from 'prom-client'
 import type { NostrEvent } from '../../nostr/event.js'
-import { type Draft, type Feedback, feedbackDraft } from '../../nostr/job-reply.js'
+import { type Draft, type Feedback, feedbackDraft, fitsInEvent } from '../../nostr/job-reply.js'
 import { cipherOf, type Order, parseHiddenTags, readOrder } from '../../nostr/job-request.js'
 import { hostOf, normalizeRelayUrl } from '../../nostr/relay-url.js'
 import { batched } from '../../runtime/batcher.js'
@@ -8,7 +8,7 @@ import { now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import { hideSecrets } from '../../runtime/secrets.js'
 import type { Sql } from '../../store/database.js'
-import { type Ending, type FinalState, finishJobs, type StoredJob } from '../../store/jobs.js'
+import { type Ending, type FinalState, finishJobs, insertJobs, type NewJob, type StoredJob } from '../../store/jobs.js'
 import { type Destination, type Publication, publish } from '../../store/outbox.js'
 import type { Context } from '../context.js'
 import { Allowance } from './allowance.js'
@@ -72,7 +72,14 @@ export class Replies {
   async open({ name, request, receivedMs, dated }: Request): Promise<Thread> {
     const hidden = await this.hiddenTags(request)
     const order = readOrder([...request.tags, ...(hidden ?? [])])
-    return { name, request, receivedMs, dated, order: hidden && order, relays: this.destinations(order.relays) }
+    return {
+      name,
+      request,
+      receivedMs,
+      dated,
+      order: hidden && order,
+      relays: this.destinations(request, order.relays),
+    }
   }
 
   /** Clients replace a status only with one dated strictly later. */
@@ -80,6 +87,10 @@ export class Replies {
     thread.dated = Math.max(now(), thread.dated + 1)
     const request = thread.order ? thread.request : { ...thread.request, tags: [] }
     return this.sign(thread, feedbackDraft(request, feedback), thread.dated)
+  }
+
+  fits({ request }: Thread, draft: Draft): boolean {
+    return fitsInEvent(draft, cipherOf(request), this.context.signer.isRemote)
   }
 
   async sign({ request, order }: Thread, draft: Draft, created_at = now()): Promise<NostrEvent> {
@@ -104,17 +115,34 @@ export class Replies {
 
   /** Stores the final `answer` and owes `events` to the relays, unless the job has been answered. */
   async finish(thread: Thread, state: FinalState, answer: NostrEvent, events = [answer]): Promise<void> {
-    const { name, request, dated, relays } = thread
+    const { request, dated, relays } = thread
     const publications = events.map((event) => ({ event, relays }))
-    if (!(await this.commit({ id: request.id, state, answer, dated, publications }))) return
-    const durationMs = Date.now() - thread.receivedMs
-    this.finished.inc({ job: name, state })
-    this.duration.observe({ job: name }, durationMs / 1000)
-    this.context.log.info({ component: 'dvm', job: name, id: request.id, durationMs }, `job ${state}`)
+    if (await this.commit({ id: request.id, state, answer, dated, publications })) this.count(thread, state)
   }
 
   async fail(thread: Thread, problem: Problem, state: FinalState = 'failed'): Promise<void> {
     await this.finish(thread, state, await this.feedback(thread, errorFeedback(problem)))
+  }
+
+  /** Stores a new request together with its error, so that it can never run. False if it was taken before. */
+  async refuse(job: NewJob, problem: Problem): Promise<boolean> {
+    const thread = await this.open({ ...job, receivedMs: Date.now(), dated: 0 })
+    const answer = await this.feedback(thread, errorFeedback(problem))
+    const isNew = await this.context.db.sql.begin(async (sql) => {
+      if ((await insertJobs(sql, [job])).size === 0) return false
+      await finishJobs(sql, [{ id: job.request.id, state: 'failed', answer, dated: thread.dated }])
+      await this.store(sql, thread, [answer])
+      return true
+    })
+    if (isNew) this.count(thread, 'failed')
+    return isNew
+  }
+
+  private count({ name, request, receivedMs }: Thread, state: FinalState): void {
+    const durationMs = Date.now() - receivedMs
+    this.finished.inc({ job: name, state })
+    this.duration.observe({ job: name }, durationMs / 1000)
+    this.context.log.info({ component: 'dvm', job: name, id: request.id, durationMs }, `job ${state}`)
   }
 
   private async hiddenTags(request: NostrEvent): Promise<string[][] | undefined> {
@@ -129,7 +157,7 @@ export class Replies {
     }
   }
 
-  private destinations(asked: string[]): Destination[] {
+  private destinations(request: NostrEvent, asked: string[]): Destination[] {
     const { config, dialer } = this.context
     const normalise = (text: string): string[] => {
       const parsed = normalizeRelayUrl(text, 'typed')
@@ -138,10 +166,11 @@ export class Replies {
     const home = config.nostr.relays.map((url) => ({ url, trusted: true }))
     if (asked.length === 0) return home
     const reached = new Set([...config.nostr.relays, config.http.public_url ?? ''].flatMap(normalise))
+    const limit = config.dvm.rate_limit.per_host_per_minute * REPLIES_PER_DIAL
     const others = [...new Set(asked.slice(0, 50).flatMap(normalise))]
       .filter((url) => !reached.has(url) && !dialer.screen(url))
       .slice(0, MAX_REPLY_RELAYS)
-      .filter((url) => this.allowance.take(hostOf(url), config.dvm.rate_limit.per_host_per_minute * REPLIES_PER_DIAL))
+      .filter((url) => this.allowance.take(hostOf(url), limit, `${request.id} ${url}`))
     return [...home, ...others.map((url) => ({ url, trusted: false }))]
   }
 }

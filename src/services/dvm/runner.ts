@@ -1,4 +1,4 @@
-import { expirationOf } from '../../nostr/event.js'
+import { expirationOf, type NostrEvent } from '../../nostr/event.js'
 import { cipherOf } from '../../nostr/job-request.js'
 import { parseOrRefuse } from '../../nostr/parse-or-refuse.js'
 import { hostOf } from '../../nostr/relay-url.js'
@@ -13,9 +13,10 @@ import { RelayInputs } from './inputs.js'
 import type { Job, Target } from './job.js'
 import type { Payments } from './payments.js'
 import type { Replies, Thread } from './replies.js'
-import { firstLane, type JobTask, type Lane, queueJob } from './tasks.js'
+import { firstLane, type JobTask, type Lane, queueJob, SYNCS_FOR_A_CUSTOMER } from './tasks.js'
 
 const STRANDED_MS = 3000
+const TURN_SECONDS = 3
 /** Starts after which `unavailable` is the answer. */
 const MAX_UNAVAILABLE = 2
 /** A job that throws is given up after this many starts; one that never gets to throw, just before the queue would. */
@@ -33,6 +34,8 @@ interface Attempt {
 /** Takes a stored request from its queue task to its final answer. */
 export class Runner<Abilities> {
   private readonly running = new Map<string, AbortController>()
+  /** The customers of the running syncs, by job. */
+  private readonly syncs = new Map<string, string>()
   private readonly hosts = new Allowance()
   private readonly relayInputs: RelayInputs
 
@@ -76,6 +79,9 @@ export class Runner<Abilities> {
     try {
       const stored = known ?? (await loadJob(this.context.db.sql, task.id))
       if (stored?.state !== 'queued' || (stored.isForwarded && lane !== 'sync')) return
+      if (lane === 'sync' && !this.takeTurn(stored.request)) {
+        return await queueJob(this.context.queue, this.context.db.sql, lane, task, now() + TURN_SECONDS)
+      }
       const thread = await this.replies.open(stored)
       // What has been paid for is done, however late.
       const expiresAt = stored.isPaid ? undefined : expirationOf(stored.request)
@@ -92,8 +98,14 @@ export class Runner<Abilities> {
         }
       })
     } finally {
-      if (this.running.get(task.id) === cancelled) this.running.delete(task.id)
+      if (this.running.get(task.id) === cancelled) for (const map of [this.running, this.syncs]) map.delete(task.id)
     }
+  }
+
+  private takeTurn({ id, pubkey }: NostrEvent): boolean {
+    if ([...this.syncs.values()].filter((customer) => customer === pubkey).length >= SYNCS_FOR_A_CUSTOMER) return false
+    this.syncs.set(id, pubkey)
+    return true
   }
 
   /** Throws what is worth another try. */
@@ -122,8 +134,13 @@ export class Runner<Abilities> {
     const input = parseOrRefuse(job.input, resolved.inputs, 'input: ')
 
     const isAdmin = config.admin.allowed_pubkeys.includes(request.pubkey)
+    const isPrivate = cipherOf(request) !== undefined
+    const asked = { id: request.id, customer: request.pubkey, input, params }
     if (lane === firstLane(job) && !stored.isPaid && !isAdmin) {
-      await this.admit(job.targets?.(input, params) ?? [], signal)
+      await job.precheck?.(asked, this.abilities)
+      const targets = job.targets?.(input, params) ?? []
+      // What an encrypted job finds is not stored, and so answers no other.
+      await this.admit(isPrivate ? targets.map(({ url }) => ({ url })) : targets, signal)
       const price = config.dvm.prices[job.name]
       if (price) return this.payments.request(thread, price, signal)
     }
@@ -137,14 +154,11 @@ export class Runner<Abilities> {
     const delivery = new Delivery(this.replies, thread, (err) => log.debug({ err }, 'progress was not sent'))
     const result = await job.run(
       {
-        id: request.id,
-        customer: request.pubkey,
-        input,
-        params,
+        ...asked,
         omitted: resolved.omitted,
         output: order.output,
         age: now() - request.created_at,
-        isPrivate: cipherOf(request) !== undefined,
+        isPrivate,
         signal,
         progress: delivery.progress,
         sendLines: delivery.sendLines,

@@ -10,7 +10,9 @@ export interface JobTask {
 }
 
 /** Jobs that one process runs at once. */
-export const LANE_WORKERS: Record<Lane, number> = { quick: 16, check: 64, sync: 4 }
+export const LANE_WORKERS: Record<Lane, number> = { quick: 16, check: 64, sync: 8 }
+/** A sync may hold its worker for half an hour, so no customer gets them all. */
+export const SYNCS_FOR_A_CUSTOMER = 4
 
 export const taskName = (lane: Lane): string => `job-${lane}`
 

@@ -75,6 +75,8 @@ export class Watcher {
     const job = await loadJob(sql, id)
     if (job?.state !== 'done') return
     const thread = await this.replies.open(job)
+    // The key has changed, or a remote signer refuses: the alert could only go in clear.
+    if (!thread.order) return
     const info = `${check.url} is ${online ? 'online' : 'offline'}`
     const content = JSON.stringify({ ...check, nip11: null })
     const event = await this.replies.feedback(thread, { status: 'partial', info, content })

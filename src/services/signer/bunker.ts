@@ -70,6 +70,7 @@ export class Bunker implements Component, ReportsHealth {
   private signerFor(remote: NDKNip46Signer, pubkey: string, user: (pubkey: string) => NDKUser): Signer {
     return {
       pubkey,
+      isRemote: true,
       sign: async ({ kind, created_at, tags, content }) => {
         const unsigned = { pubkey, created_at, kind, tags, content }
         const sig = await this.call(remote.sign(unsigned))

@@ -10,6 +10,10 @@ export class SignerSlot implements Signer {
     return this.signer.pubkey
   }
 
+  get isRemote(): boolean | undefined {
+    return this.signer.isRemote
+  }
+
   async sign(template: EventTemplate): Promise<NostrEvent> {
     return this.signer.sign(template)
   }
