@@ -12,6 +12,8 @@ const FENCE_MS = 25_000
 const DEAD_AFTER_SECONDS = 35
 /** After an outage every row is old. Nobody is judged by age until all have had these beats to renew theirs. */
 const GRACE_BEATS = 5
+const ECHO_CHANNEL = 'relaysonde_beat'
+const UNHEARD_BEATS = 4
 
 export interface Lease {
   /** The names that were free, and are now held. */
@@ -28,8 +30,10 @@ export class Cluster implements Component, ReportsHealth {
   private standing = sharedController()
   private fence?: NodeJS.Timeout
   private goodBeats = 0
+  /** Beats since one last came back as a notification; undefined until one has. */
+  private unheard?: number
   private unreleased: { token: string; names: string[] }[] = []
-  private running?: { controller: AbortController; loop: Promise<void> }
+  private running?: { controller: AbortController; loop: Promise<void>; unlisten(): void }
 
   constructor(
     private readonly db: Database,
@@ -37,13 +41,17 @@ export class Cluster implements Component, ReportsHealth {
   ) {}
 
   async enable(): Promise<void> {
+    const unlisten = await this.db.listen(ECHO_CHANNEL, (id) => {
+      if (id === this.id) this.unheard = 0
+    })
     await this.beat()
     const controller = new AbortController()
-    this.running = { controller, loop: this.keepBeating(controller.signal) }
+    this.running = { controller, unlisten, loop: this.keepBeating(controller.signal) }
   }
 
   async disable(): Promise<void> {
     this.running?.controller.abort()
+    this.running?.unlisten()
     await this.running?.loop
     clearInterval(this.fence)
     this.loseStanding()
@@ -138,6 +146,20 @@ export class Cluster implements Component, ReportsHealth {
     this.goodBeats++
     await Promise.all(this.unreleased.splice(0).map(({ token, names }) => this.release(token, names)))
     await this.clearAwayTheDead()
+    await this.sendEcho()
+  }
+
+  /**
+   * After a failover a new connection may work while the old ones hang. The listening one is the oldest, so when it no
+   * longer hears this process's own beats, all are dropped.
+   */
+  private async sendEcho(): Promise<void> {
+    if (this.unheard !== undefined && ++this.unheard > UNHEARD_BEATS) {
+      this.unheard = undefined
+      this.log.warn('connections to the database have gone silent; making new ones')
+      return this.db.sever()
+    }
+    await this.db.sql`select pg_notify(${ECHO_CHANNEL}, ${this.id})`
   }
 
   private async clearAwayTheDead(): Promise<void> {

@@ -16,6 +16,8 @@ export function isOutage(error: unknown): boolean {
   return OUTAGE.test(codeOf(error) ?? '')
 }
 
+export const isDiskFull = (error: unknown): boolean => codeOf(error) === '53100'
+
 export function connect(url: string, maxConnections: number, newSocket = (): Socket => new Socket()): postgres.Sql {
   return postgres(url, {
     socket: ({ path }, host, port) =>

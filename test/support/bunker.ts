@@ -22,7 +22,7 @@ export async function startBunker(user) {
   const answer = (method, params, from) => {
     try {
       const result = methods[method](params, from)
-      return from === client ? { result } : { error: 'unknown client' }
+      return from === client ? { result } : { error: `unknown client: ${params}` }
     } catch (error) {
       return { error: error.message }
     }

@@ -5,6 +5,7 @@ import type { Component, Counts, Cyclic, Health, ReportsHealth } from '../../run
 import { Problem } from '../../runtime/problem.js'
 import { sharedController } from '../../runtime/signals.js'
 import { suggest } from '../../runtime/suggest.js'
+import { isDiskFull } from '../../store/database.js'
 import { CANCELLED_CHANNEL, pruneJobs } from '../../store/jobs.js'
 import type { Context } from '../context.js'
 import { HEARTBEAT_SECONDS } from './announcements.js'
@@ -21,6 +22,9 @@ import { type Checker, Watcher } from './watcher.js'
 
 const TEND_MS = 500
 const STOP_MS = 2500
+const DISK_FULL = "requests cannot be stored: the database's disk is full"
+/** Longer than the wait before a home relay's requests are read again. */
+const DISK_FULL_MS = 15_000
 
 /** What `app.ts` hands to the DVM besides the context. */
 export interface DvmParts<Abilities> {
@@ -41,6 +45,7 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
   private readonly runner: Runner<Abilities>
   private controller = sharedController()
   private readonly stops: (() => unknown)[] = []
+  private diskFullUntil = 0
   private running?: { inbox: Inbox; announcer: Announcer }
 
   constructor(
@@ -96,7 +101,7 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
 
   health(): Health {
     const health = this.running?.inbox.health() ?? { status: 'ok' }
-    const { trouble } = this.payments
+    const trouble = Date.now() < this.diskFullUntil ? DISK_FULL : this.payments.trouble
     return trouble
       ? { ...health, status: 'degraded', detail: [health.detail, trouble].filter(Boolean).join('; ') }
       : health
@@ -114,11 +119,18 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
 
   private async route(event: NostrEvent, isLate: boolean): Promise<Verdict> {
     const job = this.parts.jobs.find(({ kind }) => kind === event.kind)
-    if (job) return this.intake.take(event, job, isLate)
+    if (job) return this.intake.take(event, job, isLate).catch((error) => this.noteFailure(error))
     if (event.kind === DELETION_KIND) return cancelJobs(this.context.db.sql, this.replies, event)
     if (event.kind === ZAP_RECEIPT_KIND) return this.payments.takeZap(event, this.controller.signal)
     const kinds = this.parts.jobs.map(({ kind }) => kind).join(', ')
     return refused(`blocked: this relay takes only job requests (kinds ${kinds}), their cancellations and zaps`)
+  }
+
+  private noteFailure(error: unknown): never {
+    if (!isDiskFull(error)) throw error
+    if (Date.now() >= this.diskFullUntil) this.context.log.warn({ component: 'dvm', err: error }, DISK_FULL)
+    this.diskFullUntil = Date.now() + DISK_FULL_MS
+    throw error
   }
 
   /** Repeats `step` until the DVM is disabled. It says when a step starts to fail, not each time that it does. */
