@@ -57,6 +57,8 @@ export interface RelayOptions {
   hints?: boolean
   /** What a filter with no ids, authors, kinds or tags gets. */
   broad?: 'refuse' | 'empty'
+  /** Kinds that NIP-77 lists and no REQ gets. They are dropped `after` the cap, as by strfry, or `before` it. */
+  withheld?: { kinds: number[]; when: 'before' | 'after' }
   /** Every REQ is CLOSED with this reason. */
   refuseReads?: string
 

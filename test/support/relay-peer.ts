@@ -147,15 +147,17 @@ export class ServedPeer implements Peer {
   }
 
   private page(filter: Filter) {
-    const { cap = Infinity, aboveCap, oldestFirst, broad } = this.relay.options
+    const { cap = Infinity, aboveCap, oldestFirst, broad, withheld } = this.relay.options
+    const isSent = (event: NostrEvent) => !withheld?.kinds.includes(event.kind)
     if (broad === 'empty' && isBroad(filter)) return { events: [], more: this.find({ ...filter, limit: 1 }).length > 0 }
     const asked = filter.limit ?? cap
     const size = asked > cap && aboveCap === 'smaller' ? Math.ceil(cap * 0.75) : Math.min(asked, cap)
-    const found =
-      oldestFirst && filter.limit === undefined
-        ? this.find(filter).reverse()
-        : this.find({ ...filter, limit: size + 1 })
-    return { events: found.slice(0, size), more: found.length > size }
+    const isReversed = oldestFirst && filter.limit === undefined
+    const isSifted = withheld?.when === 'before'
+    const matching = this.find({ ...filter, limit: isReversed || isSifted ? undefined : size + 1 })
+    const found = isSifted ? matching.filter(isSent) : matching
+    if (isReversed) found.reverse()
+    return { events: found.slice(0, size).filter(isSent), more: found.length > size }
   }
 
   private find({ since, until, ...rest }: Filter) {

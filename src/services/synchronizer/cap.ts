@@ -4,7 +4,7 @@ import type { Page, Pager, Query } from './pager.js'
 import type { Session } from './session.js'
 
 /** No relay is taken to cap its pages below this, unless it is seen to. */
-const SMALLEST_CAP = 20
+export const SMALLEST_CAP = 20
 /** A page that lacks only a few events may be a full one, from which expired or private ones were dropped. */
 const NEARLY_FULL = 0.95
 const COUNT_PATIENCE_MS = 2000

@@ -36,7 +36,7 @@ export class Reconciler {
     private readonly harvest: Harvest,
     private readonly selection: Selection,
   ) {
-    this.fetcher = new IdFetcher(session, pager, harvest)
+    this.fetcher = new IdFetcher(session, pager, harvest, selection)
   }
 
   /** Asks about one empty second, which any relay that speaks NIP-77 answers at once, whatever its size. */

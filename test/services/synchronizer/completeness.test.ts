@@ -44,6 +44,7 @@ const behaviours = fc.record({
   broad: maybe(undefined, undefined, undefined, 'refuse', 'empty'),
   negentropy: fc.constantFrom('notice', 'blocked', 'blocked', 'blocked', 'real', 'real'),
   negentropyMax: maybe(30),
+  withheld: maybe(undefined, { kinds: [7], when: 'before' as const }),
   auth: maybe(undefined, 'read'),
   lateChallenge: fc.boolean(),
   reasonPrefix: maybe('ERROR: '),
@@ -111,7 +112,9 @@ test('whatever a relay does, every event is stored or lies in a gap, and what is
         const report = await sync(relay, { since, until, kinds, authors }).finally(() => relay.stop())
 
         const valid = new Set([...held.values()].flatMap(({ event, isForged }) => (isForged ? [] : [event.id])))
-        const expected = relay.find({ since, until, kinds, authors }).filter(({ id }) => valid.has(id))
+        const expected = relay
+          .find({ since, until, kinds, authors })
+          .filter(({ id, kind }) => valid.has(id) && !behaviours.withheld?.kinds.includes(kind))
         const stored = await storedIds()
         const missing = expected.filter(({ id }) => !stored.includes(id))
         const isInGap = ({ created_at }) =>

@@ -141,12 +141,55 @@ describe('NIP-77', () => {
     await expectAll(await sync(await relayWith({ events: spread, negentropy: 'real', intercept })), spread)
   })
 
-  test('leaves a gap over an event that is listed and not sent', async () => {
-    const rewrite = (message) => (message[0] === 'EVENT' && message[2].id === spread[30].id ? [] : [message])
-    const { sync } = await rig()
-    const { found, gaps } = await sync(await relayWith({ events: spread, negentropy: 'real', rewrite }))
-    expect(found).toBe(349)
-    expect(gaps.filter(({ since, until }) => since <= START + 10 && START + 10 <= until)).toHaveLength(1)
+  test.each([
+    ['here and there', (at) => at % 10 === 3],
+    ['in runs longer than a page', (at) => at % 175 > 40],
+  ])('is complete, and downloads little twice, when events are listed and withheld %s', async (_, isPrivate) => {
+    const events = spread.map((event, at) => (isPrivate(at) ? makeEvent({ ...event, kind: 1059 }) : event))
+    const offered = events.filter(({ kind }) => kind === 1)
+    let sent = 0
+    const relay = await relayWith({
+      events: [...events, ...makeEvents(30)],
+      cap: 30,
+      negentropy: 'real',
+      withheld: { kinds: [1059], when: 'after' },
+      rewrite: (message) => {
+        if (message[0] === 'EVENT' && message[2].created_at < START + 1000) sent++
+        return [message]
+      },
+    })
+    const { sync, expectAll } = await rig()
+    await expectAll(await sync(relay), offered)
+    sent = 0
+    expect(await sync(relay)).toMatchObject({ method: 'negentropy', complete: true, found: offered.length })
+    expect(sent).toBeLessThan(10)
+  })
+
+  test('is complete for a range in which every event is withheld', async () => {
+    const events = makeEvents(5, (at) => ({ created_at: START + at, kind: 4 }))
+    const relay = await relayWith({ events, negentropy: 'real', withheld: { kinds: [4], when: 'after' } })
+    const { sync, expectAll } = await rig()
+    await expectAll(await sync(relay), [])
+  })
+
+  test.each([
+    ['two answers leave it out', (request) => request < 2],
+    ['every answer by id after the first is empty', (request, id) => request > 0 || id === spread[30].id, true],
+    ['nothing is ever sent by id', () => true, true],
+  ])('still gets a listed event when %s', async (_, isLost, isAnyEvent = false) => {
+    const byId = []
+    const relay = await relayWith({
+      events: spread,
+      negentropy: 'real',
+      intercept: ([verb, id, filter]) => void (verb === 'REQ' && filter.ids && byId.push(id)),
+      rewrite: (message) => {
+        const [type, id, event] = message
+        const isAtRisk = type === 'EVENT' && byId.includes(id) && (isAnyEvent || event.id === spread[30].id)
+        return isAtRisk && isLost(byId.indexOf(id), event.id) ? [] : [message]
+      },
+    })
+    const { sync, expectAll } = await rig()
+    await expectAll(await sync(relay), spread)
   })
 
   test('gives way to windows when its messages are nonsense', async () => {
