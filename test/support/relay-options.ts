@@ -71,6 +71,10 @@ export interface RelayOptions {
   auth?: 'read' | 'write' | 'all' | 'optional'
   /** The challenge comes with the first refusal, not on connecting. */
   lateChallenge?: boolean
+  /** The challenge comes this many milliseconds after connecting. */
+  challengeDelay?: number
+  /** Whoever has not logged in is shown no event, and is not told. */
+  hidesFromStrangers?: boolean
   /** Who may log in. Default: anyone. */
   members?: string[]
   /** Put before each reason for a refusal, such as `ERROR: `. */

@@ -47,7 +47,10 @@ export class ServedPeer implements Peer {
     readonly request: IncomingMessage,
     private relay: Shared,
   ) {
-    if (relay.options.auth && !relay.options.lateChallenge) this.sendChallenge()
+    const { auth, lateChallenge, challengeDelay } = relay.options
+    if (!auth || lateChallenge) return
+    if (challengeDelay) setTimeout(() => this.challenge ?? this.sendChallenge(), challengeDelay).unref()
+    else this.sendChallenge()
   }
 
   send(message: Message) {
@@ -161,7 +164,8 @@ export class ServedPeer implements Peer {
   }
 
   private find({ since, until, ...rest }: Filter) {
-    const { exclusive, zeroIsUnbounded } = this.relay.options
+    const { exclusive, zeroIsUnbounded, hidesFromStrangers } = this.relay.options
+    if (hidesFromStrangers && !this.pubkey) return []
     if (until === 0 && zeroIsUnbounded) until = undefined
     if (since !== undefined && (exclusive === 'since' || exclusive === 'both')) since++
     if (until !== undefined && (exclusive === 'until' || exclusive === 'both')) until--

@@ -39,6 +39,8 @@ export interface AskOptions {
 export class Session {
   /** How long connecting took, as a measure of the relay's distance. */
   openMs = 0
+  /** Whether the relay has asked who we are, so that another key might be shown other events. */
+  wasChallenged = false
   private link?: Link
   private preparing?: Promise<Link>
   private readonly slots = pLimit(IN_FLIGHT)
@@ -150,6 +152,7 @@ export class Session {
     // A challenge is answered at once, since a relay may hide events from strangers without saying so.
     const { challenge } = link.connection
     if (challenge !== undefined && !this.logins.includes(challenge) && this.logins.length < MAX_LOGINS) {
+      this.wasChallenged = true
       await link.connection.authenticate(signer, {
         timeoutMs: Math.min(AUTH_MS + this.openMs, this.options.requestMs),
         signal,

@@ -1,4 +1,6 @@
+import { generateSecretKey } from 'nostr-tools/pure'
 import { RelayConnection } from '../../net/relay-connection.js'
+import { localSigner } from '../../nostr/local-signer.js'
 import { type Selection, selectionOf } from '../../nostr/selection.js'
 import { type Span, secondsIn, unite } from '../../nostr/spans.js'
 import type { Sync } from '../../nostr/sync-report.js'
@@ -17,7 +19,7 @@ import type { SyncMetrics } from './metrics.js'
 import { Pager } from './pager.js'
 import { Reconciler } from './reconciler.js'
 import { Session } from './session.js'
-import { timeoutsFor } from './sources.js'
+import { overrideFor, timeoutsFor } from './sources.js'
 import type { StorageWatch } from './storage-watch.js'
 import { Windows } from './windows.js'
 
@@ -34,6 +36,7 @@ export interface Progress {
 
 export interface Order {
   url: string
+  /** The operator named this relay. Only then is the bot's own key used to log in. */
   trusted: boolean
   /** Its row in `archive_relays`, for a relay whose gaps are recorded even if it cannot be reached. */
   relayId?: number
@@ -91,7 +94,7 @@ export class SyncRun {
     }
     this.session = new Session({
       open: (signal) => RelayConnection.open(dialer, url, { ...options, signal }),
-      signer,
+      signer: trusted ? signer : localSigner(generateSecretKey()),
       requestMs,
       signal: this.stopping.signal,
     })
@@ -230,8 +233,10 @@ export class SyncRun {
 
   private async save(findings: Findings): Promise<void> {
     const { db, config } = this.workshop.context
-    const { selection: filter, isPrivate, relayId = this.relayId } = this.order
+    const { url, trusted, selection: filter, isPrivate, relayId = this.relayId } = this.order
     if (isPrivate || relayId === undefined) return
+    // The loop reads such a relay with the bot's key, and must not skip what a stranger was not shown.
+    if (!trusted && this.session.wasChallenged && overrideFor(config.synchronizer, url)) return
     const { filter: loopFilter, interval } = config.synchronizer
     await updateCoverage(db.sql, { relayId, filter, kept: selectionOf(loopFilter) }, (before) =>
       applyFindings(before, findings, this.startedAt, interval),

@@ -69,6 +69,14 @@ describe('a range', () => {
     expect(await sync(relay, { trust: true })).toMatchObject({ found: 300 })
   })
 
+  test("is read with the bot's key only if the operator asked for it", async () => {
+    const { sync, context } = await rig()
+    const relay = await relayWith({ events, auth: 'read', members: [context.signer.pubkey] })
+    expect(await sync(relay)).toMatchObject({ found: 0, complete: false })
+    expect(JSON.stringify(relay.received)).not.toContain(context.signer.pubkey)
+    expect(await sync(relay, { trust: true })).toMatchObject({ found: 300, complete: true })
+  })
+
   test('of an offline relay is a gap, by default over the last day, and leaves no row', async () => {
     const { sync, sql } = await rig()
     const relay = await relayWith({})
@@ -180,6 +188,14 @@ describe('the loop', () => {
     await retry()
     expect(await storedIds()).toEqual(idsOf(events))
     expect((await coverage(sql)).gaps).toEqual([])
+  })
+
+  test('does not skip what a job was not shown for lack of the key', async () => {
+    const relay = await relayWith({ events, auth: 'optional', hidesFromStrangers: true })
+    const { sync, runOnce, context } = await rig(only(relay))
+    relay.set({ members: [context.signer.pubkey] })
+    expect(await sync(relay)).toMatchObject({ found: 0 })
+    expect(await runOnce()).toMatchObject({ stored: 300 })
   })
 
   test('leaves a relay alone for as long as it asks', async () => {
