@@ -48,6 +48,8 @@ export class Session {
   private serial = 0
   private fruitless = 0
   private logins: (string | undefined)[] = []
+  /** `silent` once a login was accepted by a relay that never said it wants one. It may hide events without a word. */
+  private gate?: 'spoken' | 'silent'
   private pace = { notBefore: 0, spacingMs: 0, slowdowns: 0, slowedAt: 0 }
 
   constructor(private readonly options: SessionOptions) {
@@ -104,7 +106,8 @@ export class Session {
         const link = await this.connect()
         const loginsBefore = this.logins.length
         const askedAt = performance.now()
-        const ending = await link.exchange(request(), Math.min(patienceMs ?? requestMs, requestMs), listen?.())
+        const message = request()
+        const ending = await link.exchange(message, Math.min(patienceMs ?? requestMs, requestMs), listen?.())
         signal.throwIfAborted()
 
         const refusal =
@@ -114,9 +117,14 @@ export class Session {
           continue
         }
         if (refusalPrefix(refusal) === 'auth-required') {
+          if (loginsBefore === 0) this.gate = 'spoken'
           // The challenge may follow the refusal.
           if (link.connection.challenge === undefined)
             await link.connection.waitFor((m) => m.type === 'AUTH' || undefined, { timeoutMs: 1000, signal })
+          await this.connect()
+          if (this.logins.length > loginsBefore) continue
+        } else if ('subscription' in ending && message[0] !== 'NEG-MSG' && link.isOpen) {
+          // A challenge that crossed the request means that the answer was one for a stranger.
           await this.connect()
           if (this.logins.length > loginsBefore) continue
         }
@@ -146,18 +154,22 @@ export class Session {
   }
 
   private async prepare(): Promise<Link> {
-    const { signal, signer } = this.options
+    const { signal, signer, requestMs } = this.options
     signal.throwIfAborted()
     const link = this.link?.isOpen ? this.link : await this.dial()
-    // A challenge is answered at once, since a relay may hide events from strangers without saying so.
-    const { challenge } = link.connection
-    if (challenge !== undefined && !this.logins.includes(challenge) && this.logins.length < MAX_LOGINS) {
+    const { connection } = link
+    const isNew = connection.challenge !== undefined && !this.logins.includes(connection.challenge)
+    const isOwed = this.gate === 'silent' && this.logins.length === 0
+    // A challenge is answered at once, and after a reconnect waited for, since a relay may hide events from strangers.
+    if (isOwed || (isNew && this.logins.length < MAX_LOGINS)) {
       this.wasChallenged = true
-      await link.connection.authenticate(signer, {
-        timeoutMs: Math.min(AUTH_MS + this.openMs, this.options.requestMs),
-        signal,
-      })
-      this.logins.push(challenge)
+      const before = connection.challenge
+      const timeoutMs = Math.min(AUTH_MS + this.openMs, requestMs)
+      const { accepted, reason } = await connection.authenticate(signer, { timeoutMs, signal })
+      signal.throwIfAborted()
+      if (isOwed && !accepted && link.isOpen) throw new Halt(`could not log in again: ${plainText(reason, 200)}`, 0)
+      this.logins.push(before ?? connection.challenge)
+      if (accepted) this.gate ??= 'silent'
     }
     signal.throwIfAborted()
     return link

@@ -47,6 +47,7 @@ const behaviours = fc.record({
   withheld: maybe(undefined, { kinds: [7], when: 'before' as const }),
   auth: maybe(undefined, 'read'),
   lateChallenge: fc.boolean(),
+  challengeDelay: maybe(20),
   reasonPrefix: maybe('ERROR: '),
 })
 const faults = fc.array(

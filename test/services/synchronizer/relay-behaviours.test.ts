@@ -22,6 +22,17 @@ describe('every event is stored, and the sync says so', () => {
     ['broad filters are refused', { cap: 100, broad: 'refuse' }],
     ['broad filters get an empty EOSE', { cap: 100, broad: 'empty' }],
     ['a login is wanted, in the words of strfry', { auth: 'read', lateChallenge: true, reasonPrefix: 'ERROR: ' }],
+    [
+      'strangers are shown nothing, and the challenge is slow after a reconnect',
+      {
+        cap: 100,
+        auth: 'optional',
+        hidesFromStrangers: true,
+        fault: (request) => (request === 1 ? { after: 40, how: 'drop' } : undefined),
+        challengeDelay: 100,
+        negentropy: 'ignore',
+      },
+    ],
     ['NIP-77 is ignored', { negentropy: 'ignore' }],
     ['NIP-77 is blocked', { negentropy: 'blocked' }],
     ...['silence', 'closed', 'empty-closed', 'drop'].map((how) => [
@@ -33,6 +44,13 @@ describe('every event is stored, and the sync says so', () => {
     const report = await sync(await relayWith({ events: spread, ...options }))
     await expectAll(report, spread)
     expect(report).toMatchObject({ method: 'windows', stored: spread.length, rejected: 0 })
+  })
+
+  test('when the first challenge crosses a request', async () => {
+    const options = { auth: 'optional', hidesFromStrangers: true, challengeDelay: 50, delay: { read: 100 } } as const
+    const intercept = ([verb, id], peer) => verb === 'NEG-OPEN' && !peer.send(['NOTICE', `unknown command ${id}`])
+    const { sync, expectAll } = await rig()
+    await expectAll(await sync(await relayWith({ events: spread, ...options, intercept }), { kinds: [1] }), spread)
   })
 
   test('when events are dated 0 and `until: 0` means no bound', async () => {
@@ -254,6 +272,19 @@ describe('what cannot be read is a gap with its reason', () => {
       complete: false,
       gaps: expect.arrayContaining([expect.objectContaining({ since: 0, reason: expect.stringContaining(reason) })]),
     })
+  })
+
+  test('a login that fails after a reconnect', async () => {
+    const relay = await relayWith({ events: spread, cap: 100, auth: 'optional', hidesFromStrangers: true })
+    const fault = (request) => {
+      if (request < 2) return undefined
+      relay.set({ members: [], fault: undefined })
+      return { after: 0, how: 'drop' } as const
+    }
+    relay.set({ fault })
+    expect((await (await rig()).sync(relay)).gaps).toMatchObject([
+      { since: 0, reason: expect.stringContaining('log in again') },
+    ])
   })
 
   test('an endless page ends at the time limit', async () => {
