@@ -57,6 +57,8 @@ export interface RelayOptions {
   hints?: boolean
   /** What a filter with no ids, authors, kinds or tags gets. */
   broad?: 'refuse' | 'empty'
+  /** A filter with more kinds is refused. */
+  maxKinds?: number
   /** Kinds that NIP-77 lists and no REQ gets. They are dropped `after` the cap, as by strfry, or `before` it. */
   withheld?: { kinds: number[]; when: 'before' | 'after' }
   /** Every REQ is CLOSED with this reason. */
@@ -66,6 +68,8 @@ export interface RelayOptions {
   negentropy?: 'real' | 'notice' | 'ignore' | 'blocked'
   /** `real` answers `NEG-ERR blocked:` above this many events. */
   negentropyMax?: number
+  /** What `real` leaves out without a word: all but this many of the newest events, or all under a broad filter. */
+  negentropyOmits?: number | 'broad'
 
   /** What needs NIP-42. `optional` only sends the challenge. */
   auth?: 'read' | 'write' | 'all' | 'optional'

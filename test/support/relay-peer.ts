@@ -131,6 +131,8 @@ export class ServedPeer implements Peer {
     if (this.subscriptions.size >= (options.maxSubscriptions ?? Infinity))
       return refuse('error: too many subscriptions')
     if (options.broad === 'refuse' && filters.some(isBroad)) return refuse('blocked: the filter is too broad')
+    if (filters.some(({ kinds = [] }) => kinds.length > (options.maxKinds ?? Infinity)))
+      return refuse('error: too many kinds')
     if (options.aboveCap === 'notice' && filters.some((filter) => (filter.limit ?? 0) > (options.cap ?? Infinity)))
       return this.refuse(['NOTICE'], `invalid: "limit" must be less than or equal to ${options.cap}`)
 
@@ -178,10 +180,11 @@ export class ServedPeer implements Peer {
   }
 
   private openReconciliation(id: string, filter: Filter, message: string) {
-    const { negentropy = 'notice', negentropyMax = Infinity } = this.relay.options
+    const { negentropy = 'notice', negentropyMax = Infinity, negentropyOmits: omits } = this.relay.options
     if (negentropy === 'ignore') return
     if (negentropy === 'notice') return this.send(['NOTICE', 'ERROR: bad msg: negentropy disabled'])
-    const events = negentropy === 'real' ? this.find(filter) : undefined
+    const limit = omits === 'broad' ? (isBroad(filter) ? 0 : undefined) : omits
+    const events = negentropy === 'real' ? this.find({ limit, ...filter }) : undefined
     if (!events || events.length > negentropyMax) return this.send(['NEG-ERR', id, 'blocked: too many query results'])
     this.reconciliations.set(id, new NegentropyResponder(packItems(events)))
     this.reconcile(id, message)

@@ -8,6 +8,7 @@ import type { Harvest } from './harvest.js'
 import type { Ending } from './link.js'
 import type { Pager } from './pager.js'
 import type { Session } from './session.js'
+import type { Windows } from './windows.js'
 
 /** Our own items in one reconciliation: 4 MB. The relay's ids are fetched as they come, and need no bound. */
 const SLICE_ITEMS = 100_000
@@ -32,7 +33,8 @@ export class Reconciler {
 
   constructor(
     private readonly session: Session,
-    private readonly pager: Pager,
+    pager: Pager,
+    private readonly windows: Windows,
     private readonly harvest: Harvest,
     private readonly selection: Selection,
   ) {
@@ -122,16 +124,13 @@ export class Reconciler {
     }
   }
 
-  /** Some relays put their page cap on a reconciliation too, and compare only their newest events without a word. */
+  /**
+   * Some relays put their page cap on a reconciliation too, and compare only their newest events without a word. Others
+   * compare nothing under a broad filter.
+   */
   private async hasNothingBefore(span: Span, oldest: number): Promise<boolean> {
     const [before] = clip([{ since: span.since, until: Math.ceil(oldest) - 1 }], span)
-    if (!before) return true
-    for (let tries = 0; tries < TRIES; tries++) {
-      const { times, end } = await this.pager.exactPage(this.selection, before, { limit: 10, probe: true })
-      if (times.some((time) => time >= before.since && time <= before.until)) return false
-      if (end !== 'broken') break
-    }
-    return true
+    return !before || this.windows.isEmpty(before)
   }
 }
 

@@ -147,8 +147,8 @@ export class SyncRun {
     this.relayId = await archiveRelayId(context.db.sql, url, isPrivate)
     const harvest = this.startHarvest(this.relayId)
     const pager = new Pager(session, harvest, context.config.synchronizer.filter.limit)
-    const reconciler = new Reconciler(session, pager, harvest, selection)
     const windows = new Windows(session, pager, harvest, selection)
+    const reconciler = new Reconciler(session, pager, windows, harvest, selection)
 
     const isSpoken = await reconciler.isSpoken()
     if (isSpoken) this.method = 'negentropy'

@@ -1,10 +1,11 @@
+import { refusalPrefix } from '../../nostr/relay-message.js'
 import type { Selection } from '../../nostr/selection.js'
 import { halve, type Span, secondsIn, subtract } from '../../nostr/spans.js'
 import type { Gap } from '../../nostr/sync-report.js'
 import { CapGauge } from './cap.js'
 import { CrowdedSecond } from './crowded-second.js'
 import type { Harvest } from './harvest.js'
-import { allKindsBut, COMMON_KINDS } from './kinds.js'
+import { allKindsBut, COMMON_KINDS, highestKinds, LIST_LENGTHS, PRIVATE_KINDS } from './kinds.js'
 import { addGaps } from './ledger.js'
 import { orderOf, planPage } from './page-plan.js'
 import type { Page, Pager, Query } from './pager.js'
@@ -12,10 +13,17 @@ import { isOversized, type Session } from './session.js'
 
 /** Pages in a row that may show nothing before their span is given up. */
 const TRIES = 4
+const PROBE = { limit: 10, probe: true }
 const MAX_KNOWN_AUTHORS = 2000
 const CROWDED =
   'this second may hold more events than the relay sends in a page, and no filter could show that all were seen'
 const UNPAGEABLE = 'the relay has more, but its pages do not follow the filter'
+
+/** Filters that together stand for a broad one; or, with a `refusal`, those of them that the relay may take. */
+interface ByKind {
+  queries: Query[]
+  refusal?: string
+}
 
 /** Reads a relay by time windows, newest first. */
 export class Windows {
@@ -24,6 +32,8 @@ export class Windows {
   /** Whether a filter with neither kinds nor authors has ever brought an event. */
   private takesBroad = false
   private eventsSeen = 0
+  private byKind?: ByKind
+  private readonly isBroad: boolean
 
   constructor(
     private readonly session: Session,
@@ -32,18 +42,19 @@ export class Windows {
     private readonly selection: Selection,
   ) {
     this.gauge = new CapGauge(session, pager, selection)
+    this.isBroad = !selection.kinds && !selection.authors
   }
 
   async read(span: Span): Promise<void> {
-    const { harvest, selection, pager } = this
-    const isBroad = !selection.kinds && !selection.authors
-    // Until an event has come, emptiness may be a refusal in disguise.
-    const { gaps, last } = await this.walk(selection, span, (whole) => this.eventsSeen > 0 && harvest.cover(whole))
+    const { harvest, selection, pager, isBroad } = this
+    // Until such a filter has brought an event, emptiness may be a refusal in disguise.
+    const isBelieved = (): boolean => (isBroad ? this.takesBroad : this.eventsSeen > 0)
+    const { gaps, last } = await this.walk([selection], span, (whole) => isBelieved() && harvest.cover(whole))
     const isSilent = last.ending.type === 'silence' || last.ending.type === 'lost'
     let missed = gaps
     if (isBroad && !this.takesBroad && !isSilent) {
-      if (gaps.length === 0) this.note({}, await pager.page({}, {}, { probe: true }))
-      if (!this.takesBroad) missed = await this.readByKind(span, gaps)
+      if (gaps.length === 0) this.note({}, await pager.page({}, {}, PROBE))
+      if (!this.takesBroad) missed = await this.readByKind(span)
     } else if (gaps.length === 0 && this.eventsSeen === 0 && !pager.ends.hasEose) {
       this.note(selection, await pager.page(selection, {}, { probe: true }))
     }
@@ -54,44 +65,97 @@ export class Windows {
     harvest.cover([span])
   }
 
-  /** For a relay that refuses a broad filter or answers it with nothing. `broadGaps` is what that filter left. */
-  private async readByKind(span: Span, broadGaps: Gap[]): Promise<Gap[]> {
-    let gaps: Gap[] = []
-    for (const kinds of [COMMON_KINDS, ...allKindsBut(COMMON_KINDS)]) {
-      const walked = await this.walk({ kinds }, span)
-      gaps = addGaps(gaps, walked.gaps)
-      if (secondsIn(walked.gaps) < secondsIn([span]) || walked.last.end !== 'broken') continue
-      // A relay that has nothing for a broad filter or for the common kinds, and dislikes long lists, is just empty.
-      return kinds !== COMMON_KINDS && this.eventsSeen === 0 ? broadGaps : gaps
-    }
-    return gaps
+  /** True only if the relay shows that it has no event in the span. Nothing is stored. */
+  async isEmpty(span: Span): Promise<boolean> {
+    const shown = await this.peek(this.selection, span)
+    if (shown === 'some' || !this.isBroad) return shown === 'none'
+    if (shown === 'none' && !this.takesBroad) this.note({}, await this.pager.page({}, {}, PROBE))
+    if (this.takesBroad) return shown === 'none'
+    const { queries, refusal } = await this.splitByKind()
+    if (refusal !== undefined) return false
+    for (const query of queries) if ((await this.peek(query, span)) !== 'none') return false
+    return true
   }
 
-  /** Pages through a span. `onWhole` hears of each part as soon as all its events have been taken. */
+  private async peek(query: Query, span: Span): Promise<'some' | 'none' | 'unknown'> {
+    for (let tries = 0; tries < TRIES; tries++) {
+      const page = await this.pager.exactPage(query, span, PROBE)
+      this.note(query, page)
+      if (page.times.some((time) => time >= span.since && time <= span.until)) return 'some'
+      if (page.end !== 'broken' || this.isWithheld(query, page)) return 'none'
+    }
+    return 'unknown'
+  }
+
+  /** For a relay that refuses a broad filter or answers it with nothing. */
+  private async readByKind(span: Span): Promise<Gap[]> {
+    const { queries, refusal } = await this.splitByKind()
+    const onWhole = (whole: Span[]): unknown =>
+      refusal === undefined && this.eventsSeen > 0 && this.harvest.cover(whole)
+    const { gaps } = await this.walk(queries, span, onWhole)
+    return refusal === undefined ? gaps : [{ ...span, reason: refusal }]
+  }
+
+  /** Finds, once, the longest list of kinds that the relay takes. */
+  private async splitByKind(): Promise<ByKind> {
+    if (this.byKind) return this.byKind
+    let [lists, refusal]: [number[][], string?] = [[]]
+    // Each is tried twice, so that one fault does not cost many more lists.
+    for (const length of LIST_LENGTHS.flatMap((each) => [each, each])) {
+      const { end, reason } = await this.pager.page({ kinds: highestKinds(length) }, {}, PROBE)
+      refusal = end === 'broken' ? reason : undefined
+      if (refusal !== undefined) continue
+      lists = allKindsBut(COMMON_KINDS, length)
+      break
+    }
+    this.byKind = { queries: [COMMON_KINDS, ...lists].map((kinds) => ({ kinds })), refusal }
+    return this.byKind
+  }
+
+  /** Private kinds that the relay keeps from our key are not on offer, as when it leaves them out of a broad page. */
+  private isWithheld(query: Query, { ending, size }: Page): boolean {
+    const isPrivate = this.isBroad && query.kinds?.every((kind) => PRIVATE_KINDS.includes(kind))
+    if (!isPrivate || size > 0 || ending.type !== 'CLOSED') return false
+    return ['auth-required', 'restricted'].includes(refusalPrefix(ending.reason) ?? '')
+  }
+
+  /**
+   * Pages through a span under each of `queries`, always where the newest unread second is, so that they move back in
+   * time together. `onWhole` hears of each part as soon as its events have been taken under all of them.
+   */
   private async walk(
-    query: Query,
+    [first = {}, ...others]: Query[],
     span: Span,
-    onWhole?: (whole: Span[]) => unknown,
+    onWhole: (whole: Span[]) => unknown,
   ): Promise<{ gaps: Gap[]; last: Page }> {
     let gaps: Gap[] = []
-    const todo: Span[] = []
-    for (let current = span, tries = 1; ; ) {
+    // The last is next.
+    let todo = others.map((query) => ({ query, part: span })).reverse()
+    for (let query = first, current = span, tries = 1; ; ) {
       const page = await this.pager.page(query, current)
       this.note(query, page)
-      const { rest, missed } = await this.settle(query, current, page)
+      const { rest, missed } = this.isWithheld(query, page)
+        ? { rest: [], missed: [] }
+        : await this.settle(query, current, page)
       const isStuck = rest.length === 1 && secondsIn(rest) === secondsIn([current])
-      if (isStuck && isOversized(page.ending) && current.since < current.until) todo.push(...halve(current))
+      const later = (parts: Span[]): void => {
+        todo = [...todo, ...parts.map((part) => ({ query, part }))].sort((a, b) => a.part.until - b.part.until)
+      }
+      if (isStuck && isOversized(page.ending) && current.since < current.until) later(halve(current))
       else if (isStuck && tries++ < TRIES) continue
-      else if (isStuck) gaps = addGaps(gaps, [{ ...current, reason: page.end === 'broken' ? page.reason : UNPAGEABLE }])
-      else {
+      else if (isStuck) {
+        gaps = addGaps(gaps, [{ ...current, reason: page.end === 'broken' ? page.reason : UNPAGEABLE }])
+        // A relay that refuses one list outright will refuse the next, and the whole span is a gap already.
+        if (current === span && page.end === 'broken') todo = todo.filter(({ part }) => part !== span)
+      } else {
         this.session.noteProgress()
         gaps = addGaps(gaps, missed)
-        todo.push(...rest)
-        onWhole?.(subtract([current], [...rest, ...missed]))
+        later(rest)
+        onWhole(subtract([current], [...todo.map(({ part }) => part), ...gaps]))
       }
       const next = todo.pop()
       if (!next) return { gaps, last: page }
-      ;[current, tries] = [next, 1]
+      ;[query, current, tries] = [next.query, next.part, 1]
     }
   }
 

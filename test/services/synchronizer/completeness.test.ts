@@ -44,6 +44,8 @@ const behaviours = fc.record({
   broad: maybe(undefined, undefined, undefined, 'refuse', 'empty'),
   negentropy: fc.constantFrom('notice', 'blocked', 'blocked', 'blocked', 'real', 'real'),
   negentropyMax: maybe(30),
+  negentropyOmits: maybe<number | 'broad'>(undefined, 75, 'broad'),
+  maxKinds: maybe(undefined, undefined, undefined, 1000, 50),
   withheld: maybe(undefined, { kinds: [7], when: 'before' as const }),
   auth: maybe(undefined, 'read'),
   lateChallenge: fc.boolean(),

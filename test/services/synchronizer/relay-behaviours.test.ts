@@ -53,6 +53,19 @@ describe('every event is stored, and the sync says so', () => {
     await expectAll(await sync(await relayWith({ events: spread, ...options, intercept }), { kinds: [1] }), spread)
   })
 
+  test.each([0, 20])('when only short lists of kinds are answered, and %i events are of a rare kind', async (count) => {
+    const events = makeEvents(count, (at) => ({ created_at: START + at, kind: 9 }))
+    const { sync, expectAll } = await rig()
+    await expectAll(await sync(await relayWith({ events, broad: 'empty', maxKinds: 300 })), events)
+  })
+
+  test('when a relay that is read by kind keeps the private kinds from us', async () => {
+    const fault = (_, [{ kinds }]) =>
+      kinds?.includes(4) ? ({ after: 0, how: 'closed', reason: 'restricted: not yours' } as const) : undefined
+    const { sync, expectAll } = await rig()
+    await expectAll(await sync(await relayWith({ events: spread, broad: 'refuse', fault })), spread)
+  })
+
   test('when events are dated 0 and `until: 0` means no bound', async () => {
     const events = [...spread, ...makeEvents(3, () => ({ created_at: 0 }))]
     const { sync, expectAll } = await rig()
@@ -152,11 +165,20 @@ describe('NIP-77', () => {
     expect(report.method).toBe('negentropy')
   })
 
-  test('is not believed when it silently covers only the newest events', async () => {
-    const intercept = ([verb, id, filter, opening], peer) =>
-      verb === 'NEG-OPEN' && !peer.handle([verb, id, { ...filter, limit: 100 }, opening])
+  test.each([
+    ['covers only the newest events', { negentropyOmits: 100 }],
+    ['does so, and broad requests are refused', { negentropyOmits: 100, broad: 'refuse' }],
+    ['does so, and broad requests get nothing', { negentropyOmits: 100, broad: 'empty' }],
+    ['has nothing for a broad filter', { negentropyOmits: 'broad', broad: 'empty' }],
+  ] as const)('is not believed when it silently %s', async (_, options) => {
     const { sync, expectAll } = await rig()
-    await expectAll(await sync(await relayWith({ events: spread, negentropy: 'real', intercept })), spread)
+    await expectAll(await sync(await relayWith({ events: spread, negentropy: 'real', ...options })), spread)
+  })
+
+  test('is used on a relay that refuses broad requests', async () => {
+    const { sync } = await rig()
+    const relay = await relayWith({ events: spread, negentropy: 'real', broad: 'refuse' })
+    expect(await sync(relay)).toMatchObject({ method: 'negentropy', found: 350, complete: true })
   })
 
   test.each([
@@ -252,6 +274,15 @@ describe('what cannot be read is a gap with its reason', () => {
     [{ auth: 'read', members: [] }, 'auth-required'],
     [{ refuseReads: 'restricted: pay\u001b[2J first' }, 'restricted: pay\ufffd[2J first'],
     [{ refuseReads: '' }, 'no event and no reason'],
+    [{ events: [makeEvent({ created_at: START, kind: 9 })], broad: 'empty', maxKinds: 50 }, 'too many kinds'],
+    [
+      {
+        negentropy: 'real',
+        negentropyOmits: 100,
+        fault: (_, [{ ids }]) => (ids ? undefined : { after: 0, how: 'closed' }),
+      },
+      'interrupted',
+    ],
     [
       {
         intercept: ([verb, id], peer) =>

@@ -168,6 +168,22 @@ describe('the loop', () => {
     expect(filtersOf(relay).filter(({ since = 0, until }) => since < START + 250 && until > START + 250)).toEqual([])
   })
 
+  test('covers, of a relay that it reads by kind, what every list has reached and no more', async () => {
+    const rare = makeEvents(100, (at) => ({ created_at: START + 3 * at, kind: 9 }))
+    const relay = await relayWith({ events: [...events, ...rare, makeEvent()], cap: 30, broad: 'empty' })
+    const { sync, runOnce, sql, storedIds } = await rig(only(relay, { timeouts: { clearnet: { relay: 2 } } }))
+    // Two spans are left for the loop, and the relay stalls in the second.
+    await sync(relay, { since: START + 1000, until: START + 2000 })
+    relay.set({
+      intercept: ([verb, , filter]) => verb === 'REQ' && filter.kinds?.includes(9) && filter.until < START + 150,
+    })
+    await runOnce()
+    const { covered } = await coverage(sql)
+    expect(covered).toHaveLength(1)
+    expect(covered[0].since).toBeLessThan(START + 200)
+    expect(await storedIds()).toEqual(expect.arrayContaining(idsOf(relay.find({ since: covered[0].since }))))
+  })
+
   test('retries a gap only when it is due, and less often each time', async () => {
     const relay = await relayWith({
       events,
