@@ -80,7 +80,7 @@ export class CrowdedSecond {
   private async isWhole(page: Page): Promise<boolean> {
     const hasPassed = orderOf(page.times) === 'descending' && (page.times.at(-1) ?? this.second) < this.second
     if (page.end === 'broken') return false
-    return hasPassed || (page.end === 'plain' && page.size === 0) || this.gauge.isUncut(page)
+    return (hasPassed && !page.isDoubtful) || (page.end === 'plain' && page.size === 0) || this.gauge.isUncut(page)
   }
 
   /** Parts that together are all of `query` can prove it whole. The other ways only find more. */

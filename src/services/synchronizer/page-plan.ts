@@ -6,6 +6,8 @@ export interface PageShape {
   times: number[]
   /** `finish` and `more` are NIP-67's; `plain` is an end with no hint; `broken` is no proper end. */
   end: 'finish' | 'more' | 'plain' | 'broken'
+  /** No genuine event vouches for the time at which it ends, so its order shows nothing. */
+  isDoubtful?: boolean
 }
 
 export type Order = 'descending' | 'ascending' | 'mixed' | 'level'
@@ -29,8 +31,8 @@ export interface Plan {
  * in silence and drop events from them after the cap: only the times in it count, and at last a page with none.
  * `isNewestFirst` says that this relay's pages have so far run from new to old.
  */
-export function planPage(span: Span, { times, end }: PageShape, isNewestFirst: boolean): Plan {
-  const order = orderOf(times)
+export function planPage(span: Span, { times, end, isDoubtful }: PageShape, isNewestFirst: boolean): Plan {
+  const order = isDoubtful ? 'mixed' : orderOf(times)
   if (end === 'finish' || (end === 'plain' && times.length === 0)) return { rest: [] }
   if (times.length === 0 || (end === 'broken' && !(order === 'descending' && isNewestFirst))) return { rest: [span] }
   if (order === 'mixed') return span.since === span.until ? { rest: [], crowded: span.since } : { rest: halve(span) }

@@ -9,9 +9,9 @@ import { reasonOf, type Session } from './session.js'
 
 /** A relay that ignores `limit` is cut off here, and paged like any other. */
 const MAX_PAGE = 60_000
-/** The last events of a page are kept, up to this many and this large, to be checked before their time is believed. */
+/** The last events of a page are kept, up to this many and this much, to be checked before their time is believed. */
 const TAIL = 16
-const TAIL_EVENT_BYTES = 2 ** 17
+const TAIL_BYTES = 2 ** 21
 /** Relays that refuse large pages take this one. */
 const MODEST_LIMIT = 100
 
@@ -118,31 +118,47 @@ export class Pager {
     const { since, until } = this.boundsFor(span)
     const isSelected = selector(query)
     let heads: EventHead[] = []
-    let tail: { head: EventHead; json?: Buffer }[] = []
-    let size = 0
+    let first: Buffer | undefined
+    let tail: Buffer[] = []
+    let [size, tailBytes] = [0, 0]
     const onEvent = (json: Buffer): boolean => {
       const head = peekEvent(json)
       if (!asking.probe) this.harvest.take(json, head, asking.isNew)
       if (this.harvest.full) this.session.hold(() => this.harvest.room())
       if (head && isSelected(head) && !(head.time < (since ?? -Infinity)) && !(head.time > (until ?? Infinity))) {
         heads.push(head)
-        if (tail.push({ head, json: json.length <= TAIL_EVENT_BYTES ? json : undefined }) > TAIL) tail.shift()
+        first ??= json
+        tail.push(json)
+        tailBytes += json.length
+        while (tail.length > TAIL || (tail.length > 1 && tailBytes > TAIL_BYTES)) tailBytes -= tail.shift()?.length ?? 0
       }
       return ++size < MAX_PAGE
     }
     const ending = await this.session.ask(() => ['REQ', this.session.nextId(), { ...query, since, until, limit }], {
       listen: () => {
-        ;[heads, tail, size] = [[], [], 0]
+        ;[heads, first, tail, size, tailBytes] = [[], undefined, [], 0, 0]
         return onEvent
       },
     })
 
     // The last time in a page decides where the next begins, so a forged one must not count.
-    const forged = query.ids ? 0 : tail.toReversed().findIndex(({ json }) => !json || isGenuine(json))
+    const forged = query.ids ? 0 : tail.toReversed().findIndex(isGenuine)
     const times = heads.slice(0, heads.length - Math.max(0, forged)).map(({ time }) => time)
-    const kept = tail.flatMap(({ json }) => json ?? [])
-    const page = { times, heads, size, limit, tail: kept, ending, end: this.endOf(ending), reason: reasonOf(ending) }
-    if (!query.ids) this.learn(page, since, until)
+    // So does the first, in a page that runs forwards.
+    const isDoubtful =
+      first !== undefined && !query.ids && (forged < 0 || (orderOf(times) === 'ascending' && !isGenuine(first)))
+    const page = {
+      times,
+      heads,
+      size,
+      limit,
+      tail,
+      isDoubtful,
+      ending,
+      end: this.endOf(ending),
+      reason: reasonOf(ending),
+    }
+    if (!query.ids && !isDoubtful) this.learn(page, since, until)
     return page
   }
 

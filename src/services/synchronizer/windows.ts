@@ -165,7 +165,7 @@ export class Windows {
     const hasOnlyStrays = page.end === 'plain' && page.heads.length === 0 && page.size > 0
     if (hasOnlyStrays && !(await gauge.isUncut(page))) return { rest: [span], missed: [] }
     // Where the order says nothing, only the size of the page can end the halving.
-    const order = orderOf(page.times)
+    const order = page.isDoubtful ? 'mixed' : orderOf(page.times)
     const isAside = order === 'level' && page.times.some((time) => time < span.since || time > span.until)
     if ((order === 'mixed' || isAside) && (await gauge.isUncut(page))) return { rest: [], missed: [] }
 

@@ -357,6 +357,25 @@ describe('a bad event costs no other', () => {
     expect(await storedIds()).toHaveLength(350)
   })
 
+  test.each([
+    ['many at the end of a page', 20, '', 'EOSE'],
+    ['a large one at the end of a page', 1, 'x'.repeat(2 ** 17), 'EOSE'],
+    ['one at the start of a page that runs forwards', 1, '', 'start'],
+  ])('when old dates are forged: %s', async (_, count, content, place) => {
+    const forged = makeEvents(count, (at) => ({ created_at: START - 1 - at, content })).map(forge)
+    let page = []
+    const rewrite = (message) => {
+      if (message[0] === 'EVENT') page.push(message)
+      if (message[0] !== 'EOSE') return message[0] === 'EVENT' ? [] : [message]
+      const [real, slipped] = [page, forged.map((event) => ['EVENT', message[1], event])]
+      page = []
+      return place === 'EOSE' ? [...real, ...slipped, message] : [...slipped, ...real.reverse(), message]
+    }
+    const { sync, storedIds } = await rig()
+    await sync(await relayWith({ events: spread, cap: 100, rewrite }), { since: START - 50, until: START + 200 })
+    expect(await storedIds()).toHaveLength(350)
+  })
+
   test.each(['notice', 'real'])('when one is too large to be received (NIP-77: %s)', async (negentropy) => {
     const huge = spread[20]
     const rewrite = (message) => [
