@@ -5,6 +5,7 @@ create table events (
   seq bigint generated always as identity, -- order of arrival, with holes; see arrival_horizon()
   created_at bigint not null,
   kind integer not null,
+  size integer not null default 0, -- bytes of tags, content and exact as they are read, however well they compress
   protected boolean not null, -- NIP-70
   id bytea primary key,
   pubkey bytea not null,
@@ -148,7 +149,7 @@ end $$;
 -- Stores verified events, given as parallel arrays, and returns how many were new. `relay` is null for an import.
 create function insert_event(
   ids bytea[], pubkeys bytea[], sigs bytea[], created_ats bigint[], kinds integer[], tag_lists jsonb[], contents text[],
-  exacts text[], addresses bytea[], expirations bigint[], protections boolean[], relay integer, seen bigint
+  exacts text[], addresses bytea[], expirations bigint[], protections boolean[], sizes integer[], relay integer, seen bigint
 ) returns integer
 language plpgsql as $$
 declare
@@ -156,9 +157,9 @@ declare
 begin
   perform pg_advisory_xact_lock_shared('events'::regclass::oid::integer, 0);
   with fresh as (
-    insert into events (id, pubkey, sig, created_at, kind, tags, content, exact, address, expires_at, protected)
+    insert into events (id, pubkey, sig, created_at, kind, tags, content, exact, address, expires_at, protected, size)
     select * from unnest(
-      ids, pubkeys, sigs, created_ats, kinds, tag_lists, contents, exacts, addresses, expirations, protections
+      ids, pubkeys, sigs, created_ats, kinds, tag_lists, contents, exacts, addresses, expirations, protections, sizes
     ) order by 1
     on conflict (id) do nothing
     returning seq, created_at, kind, pubkey, tags

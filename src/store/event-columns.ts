@@ -13,7 +13,8 @@ export type EventColumns = Record<
   | 'exacts'
   | 'addresses'
   | 'expirations'
-  | 'protections',
+  | 'protections'
+  | 'sizes',
   string
 >
 
@@ -24,14 +25,17 @@ export function storableText(text: string): string {
 
 const isStorable = (text: string): boolean => text.isWellFormed() && !text.includes('\0')
 const quote = (text: string): string => `"${text.replace(/["\\]/g, '\\$&')}"`
+const sizeOf = (text: string): number => Buffer.byteLength(text)
 const bytes = (hex: string): string => `\\\\x${hex}`
 
 export function toColumns(events: NostrEvent[]): EventColumns {
   const rows = events.map((event) => {
-    if (isStorable(event.content) && event.tags.every((tag) => tag.every(isStorable))) return { event, exact: 'NULL' }
-    const tags = event.tags.map((tag) => tag.map(storableText))
-    const exact = quote(JSON.stringify([event.tags, event.content]))
-    return { event: { ...event, tags, content: storableText(event.content) }, exact }
+    if (isStorable(event.content) && event.tags.every((tag) => tag.every(isStorable))) {
+      return { event, tags: JSON.stringify(event.tags), exact: '' }
+    }
+    const tags = JSON.stringify(event.tags.map((tag) => tag.map(storableText)))
+    const exact = JSON.stringify([event.tags, event.content])
+    return { event: { ...event, content: storableText(event.content) }, tags, exact }
   })
   const column = (cell: (event: NostrEvent) => string | number): string =>
     `{${rows.map(({ event }) => cell(event)).join()}}`
@@ -41,15 +45,16 @@ export function toColumns(events: NostrEvent[]): EventColumns {
     sigs: column((event) => bytes(event.sig)),
     times: column((event) => event.created_at),
     kinds: column((event) => event.kind),
-    tags: column((event) => quote(JSON.stringify(event.tags))),
+    tags: `{${rows.map(({ tags }) => quote(tags)).join()}}`,
     contents: column((event) => quote(event.content)),
-    exacts: `{${rows.map(({ exact }) => exact).join()}}`,
+    exacts: `{${rows.map(({ exact }) => (exact ? quote(exact) : 'NULL')).join()}}`,
     addresses: column((event) => {
       const address = addressOf(event)
       return address === undefined ? 'NULL' : bytes(hash('sha256', address))
     }),
     expirations: column((event) => expirationOf(event) ?? 'NULL'),
     protections: column((event) => (isProtected(event) ? 't' : 'f')),
+    sizes: `{${rows.map(({ event, tags, exact }) => sizeOf(tags) + sizeOf(event.content) + sizeOf(exact)).join()}}`,
   }
 }
 

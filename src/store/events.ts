@@ -28,7 +28,8 @@ export async function insertEvents(sql: Sql, columns: EventColumns, relayId?: nu
       ${columns.ids}::text::bytea[], ${columns.pubkeys}::text::bytea[], ${columns.sigs}::text::bytea[],
       ${columns.times}::text::bigint[], ${columns.kinds}::text::integer[], ${columns.tags}::text::jsonb[],
       ${columns.contents}::text::text[], ${columns.exacts}::text::text[], ${columns.addresses}::text::bytea[],
-      ${columns.expirations}::text::bigint[], ${columns.protections}::text::boolean[], ${relayId ?? null}, ${now()}
+      ${columns.expirations}::text::bigint[], ${columns.protections}::text::boolean[],
+      ${columns.sizes}::text::integer[], ${relayId ?? null}, ${now()}
     ) as stored`
   return stored
 }
@@ -41,7 +42,23 @@ export async function eventsById(sql: Sql, ids: string[]): Promise<NostrEvent[]>
   return rows.map(rowToEvent)
 }
 
-const SCAN_BYTES = 16_000_000
+/** A batch ends with the event that takes it past this. */
+const BATCH_BYTES = 16_000_000
+
+/** As `eventsById`, for sorted `ids`, in as many batches as their size needs. */
+export async function* eventBatchesById(sql: Sql, ids: string[]): AsyncGenerator<NostrEvent[]> {
+  for (let left = ids; left.length > 0; ) {
+    const rows = await sql<EventRow[]>`
+      select ${eventFields(sql)} from (
+        select *, sum(size) over (order by id) - size as bytes_before
+        from events where id = any (array(select decode(id, 'hex') from unnest(${left}::text[]) id))
+      ) e where bytes_before < ${BATCH_BYTES} order by e.id`
+    const last = rows.at(-1)
+    if (!last) return
+    yield rows.map(rowToEvent)
+    left = left.filter((id) => id > last.id)
+  }
+}
 
 /**
  * The next events in order of arrival. Start with a `cursor` of 0 and pass back the one returned until `done`; nothing
@@ -55,10 +72,9 @@ export async function eventsAfter(
   const [{ horizon }] = await sql<[{ horizon: number }]>`select arrival_horizon() as horizon`
   const rows = await sql<(EventRow & { seq: number })[]>`
     select ${eventFields(sql)}, e.seq from (
-      select *, sum(pg_column_size(tags) + octet_length(content))
-        over (order by seq rows between unbounded preceding and 1 preceding) as bytes_before
+      select *, sum(size) over (order by seq rows unbounded preceding) - size as bytes_before
       from events where seq > ${cursor} and seq <= ${horizon} order by seq limit ${limit}
-    ) e where coalesce(bytes_before, 0) < ${SCAN_BYTES} order by e.seq`
+    ) e where bytes_before < ${BATCH_BYTES} order by e.seq`
   const next = rows.at(-1)?.seq ?? Math.max(cursor, horizon)
   return { events: rows.map(rowToEvent), cursor: next, done: next >= horizon }
 }

@@ -6,7 +6,7 @@ import type { Sync } from '../../nostr/sync-report.js'
 import { DAY, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import type { Sql } from '../../store/database.js'
-import { eventsById } from '../../store/events.js'
+import { eventBatchesById } from '../../store/events.js'
 import type { HostTurns } from './host-turns.js'
 import { IdSet } from './id-set.js'
 import { chunks } from './kinds.js'
@@ -47,9 +47,9 @@ async function* readBack(sql: Sql, ids: IdSet): AsyncGenerator<NostrEvent[]> {
   for (const shard of ids.sorted()) {
     const batches = chunks([...waiting, ...shard], READ_BACK)
     waiting = batches.pop() ?? []
-    for (const batch of batches) yield await eventsById(sql, batch)
+    for (const batch of batches) yield* eventBatchesById(sql, batch)
   }
-  if (waiting.length > 0) yield await eventsById(sql, waiting)
+  yield* eventBatchesById(sql, waiting)
 }
 
 /** Reads all of a range now, whatever was covered before, so that the report is about the relay as it is. */

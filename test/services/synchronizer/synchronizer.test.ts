@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest'
 import { DAY, now } from '../../../src/runtime/clock.js'
 import { archiveGrowth, archiveTotals } from '../../../src/store/archive-stats.js'
 import { relayCoverage } from '../../../src/store/coverage.js'
-import { locate } from '../../../src/store/events.js'
+import { eventsAfter, locate } from '../../../src/store/events.js'
 import { storeCheck } from '../../support/checks.js'
 import { idsOf, makeEvent, makeEvents } from '../../support/events.js'
 import { ALL, relayWith, rig, START } from './rig.js'
@@ -58,6 +58,18 @@ describe('a range', () => {
     ).toEqual([])
     expect(await sync(relay, { maxEvents: 300 })).toMatchObject({ found: 300, complete: true })
     expect(await sync(relay, { since: START, maxEvents: 120 })).toMatchObject({ found: 120, complete: false })
+  })
+
+  test('of large events that compress well is read back, and scanned, a few at a time', async () => {
+    const large = makeEvents(4, (at) => ({ created_at: START + at, tags: [['long', 'x'.repeat(6_000_000)]] }))
+    const { synchronizer, sql } = await rig()
+    const relay = await relayWith({ events: large, hints: true })
+    const batches = []
+    for await (const batch of (await synchronizer.syncRange({ url: relay.url, trust: false, ...ALL })).events())
+      batches.push(batch.map(({ id }) => id))
+    expect(batches).toEqual([idsOf(large).slice(0, 3), idsOf(large).slice(3)])
+    const scan = await eventsAfter(sql, 0, 100)
+    expect([scan.events.length, scan.done]).toEqual([3, false])
   })
 
   test('is refused for a blocked address, unless the operator wrote it', async () => {
