@@ -16,12 +16,14 @@ import { type Outcome, type Progress, SyncRun, type Workshop } from './sync-run.
 /** The found ids are kept for the digest, at about 55 bytes each. */
 const MAX_EVENTS = 10_000_000
 const READ_BACK = 200
+/** Seconds by which a customer's "now" may be ahead of ours. */
+const CLOCK_SLACK = 60
 
 export interface RangeRequest {
   url: string
   /** True only for an address that the operator wrote. */
   trust: boolean
-  /** Both inclusive. By default the 24 hours up to `until`, which by default is now. */
+  /** Both inclusive. By default the 24 hours up to `until`, which by default is now. One in the future is cut to now. */
   since?: number
   until?: number
   kinds?: number[]
@@ -60,24 +62,31 @@ export async function readRange(
   signal: AbortSignal,
 ): Promise<RangeResult> {
   const { config, db, dialer, log } = workshop.context
-  const { until = now(), since = Math.max(0, until - DAY), trust, maxEvents = MAX_EVENTS, onProgress } = request
+  const at = now()
+  const { until: asked = at, since = Math.max(0, asked - DAY), trust, maxEvents = MAX_EVENTS, onProgress } = request
   const normal = normalizeRelayUrl(request.url, 'typed')
   if (!('url' in normal)) throw new Problem('invalid', normal.reason)
-  if (![since, until].every((time) => Number.isSafeInteger(time) && time >= 0)) {
+  if (![since, asked].every((time) => Number.isSafeInteger(time) && time >= 0)) {
     throw new Problem('invalid', 'since and until must be whole Unix seconds, 0 or more')
   }
-  if (since > until) throw new Problem('invalid', 'since is later than until; swap them')
+  if (since > asked) throw new Problem('invalid', 'since is later than until; swap them')
   const { url } = normal
   const blocked = trust ? dialer.screen(url, true) : await dialer.vet(url, signal)
   if (blocked) throw new Problem('blocked', blocked.message)
 
+  // Seconds that have not come cannot be known whole. A range of nothing else keeps its bounds, and is a gap.
+  const isAhead = asked > at + CLOCK_SLACK
+  const isAllAhead = isAhead && since > at
+  const until = isAhead && !isAllAhead ? at : asked
   const { retention } = config.storage
-  const kept = retention === null ? 0 : now() - retention
-  const spans = clip([{ since, until }], { since: kept, until })
-  const expired = clip([{ since, until, reason: 'the archive keeps nothing this old (storage.retention)' }], {
-    since,
-    until: kept - 1,
-  })
+  const kept = retention === null ? 0 : at - retention
+  const spans = isAllAhead ? [] : clip([{ since, until }], { since: kept, until })
+  const unreadable = isAllAhead
+    ? [{ since, until, reason: 'this range is still in the future' }]
+    : clip([{ since, until, reason: 'the archive keeps nothing this old (storage.retention)' }], {
+        since,
+        until: kept - 1,
+      })
   const ids = new IdSet()
   const isPrivate = request.private ?? false
   const order = {
@@ -92,7 +101,7 @@ export async function readRange(
   const run = (leased: AbortSignal): Promise<Outcome> => new SyncRun(workshop, { ...order, signal: leased }).run()
   const outcome = spans.length > 0 ? await turns.forJob(url, signal, run) : undefined
   const findings = outcome ?? findingsOf(spans, [], [], 'other jobs kept this host busy; ask again later')
-  const gaps = [...expired, ...reportedGaps(findings)]
+  const gaps = [...unreadable, ...reportedGaps(findings)]
   const { stored = 0, rejected = 0, method = 'windows' } = outcome ?? {}
   const counts = { found: ids.confirmed, stored, rejected, complete: gaps.length === 0 }
   if (!isPrivate) log.debug({ component: 'synchronizer', url, method, ...counts }, 'synced a range')

@@ -114,9 +114,10 @@ test('whatever a relay does, every event is stored or lies in a gap, and what is
         await sql`delete from events; delete from events_relays; delete from archive_relays`.simple()
         const report = await sync(relay, { since, until, kinds, authors }).finally(() => relay.stop())
 
+        expect(report.until).toBeGreaterThanOrEqual(Math.min(until, START + 500))
         const valid = new Set([...held.values()].flatMap(({ event, isForged }) => (isForged ? [] : [event.id])))
         const expected = relay
-          .find({ since, until, kinds, authors })
+          .find({ since, until: report.until, kinds, authors })
           .filter(({ id, kind }) => valid.has(id) && !behaviours.withheld?.kinds.includes(kind))
         const stored = await storedIds()
         const missing = expected.filter(({ id }) => !stored.includes(id))

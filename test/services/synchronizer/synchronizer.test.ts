@@ -72,6 +72,18 @@ describe('a range', () => {
     expect([scan.events.length, scan.done]).toEqual([3, false])
   })
 
+  test('is never called complete for seconds that have not come', async () => {
+    const { sync } = await rig()
+    const relay = await relayWith({ events })
+    const cut = await sync(relay, { until: now() + DAY })
+    expect(cut).toMatchObject({ found: 300, complete: true })
+    expect(cut.until).toBeLessThanOrEqual(now())
+    const until = now() + 20
+    expect(await sync(relay, { until })).toMatchObject({ until, complete: true })
+    const ahead = { since: now() + DAY, until: now() + 2 * DAY }
+    expect((await sync(relay, ahead)).gaps).toEqual([{ ...ahead, reason: expect.stringContaining('future') }])
+  })
+
   test('is refused for a blocked address, unless the operator wrote it', async () => {
     const { sync } = await rig({ network: { allow_private: [] } })
     const relay = await relayWith({ events })
