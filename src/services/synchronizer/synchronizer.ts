@@ -21,6 +21,9 @@ import { type RangeRequest, type RangeResult, readRange } from './range.js'
 import { StorageWatch } from './storage-watch.js'
 import type { Workshop } from './sync-run.js'
 
+/** NIP-09 and NIP-62. */
+const DELETION_KINDS = [5, 62]
+
 interface Running {
   workshop: Workshop
   loop: SyncLoop
@@ -53,6 +56,14 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
     this.running = { workshop, loop, stopping, stopLoop }
     const fields = { component: 'synchronizer', verifier: verifier().name, threads: pool.size }
     context.log[stopLoop ? 'info' : 'debug'](fields, 'checking signatures on worker threads')
+    const { kinds } = context.config.synchronizer.filter
+    const lacking = DELETION_KINDS.filter((kind) => kinds?.length && !kinds.includes(kind))
+    if (stopLoop && lacking.length > 0) {
+      context.log.warn(
+        { component: 'synchronizer' },
+        `events that their authors delete will still be served; add ${lacking.join(' and ')} to synchronizer.filter.kinds`,
+      )
+    }
   }
 
   async disable(): Promise<void> {

@@ -180,6 +180,14 @@ describe('the loop', () => {
     expect(await (await rig(stateless, { beside: first })).runOnce()).toMatchObject({ stored: 1 })
   })
 
+  test.each([
+    [[1], [expect.stringContaining('add 5 and 62 to synchronizer.filter.kinds')]],
+    [[1, 5, 62], []],
+  ])('warns if the kinds %j keep deletions out', async (kinds, warnings) => {
+    const { context } = await rig({ synchronizer: { filter: { kinds } } }, { loops: true })
+    expect(context.logs.filter(({ level }) => level === 40).map(({ msg }) => msg)).toEqual(warnings)
+  })
+
   test('goes on where a stopped process left off', async () => {
     const relay = await stalling()
     const first = await rig(only(relay), { loops: true })
