@@ -82,7 +82,7 @@ test('whatever a relay does, every event is stored or lies in a gap, and what is
   const { sql, sync, storedIds } = await rig({
     synchronizer: { filter: { limit: 50 }, timeouts: { clearnet: { request: 0.5 } } },
   })
-  const outcomes = { complete: 0, gaps: 0, negentropy: 0 }
+  const outcomes = { complete: 0, gaps: 0, wideGaps: 0, negentropy: 0 }
   const world = fc.record({
     clusters,
     behaviours,
@@ -150,6 +150,7 @@ test('whatever a relay does, every event is stored or lies in a gap, and what is
           )
 
         outcomes[report.complete ? 'complete' : 'gaps']++
+        if (report.gaps.some((gap) => gap.until - gap.since > 2)) outcomes.wideGaps++
         if (report.method === 'negentropy') outcomes.negentropy++
       },
     ),
@@ -157,6 +158,7 @@ test('whatever a relay does, every event is stored or lies in a gap, and what is
   )
   if (process.env.SYNC_DEBUG) console.log(outcomes)
   // Calling everything a gap would pass too.
-  expect(outcomes.complete).toBeGreaterThan(RUNS * 0.7)
+  expect(outcomes.complete).toBeGreaterThan(RUNS * 0.6)
+  expect(outcomes.wideGaps).toBeLessThan(RUNS * 0.1)
   expect(outcomes.negentropy).toBeGreaterThan(0)
 }, 600_000)

@@ -274,7 +274,6 @@ describe('what cannot be read is a gap with its reason', () => {
     [{ auth: 'read', members: [] }, 'auth-required'],
     [{ refuseReads: 'restricted: pay\u001b[2J first' }, 'restricted: pay\ufffd[2J first'],
     [{ refuseReads: '' }, 'no event and no reason'],
-    [{ events: [makeEvent({ created_at: START, kind: 9 })], broad: 'empty', maxKinds: 50 }, 'too many kinds'],
     [
       {
         negentropy: 'real',
@@ -303,6 +302,12 @@ describe('what cannot be read is a gap with its reason', () => {
       complete: false,
       gaps: expect.arrayContaining([expect.objectContaining({ since: 0, reason: expect.stringContaining(reason) })]),
     })
+  })
+
+  test('rare kinds, where a broad filter gets nothing and all but the shortest lists are refused', async () => {
+    const events = [makeEvent({ created_at: START, kind: 9 })]
+    const { gaps } = await (await rig()).sync(await relayWith({ events, broad: 'empty', maxKinds: 50 }))
+    expect(gaps).toMatchObject([{ since: 0, reason: expect.stringContaining('too many kinds') }])
   })
 
   test('a login that fails after a reconnect', async () => {
