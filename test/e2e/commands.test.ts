@@ -1,11 +1,12 @@
 import { execFile } from 'node:child_process'
-import { readFileSync, writeFileSync } from 'node:fs'
+import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
 import { npubEncode } from 'nostr-tools/nip19'
 import { afterAll, describe, expect, test } from 'vitest'
 import { VERSION } from '../../src/runtime/package.js'
 import { installation } from '../support/bot.js'
+import { examplesIn } from '../support/manual.js'
 import { sharedProvider } from '../support/provider.js'
 
 const { bot, home, relay, site } = await sharedProvider()
@@ -74,7 +75,7 @@ describe.concurrent('with a bot', () => {
       expect(names).toContain(subject)
   })
 
-  const examples = [...readFileSync('docs/jobs.md', 'utf8').matchAll(/```js\n([\s\S]*?)```/g)].map(([, code]) => code)
+  const examples = examplesIn('docs/jobs.md', 'js')
   test.each([0, 1])('client example %i of the manual runs', async (index) => {
     const env = { RELAY: home[0].url, PROVIDER: bot.pubkey, TARGET: (await relay()).url }
     expect((await node(['--input-type=module', '-e', examples[index]], env)).stdout).toBe('online: true\n')

@@ -10,13 +10,14 @@ import { connect } from '../../src/store/database.js'
 import { installation } from '../support/bot.js'
 import { tag } from '../support/customer.js'
 import { idsOf, isGenuine, makeEvents } from '../support/events.js'
+import { examplesIn } from '../support/manual.js'
 import { startRelay } from '../support/relay.js'
 import { startThirdPartyRelay } from '../support/third-party-relay.js'
 
 globalThis.WebSocket = WebSocket
 useWebSocketImplementation(WebSocket)
 
-const [listed, asked] = [makeEvents(120), makeEvents(250)]
+const [listed, asked] = [makeEvents(120), makeEvents(250, () => ({ tags: [['t', 'nostr']] }))]
 const home = await startThirdPartyRelay({})
 const seeded = await startRelay({ events: listed, cap: 50 })
 const target = await startRelay({ events: asked, cap: 100 })
@@ -125,6 +126,16 @@ test('it announces itself, and says once that a home relay is unreachable', asyn
   ])
   const response = await fetch(`${bot.url}/health`)
   expect([response.status, await response.json()]).toMatchObject([200, { status: 'degraded', pubkey: bot.pubkey }])
+})
+
+test("the manual's queries find all that, and it names every table and metric", async () => {
+  const queries = examplesIn('docs/schema.md', 'sql')
+  expect(queries.length).toBeGreaterThan(0)
+  for (const query of queries) expect(await sql.unsafe(query), query).not.toEqual([])
+  const tables = await sql`select table_name from information_schema.tables where table_schema = 'public'`.values()
+  const metrics = (await (await fetch(`${bot.url}/metrics`)).text()).match(/(?<=# TYPE relaysonde_)\w+/g)
+  const unnamed = (names, page) => names.filter((name) => !readFileSync(page, 'utf8').includes(`\`${name}\``))
+  expect([...unnamed(tables.flat(), 'docs/schema.md'), ...unnamed(metrics, 'docs/operating.md')]).toEqual([])
 })
 
 test('commands share the embedded database with the running bot', async () => {
