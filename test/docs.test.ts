@@ -25,7 +25,9 @@ test('every link in the manual leads to a file and a heading', () => {
     })),
   )
   expect(links.length).toBeGreaterThan(50)
-  expect(links.filter(({ target, anchor }) => !existsSync(target) || (anchor && !anchorsIn(target).includes(anchor)))).toEqual([])
+  expect(
+    links.filter(({ target, anchor }) => !existsSync(target) || (anchor && !anchorsIn(target).includes(anchor))),
+  ).toEqual([])
 })
 
 test.each(examplesIn('docs/configuration.md', 'yaml'))('example config %# is taken', (text) => {

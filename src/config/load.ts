@@ -33,8 +33,8 @@ function readYaml(file: string): unknown {
     const line = text.slice(0, text.indexOf('\ufffd')).split('\n').length
     throw new Problem('invalid', `${file}: line ${line} is not UTF-8; save the file as UTF-8`)
   }
-  // Text copied from a web page is often indented with no-break spaces, which YAML takes for part of the key.
-  const document = parseDocument(text.replace(/^[ \u00a0]+/gm, (indent) => ' '.repeat(indent.length)))
+  // Text copied from a web page often has no-break spaces around its keys, which YAML takes for part of them.
+  const document = parseDocument(text.replace(/(?<=^|^\s*(?:\w+:|-))[ \u00a0]+/gm, (gap) => ' '.repeat(gap.length)))
   const [error] = document.errors
   // The rest of the message quotes the line, which may hold a password.
   if (error) throw new Problem('invalid', `${file}: ${error.message.split('\n')[0]?.replace(/:$/, '')}`)

@@ -67,6 +67,7 @@ export class Manager {
     return this.cycles.run(name, () => cycle.call(component, signal))
   }
 
+  /** Of a slot that is filled, only the component in it is listed. */
   statuses(): Record<string, ComponentStatus> {
     const status = ({ state, component, argument }: Entry): ComponentStatus => {
       if (state !== 'enabled') return { state }
@@ -74,7 +75,12 @@ export class Manager {
         return { state: 'disabled', detail: 'its loop is off; jobs still use it' }
       return { state, ...(component.health?.() ?? { status: 'ok' }) }
     }
-    return Object.fromEntries([...this.entries].map(([name, entry]) => [name, status(entry)]))
+    const all = [...this.entries.values()]
+    const isSpare = ({ slot, state }: Entry): boolean =>
+      slot !== undefined &&
+      state === 'disabled' &&
+      all.some((other) => other.slot === slot && other.state === 'enabled')
+    return Object.fromEntries(all.filter((entry) => !isSpare(entry)).map((entry) => [entry.name, status(entry)]))
   }
 
   private change<T>(work: () => Promise<T>): Promise<T> {

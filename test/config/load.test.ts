@@ -49,7 +49,7 @@ test.each([
   ['a byte-order mark', '\ufeffprofile:\n  name: Zoë'],
   ['CRLF', 'profile:\r\n  name: Zoë\r\n'],
   ['UTF-16', utf16('profile:\r\n  name: Zoë')],
-  ['no-break spaces', 'profile:\n\u00a0\u00a0name: Zoë'],
+  ['no-break spaces', 'profile:\n\u00a0\u00a0name:\u00a0Zoë'],
 ])('a file with %s is read', (_, content) => expect(load(content).profile.name).toBe('Zoë'))
 
 test.each([

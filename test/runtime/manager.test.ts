@@ -82,7 +82,7 @@ test('a slot holds one component at a time, and can be needed by its name', asyn
     'disable embedded',
     'enable external',
   ])
-  expect(states()).toEqual({ embedded: 'disabled', external: 'enabled', user: 'disabled' })
+  expect(states()).toEqual({ external: 'enabled', user: 'disabled' })
 })
 
 test('an enable that fails is undone, and a disable that fails stops no other', async () => {

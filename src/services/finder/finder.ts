@@ -12,7 +12,7 @@ import { eventsAfter } from '../../store/events.js'
 import { type FoundRelay, insertRelays } from '../../store/relays.js'
 import { readState, writeState } from '../../store/service-state.js'
 import type { Context } from '../context.js'
-import { relayIntake } from '../intake.js'
+import { relayIntake } from '../relay-intake.js'
 import { urlsInEvent, urlsInList } from './harvest.js'
 
 const MAX_LIST_BYTES = 16 * 2 ** 20

@@ -5,7 +5,7 @@ import { codeOf, messageOf, Problem } from '../../runtime/problem.js'
 import { decodeText, plainText } from '../../runtime/text.js'
 import { insertRelays } from '../../store/relays.js'
 import type { Context } from '../context.js'
-import { type Refusal, relayIntake } from '../intake.js'
+import { type Refusal, relayIntake } from '../relay-intake.js'
 
 const MAX_REPORTED_LINES = 20
 const COMMENT = /^\s*(?:#|\/\/|;\s).*|\s(?:#|\/\/).*/s

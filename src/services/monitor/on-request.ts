@@ -12,6 +12,7 @@ import type { Inspector } from './inspector.js'
 import type { Prober } from './probe.js'
 
 const LEASE_POLL_MS = 150
+const MAX_UNLISTED = 1000
 
 export interface CheckRequest {
   /** A stored check younger than this many seconds will do. 0 checks anew. */
@@ -24,6 +25,8 @@ export interface CheckRequest {
 /** Checks that somebody is waiting for. They take no turn in the sweep's queue, and none of its slots. */
 export class ChecksOnRequest {
   private readonly inFlight = new Map<string, Promise<Check>>()
+  /** The latest checks of URLs that `relays` has no room for, so that asking again costs their hosts nothing. */
+  private readonly unlisted = new Map<string, Check>()
   private readonly hosts = new Map<string, { limit: LimitFunction; users: number }>()
 
   /** `stop` ends all checks. One customer's signal ends only that customer's wait, since others may share the check. */
@@ -44,7 +47,8 @@ export class ChecksOnRequest {
     if (blocked) throw new Problem('blocked', blocked.message)
 
     const stored = await latestCheck(db.sql, url)
-    if (stored && now() - stored.check.checkedAt < request.maxAge) return stored.check
+    const latest = stored?.check ?? this.unlisted.get(url)
+    if (latest && now() - latest.checkedAt < request.maxAge) return latest
     request.signal?.throwIfAborted()
     const key = `${request.private ? 'private' : 'public'} ${url}`
     let shared = this.inFlight.get(key)
@@ -72,6 +76,13 @@ export class ChecksOnRequest {
     return (await this.prober.probe(url, { trusted: false, private: true, signal: this.stop })).check
   }
 
+  private async checkUnlisted(url: string): Promise<Check> {
+    const check = await this.unrecorded(url)
+    if (this.unlisted.size >= MAX_UNLISTED) this.unlisted.clear()
+    this.unlisted.set(url, check)
+    return check
+  }
+
   /** If the sweep or another process is checking the relay just now, that check is the answer. */
   private async recorded(url: string, knownCheck: number | null): Promise<Check> {
     const { cluster, db } = this.context
@@ -80,8 +91,7 @@ export class ChecksOnRequest {
       const check = await cluster.withLease(checkLease(url), this.stop, async (signal) => {
         if (knownCheck === null) await insertRelays(db.sql, [{ url, source: 'job' }])
         const past = await relayPast(db.sql, url)
-        // Its host has all the URLs that it may have.
-        if (!past) return this.unrecorded(url)
+        if (!past) return this.checkUnlisted(url)
         const newer = past.latestCheck !== knownCheck && (await latestCheck(db.sql, url))
         if (newer) return newer.check
         const finding = await this.inspector.look(this.prober, past, 'job', signal)

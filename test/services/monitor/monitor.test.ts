@@ -262,6 +262,15 @@ describe('on request', () => {
     expect([await checks(), hanging.sockets.size]).toEqual([1, 1])
   })
 
+  test('a URL that its host has no room for is not dialled again within max_age', async () => {
+    const { relay, url } = await relayAt()
+    const { monitor, add, checks } = await setUp()
+    await add(...Array.from({ length: 200 }, (_, n) => `${url}made-up-${n}`))
+    for (const _ of [1, 2])
+      expect(await monitor.check(`${url}one-more`, { maxAge: 60 })).toMatchObject({ online: true })
+    expect([await checks(), relay.requests.filter(({ upgrade }) => upgrade).length]).toEqual([0, 1])
+  })
+
   test('a private check leaves no trace', async () => {
     const { relay, url } = await relayAt()
     const { monitor, context, sql } = await setUp()
