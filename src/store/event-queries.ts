@@ -114,7 +114,7 @@ function matching(sql: Sql, filter: EventFilter, audience: Audience, each: numbe
     sql`order by ${hasLead ? sql`e.lead desc,` : sql``} e.created_at desc fetch first (${each}::bigint) rows with ties`
   return sql`
     select e.* from unnest(${startValues(sql, archived)}) start (value), lateral (
-      select e.created_at, e.id, false as own, pg_column_size(e.tags) * 2 + octet_length(e.content) + 350 as bytes
+      select e.created_at, e.id, false as own, e.size + 350 as bytes
       from (${candidates(sql, 'events', archived, filter)}) e
       where ${matchesArchived(sql, filter)} and ${isVisible(sql, audience)}
       ${newest(archived.index !== 'id' && archived.index !== 'time')}
