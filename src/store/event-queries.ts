@@ -90,7 +90,7 @@ function candidates(sql: Sql, table: string, { index }: Start, { since, until }:
       select t.lead, t.created_at, found.*
       from (select tag as lead, * from event_tags where tag = any (array[start.value]) and ${newest}) t,
         lateral (
-          select id, pubkey, kind, tags, content, address, expires_at, protected from events where seq = t.seq offset 0
+          select id, pubkey, kind, tags, size, address, expires_at, protected from events where seq = t.seq offset 0
         ) found
       order by t.lead desc, t.created_at desc offset 0`
   }
