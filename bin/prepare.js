@@ -5,7 +5,7 @@ import { ensureBuilt } from './build.js'
 
 rmSync('dist', { recursive: true, force: true })
 await ensureBuilt()
-// The client's types. An install without dev dependencies has no compiler, and needs none.
-if (existsSync('node_modules/.bin/tsc')) {
+// The client's types. An install without dev dependencies needs none, though it may have the compiler as someone's peer.
+if (['tsconfig.json', 'node_modules/.bin/tsc', 'node_modules/.bin/vitest'].every((path) => existsSync(path))) {
   execFileSync('node_modules/.bin/tsc', ['--emitDeclarationOnly', '--noCheck'], { stdio: 'inherit' })
 }
