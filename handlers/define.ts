@@ -35,7 +35,9 @@ export function inputValues<T>(schema: z.ZodType<T>, description: string): z.Zod
 }
 
 export function relayInputs(max: number): z.ZodType<string[]> {
-  const distinct = typedList(typedRelayUrl, max).transform((urls) => [...new Set(urls)])
+  const distinct = typedList(typedRelayUrl, max, 'relay, such as wss://relay.example.com').transform((urls) => [
+    ...new Set(urls),
+  ])
   return inputValues(distinct, `1 to ${max} relay URLs, an event that lists relays, or a job`)
 }
 

@@ -66,7 +66,7 @@ export function checkBox(onChecked: () => void, url?: string): HTMLElement {
       // The agreed state follows the check by a moment.
       setTimeout(onChecked, 1500)
     } catch (error) {
-      fill(outcome, h('p', { role: 'alert' }, badge('bad', 'No answer'), ' ', (error as Error).message))
+      fill(outcome, h('p', { role: 'alert' }, badge('bad', 'Not checked'), ' ', (error as Error).message))
     } finally {
       submit.ariaDisabled = null
     }

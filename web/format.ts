@@ -1,4 +1,5 @@
 import { npubEncode } from 'nostr-tools/nip19'
+import { softwareName as shortName } from '../src/nostr/software.js'
 
 export const NOTHING = '–'
 
@@ -58,12 +59,7 @@ export const country = (code: string | null | undefined): string =>
 /** `wss://` is the rule and is left out; `ws://` is worth seeing. */
 export const relayName = (url: string): string => url.replace(/^wss:\/\//, '').replace(/\/$/, '')
 
-/** Software is mostly given as a repository's address. */
-export const softwareName = (software: string | null): string =>
-  software
-    ?.replace(/(\.git)?\/*$/, '')
-    .split('/')
-    .at(-1) || NOTHING
+export const softwareName = (software: string | null): string => shortName(software) ?? NOTHING
 
 export function shortKey(pubkey: string): string {
   const npub = npubEncode(pubkey)

@@ -82,8 +82,12 @@ export class Site {
 
   /** Resolves when the bot serves, and the soak's own connection to its database works. */
   async serving(): Promise<void> {
-    await until('the bot to serve', async () => (await this.get('/health')).ok)
-    const port = this.home.postgres().running()?.port
+    let port: number | undefined
+    // For a moment after Postgres dies, the bot still looks well.
+    await until('the bot to serve', async () => {
+      port = (await this.get('/health')).ok ? this.home.postgres().running()?.port : undefined
+      return port
+    })
     if (this.sql?.options.port[0] === port) return
     await this.sql?.end({ timeout: 0 })
     const login = { host: '127.0.0.1', port, user: 'relaysonde', password: this.password, database: 'postgres' }

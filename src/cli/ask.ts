@@ -1,19 +1,19 @@
-import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
-import type { Command } from 'commander'
+import { type Command, Help } from 'commander'
 import { jobs } from '../../handlers/index.js'
 import type { Answer, AskOptions, Feedback, JobName, JobResult } from '../client/ask.js'
 import type { HealthReport } from '../nostr/bot-status.js'
+import { isHex } from '../nostr/event.js'
 import { NDJSON } from '../nostr/event-chunks.js'
 import type { JobInput } from '../nostr/job-request.js'
 import { parseSecretKey } from '../nostr/local-signer.js'
 import { parseOrRefuse } from '../nostr/parse-or-refuse.js'
 import { typedPubkey, typedRelayUrl } from '../nostr/typed-input.js'
+import { now, pause } from '../runtime/clock.js'
 import { Problem } from '../runtime/problem.js'
 import { suggest } from '../runtime/suggest.js'
 import { decodeText, plainText } from '../runtime/text.js'
 import { describeParams } from '../services/dvm/announcements.js'
-import { printChecks } from './check.js'
 import { defineCommand, type Settings, settingsOf, stopSignal } from './command.js'
 import { fromLocalBot } from './local-bot.js'
 import { printJson } from './output.js'
@@ -34,12 +34,13 @@ const collect = (value: string, earlier: string[] = []): string[] => [...earlier
 const say = (text: string): boolean => process.stderr.write(`${plainText(text, 2000)}\n`)
 
 function jobsHelp(): string {
+  const entry = (head: string, text = ''): string =>
+    head.padEnd(17) + new Help().boxWrap(text, 63).replaceAll('\n', `\n${' '.repeat(17)}`)
   const describe = (job: (typeof jobs)[number]): string[] => [
-    `  ${job.name}: ${job.about}`,
-    `    ${'input'.padEnd(10)} ${job.input.description}`,
-    ...Object.entries(describeParams(job)).map(
-      ([name, param]) =>
-        `    ${name.padEnd(10)} ${param.description}${param.default === undefined ? '' : ` (default ${param.default})`}`,
+    entry(`  ${job.name}`, job.about),
+    entry('    input', job.input.description),
+    ...Object.entries(describeParams(job)).map(([name, { description, default: fallback }]) =>
+      entry(`    ${name}`, `${description}${fallback === undefined ? '' : ` (default ${fallback})`}`),
     ),
   ]
   return `\nJobs, with their input and params:\n${jobs.flatMap(describe).join('\n')}`
@@ -97,8 +98,24 @@ function print(name: JobName, { result, events, request }: Answer<JobName>, opti
     for (const event of events) process.stdout.write(`${JSON.stringify(event)}\n`)
     process.stderr.write(`${JSON.stringify(result)}\n`)
   } else if (options.json) printJson(result)
-  else if (name === 'check-relay') printChecks((result as JobResult<'check-relay'>).relays)
-  else printResult({ ...result, job: request.id })
+  else printResult(name, result, request.id)
+}
+
+/** A provider would ignore these, and answer something other than what was meant. */
+function refuseSlips({ name, input }: (typeof jobs)[number], inputs: string[], options: Options): void {
+  if (inputs.length > 0 && input.description === 'none') {
+    throw new Problem('invalid', `${name} takes no input; write --param key=value, as "ask --help" lists them`)
+  }
+  if (options.follow && name !== 'watch-relay') throw new Problem('invalid', '--follow is for watch-relay')
+  if (options.output && name !== 'sync-range') throw new Problem('invalid', '--output is for sync-range; try --json')
+  if (name !== 'locate' && name !== 'list-monitors' && inputs.some((text) => isHex(text))) {
+    throw new Problem('invalid', 'write job:ID for the result of an earlier job, or event:ID for an event')
+  }
+}
+
+async function follow({ until }: JobResult<'watch-relay'>, signal: AbortSignal): Promise<void> {
+  while (now() < until && !signal.aborted) await pause(1000, signal)
+  say(signal.aborted ? 'the watch is cancelled' : 'the watch has ended')
 }
 
 export function askCommand(): Command {
@@ -114,9 +131,12 @@ export function askCommand(): Command {
     .option('--relay <url>', 'a relay to send it on; may be repeated', collect)
     .option('--to <npub>', 'the provider; without --relay it is sought on the home relays')
     .option('--encrypt', 'encrypt request and answer with NIP-44')
-    .option('--key <file>', 'sign with the nsec in this file; default NOSTR_PRIVATE_KEY, or else a new key')
+    .option(
+      '--key <file>',
+      'sign with the nsec in this file; default NOSTR_PRIVATE_KEY, or else a new key. Encrypted jobs chain only under one key',
+    )
     .option('--output <type>', 'ndjson: sync-range prints the events, and its result goes to stderr')
-    .option('--follow', 'watch-relay: stay and print each change')
+    .option('--follow', 'watch-relay: print each change until the watch ends; Ctrl-C cancels it')
     .option('--json', 'print the result as JSON')
     .addHelpText('after', jobsHelp)
     .action(async (typedName: string, inputs: string[], options: Options, command: Command) => {
@@ -127,6 +147,7 @@ export function askCommand(): Command {
         ...Object.keys(job.params.shape),
         'output',
       ])
+      refuseSlips(job, inputs, options)
       const output = options.output ?? outputParam?.[0]
       const signal = stopSignal()
       const answer = await ask(job.name, {
@@ -142,6 +163,8 @@ export function askCommand(): Command {
         signal,
       })
       print(job.name, answer, options)
-      if (options.follow) await once(signal, 'abort')
+      if (!options.follow) return
+      await follow(answer.result as JobResult<'watch-relay'>, signal)
+      if (signal.aborted) await answer.followed
     })
 }

@@ -35,6 +35,10 @@ export function settingsOf(
   stream: NodeJS.WriteStream = process.stderr,
 ): Settings {
   const options = command.opts<{ config?: string; logLevel?: LogLevel }>()
+  // Started without its config, the bot would go out to the public relays.
+  if (process.env.npm_config_config && !options.config) {
+    throw new Problem('invalid', 'npm took --config for itself; put -- before it, as in: npm start -- --config FILE')
+  }
   const environment = readEnvironment()
   const typed = options.logLevel ?? environment.logLevel?.toLowerCase() ?? defaultLevel
   const level = LOG_LEVELS.find((known) => known === typed)

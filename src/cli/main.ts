@@ -1,4 +1,5 @@
 import { Command, CommanderError } from 'commander'
+import { jobs } from '../../handlers/index.js'
 import { VERSION } from '../runtime/package.js'
 import { messageOf, Problem } from '../runtime/problem.js'
 import { hideSecrets } from '../runtime/secrets.js'
@@ -15,13 +16,26 @@ import { syncCommand } from './sync.js'
 
 const [DONE, FAILED, WRONG_USAGE] = [0, 1, 2]
 
+function usageError(text: string): string {
+  const line = text
+    .trim()
+    .replace(/^error: /, '')
+    .replace(/\n\(/, ' (')
+  const [, option] = /^unknown option '--([\w-]+)/.exec(line) ?? []
+  const param = option?.replaceAll('-', '_') ?? ''
+  const isParam = process.argv.includes('ask') && jobs.some(({ params }) => param in params.shape)
+  if (isParam) return `--${option} is a param of the job; write --param ${param}=VALUE`
+  if (!line.startsWith('too many arguments')) return line
+  return `${line} A config file goes after --config${process.env.npm_lifecycle_event ? ', and under npm that after --' : ''}.`
+}
+
 function program(): Command {
   const root = new Command('relaysonde')
     .description('Finds Nostr relays, checks them, archives their events and answers NIP-90 jobs about them.')
     .version(VERSION)
     .addHelpText('after', '\nStart with "relaysonde start". "relaysonde COMMAND --help" has examples.')
     .configureOutput({
-      outputError: (text, write) => write(`relaysonde: ${text.replace(/^error: /, '').replace(/\n\(/, ' (')}`),
+      outputError: (text, write) => write(`relaysonde: ${usageError(text)}\n`),
     })
     .exitOverride()
   const commands = [

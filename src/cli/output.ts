@@ -1,6 +1,8 @@
 import { plainText } from '../runtime/text.js'
 
-type Cell = string | number | boolean | null | undefined
+export type Cell = string | number | boolean | null | undefined
+
+export const isoTime = (seconds: number): string => new Date(seconds * 1000).toISOString().replace('.000', '')
 
 /** JSON on stdout. Controls that JSON lets through are escaped too, since a terminal would obey them. */
 export function printJson(value: unknown): void {

@@ -1,38 +1,112 @@
-import { printTable } from './output.js'
+import type { JobName, JobResult } from '../client/ask.js'
+import { softwareName } from '../nostr/software.js'
+import { printChecks } from './check.js'
+import { type Cell, isoTime, printTable } from './output.js'
+import { printComponents } from './status.js'
 
 type Row = Record<string, unknown>
 
 const TIME_FIELDS = new Set(['checkedAt', 'lastSeen', 'since', 'until'])
-/** Of a relay's many fields, those that fit on a line. */
-const RELAY_COLUMNS = ['url', 'online', 'rtt.open', 'monitors', 'country', 'software']
+const SHOWN_CHECKS = 10
 
 const isRow = (value: unknown): value is Row => typeof value === 'object' && value !== null && !Array.isArray(value)
-const isRows = (value: unknown): value is Row[] => Array.isArray(value) && isRow(value[0])
+const percent = (share: number | null): Cell => (share === null ? null : `${Number((100 * share).toFixed(1))}%`)
 
-function flatten(row: Row, prefix = ''): [string, unknown][] {
-  return Object.entries(row).flatMap(([key, value]): [string, unknown][] => {
-    if (key === 'support') return []
-    if (isRow(value)) return flatten(value, `${prefix}${key}.`)
-    const isTime = TIME_FIELDS.has(key) && typeof value === 'number' && value > 0 && value < 2 ** 35
-    return [[prefix + key, isTime ? new Date(value * 1000).toISOString().replace('.000', '') : value]]
-  })
+function cell(name: string, value: unknown): Cell {
+  if (TIME_FIELDS.has(name) && typeof value === 'number') return value > 0 ? isoTime(value) : value
+  if (Array.isArray(value))
+    return value.map((item) => String(cell('', item))).join(isRow(value[0]) ? '; ' : ' ') || null
+  if (isRow(value))
+    return (
+      fields(value)
+        .map(([key, text]) => `${key} ${text ?? '-'}`)
+        .join(', ') || null
+    )
+  return value as Cell
 }
 
-function cell(value: unknown): string | boolean | null {
-  if (value === null || value === undefined || typeof value === 'boolean') return value ?? null
-  return Array.isArray(value) ? value.join(' ') || null : String(value)
+const fields = (row: Row): Cell[][] =>
+  Object.entries(row).flatMap(([name, value]) => (value === undefined ? [] : [[name, cell(name, value)]]))
+
+/** With its heading, and an empty line after it. Nothing for no rows. */
+function printList(heading: string[], rows: Cell[][]): void {
+  if (rows.length === 0) return
+  printTable([heading, ...rows])
+  process.stdout.write('\n')
 }
 
-/** Any job's result for a person: its lists as tables, then the rest as names and values. */
-export function printResult(result: Row): void {
-  const fields = flatten(result)
-  for (const [, rows] of fields) {
-    if (!isRows(rows)) continue
-    const lines = rows.map((row) => new Map(flatten(row)))
-    const all = [...new Set(lines.flatMap((line) => [...line.keys()]))].filter((name) => !name.startsWith('timeout.'))
-    const columns = RELAY_COLUMNS.every((name) => all.includes(name)) ? RELAY_COLUMNS : all
-    printTable([columns, ...lines.map((line) => columns.map((name) => cell(line.get(name))))])
+/** Each prints the lists of a job's result, and gives what is left to be shown as names and values. */
+const VIEWS: { [Name in JobName]?: (result: JobResult<Name>) => Row } = {
+  'check-relay'({ relays, ...rest }) {
+    printChecks(relays)
     process.stdout.write('\n')
-  }
-  printTable(fields.filter(([, value]) => !isRows(value)).map(([name, value]) => [name, cell(value)]))
+    return rest
+  },
+
+  'sync-range'({ gaps, ...rest }) {
+    printList(
+      ['gap from', 'to', 'reason'],
+      gaps.map(({ since, until, reason }) => [isoTime(since), isoTime(until), reason]),
+    )
+    return rest
+  },
+
+  'list-monitors'({ monitors, analytics, ...rest }) {
+    if (monitors.length === 1) return { ...monitors[0], ...analytics[0], ...rest }
+    printList(
+      ['monitor', 'relays', 'coverage', 'consistency', 'timeliness', 'reliability', 'standing'],
+      analytics.map(({ pubkey, relayCount, coverage, consistency, timeliness, reliability, standing }) => [
+        pubkey.slice(0, 8),
+        relayCount,
+        ...[coverage, consistency, timeliness, reliability].map(percent),
+        standing,
+      ]),
+    )
+    return { ...rest, keys: monitors.length > 0 ? 'shortened; --json has them whole' : undefined }
+  },
+
+  'find-relays'({ relays, ...rest }) {
+    printList(
+      ['relay', 'online', 'open ms', 'monitors', 'country', 'software'],
+      relays.map(({ url, online, rtt, monitors, country, software }) => [
+        url,
+        online,
+        rtt.open,
+        monitors,
+        country,
+        softwareName(software),
+      ]),
+    )
+    return rest
+  },
+
+  'relay-report'({ relay: { support: _, ...state }, uptime, history, ...rest }) {
+    printList(
+      ['our latest checks', 'online', 'open ms', 'read ms', 'write ms'],
+      history
+        .slice(-SHOWN_CHECKS)
+        .map(({ checkedAt, online, rtt }) => [isoTime(checkedAt), online, rtt.open, rtt.read, rtt.write]),
+    )
+    return { ...state, uptime: percent(uptime), ...rest }
+  },
+
+  locate({ relays, ...rest }) {
+    printList(
+      ['relay', 'events', 'last seen'],
+      relays.map(({ url, events, lastSeen }) => [url, events, isoTime(lastSeen)]),
+    )
+    return { relays: relays.length, ...rest }
+  },
+
+  admin({ components, policy, ...rest }) {
+    printComponents(components)
+    process.stdout.write('\n')
+    return { ...rest, ...policy }
+  },
+}
+
+/** A job's result for a person. `job` is the request's id, which a later job can build on. */
+export function printResult<Name extends JobName>(name: Name, result: JobResult<Name>, job: string): void {
+  const view = VIEWS[name] as ((result: JobResult<Name>) => Row) | undefined
+  printTable(fields({ ...(view?.(result) ?? (result as Row)), job }))
 }

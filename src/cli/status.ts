@@ -2,7 +2,7 @@ import type { Command } from 'commander'
 import type { BotStatus } from '../nostr/bot-status.js'
 import { defineCommand, settingsOf } from './command.js'
 import { fromLocalBot } from './local-bot.js'
-import { printJson, printTable } from './output.js'
+import { isoTime, printJson, printTable } from './output.js'
 
 const count = (value: number): string => value.toLocaleString('en')
 
@@ -12,7 +12,7 @@ function summary({ status, version, npub, startedAt, totals }: BotStatus, url: s
     ['npub', npub],
     ['address', url],
     ['version', version],
-    ['started', new Date(startedAt * 1000).toISOString()],
+    ['started', isoTime(startedAt)],
   ]
   if (!totals) return head
   const { relays, monitors, archive, jobs, unsent } = totals
@@ -22,7 +22,7 @@ function summary({ status, version, npub, startedAt, totals }: BotStatus, url: s
     ['monitors', count(monitors)],
     [
       'archive',
-      `${count(archive.events)} events from ${count(archive.relays)} relays, ${count(Math.round(archive.bytes / 1e6))} MB`,
+      `${count(archive.events)} events from ${count(archive.relays)} relay${archive.relays === 1 ? '' : 's'}, ${count(Math.round(archive.bytes / 1e6))} MB`,
     ],
     [
       'jobs, last day',
@@ -34,6 +34,12 @@ function summary({ status, version, npub, startedAt, totals }: BotStatus, url: s
   ]
 }
 
+export function printComponents(components: BotStatus['components']): void {
+  printTable(
+    Object.entries(components).map(([name, { state, status, detail }]) => [name, status ?? state, detail ?? '']),
+  )
+}
+
 export function statusCommand(): Command {
   return defineCommand('status', "print the running bot's state", ['', '--json'])
     .option('--json', 'print JSON, as GET /status gives')
@@ -42,12 +48,6 @@ export function statusCommand(): Command {
       if (options.json) return printJson(body)
       printTable(summary(body, url))
       process.stdout.write('\n')
-      printTable(
-        Object.entries(body.components).map(([name, { state, status, detail }]) => [
-          name,
-          status ?? state,
-          detail ?? '',
-        ]),
-      )
+      printComponents(body.components)
     })
 }

@@ -4,7 +4,7 @@ import type { Sync } from '../nostr/sync-report.js'
 import { describeIssues, typedInteger, typedList, typedPubkey, typedRelayUrl, typedTime } from '../nostr/typed-input.js'
 import { Problem } from '../runtime/problem.js'
 import { defineCommand, settingsOf, withApp } from './command.js'
-import { printJson, printTable } from './output.js'
+import { isoTime, printJson, printTable } from './output.js'
 import { ProgressBar } from './progress.js'
 
 const MAX_LISTED = 1000
@@ -17,20 +17,18 @@ const argumentsSchema = z.object({
   authors: typedList(typedPubkey, MAX_LISTED).optional(),
 })
 
-const date = (time: number): string => new Date(time * 1000).toISOString().replace('.000', '')
-
 function describe({ url, since, until, found, stored, rejected, complete, gaps, method, digest }: Sync): string[][] {
   const count = (value: number): string => value.toLocaleString('en')
   return [
     ['relay', url],
-    ['range', `${date(since)} to ${date(until)}`],
+    ['range', `${isoTime(since)} to ${isoTime(until)}`],
     ['method', method],
     ['found', count(found)],
     ['new', count(stored)],
     ['rejected', count(rejected)],
     ['digest', digest],
     ['complete', complete ? 'yes' : 'no'],
-    ...gaps.map((gap) => ['gap', `${date(gap.since)} to ${date(gap.until)}: ${gap.reason}`]),
+    ...gaps.map((gap) => ['gap', `${isoTime(gap.since)} to ${isoTime(gap.until)}: ${gap.reason}`]),
   ]
 }
 
@@ -43,8 +41,8 @@ export function syncCommand(): Command {
     .argument('<url>', 'a relay URL or host name')
     .option('--since <time>', 'Unix seconds, an ISO date, or a span such as 7d (default: 24 hours before --until)')
     .option('--until <time>', 'likewise, and inclusive too (default: now)')
-    .option('--kinds <kind...>', 'only these kinds')
-    .option('--authors <key...>', 'only these authors, as npub or hex')
+    .option('--kinds <kind...>', 'only these kinds; put the URL first')
+    .option('--authors <key...>', 'only these authors, as npub or hex; put the URL first')
     .option('--json', 'print the report as the sync-range job gives it')
     .action(async (url: string, options: { json?: boolean }, command: Command) => {
       const { data: range, error } = argumentsSchema.safeParse({ ...options, url })

@@ -51,7 +51,7 @@ export interface AskOptions {
   /** Aborting cancels the job. */
   signal?: AbortSignal
   onFeedback?(feedback: Feedback): void
-  /** Goes on calling `onFeedback` after the result, until `signal` aborts: for `watch-relay`. */
+  /** Goes on calling `onFeedback` after the result, until `signal` aborts and so cancels it: for `watch-relay`. */
   follow?: boolean
   /** Proxies and name servers. Default: none, and the system's. */
   network?: Config['network']
@@ -64,6 +64,8 @@ export interface Answer<Name extends JobName> {
   request: NostrEvent
   /** Those that `output` asked for, checked against the result's digest. */
   events?: NostrEvent[]
+  /** With `follow`: resolves when `signal` has aborted and the watch has been cancelled. */
+  followed?: Promise<void>
 }
 
 export function jobNamed(name: string): AnyJob {

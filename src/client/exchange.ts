@@ -1,3 +1,4 @@
+import { once } from 'node:events'
 import { matchFilter } from 'nostr-tools/filter'
 import type { Dialer } from '../net/dialer.js'
 import type { RelayConnection } from '../net/relay-connection.js'
@@ -31,10 +32,10 @@ interface Exchange {
  * It reconnects, so a long job outlives a restart of the relay or the bot. When `read` knows that more is due, it calls
  * `expectMore` with the error to give if nothing comes.
  */
-export async function exchange<T>(
+export async function exchange<T extends object>(
   options: Exchange,
   read: (event: NostrEvent, expectMore: (otherwise: Problem) => void) => Promise<T | undefined>,
-): Promise<T> {
+): Promise<T & { followed?: Promise<void> }> {
   const { relays, dialer, signer, request, kinds, provider, patienceMs = 30_000, signal } = options
   if (relays.length === 0) throw new Problem('invalid', 'name a relay to send the job to')
   const filter = { kinds, '#e': [request.id], ...(provider ? { authors: [provider] } : {}) }
@@ -92,25 +93,29 @@ export async function exchange<T>(
     }
   })
 
+  const cancel = async (): Promise<void> => {
+    const tags = [
+      ['e', request.id],
+      ['k', String(request.kind)],
+    ]
+    const deletion = await signer.sign({ kind: 5, created_at: now(), tags, content: '' })
+    await Promise.all([...connections.values()].map((connection) => connection.publish(deletion, { timeoutMs: 2000 })))
+  }
+
+  let followed: Promise<void> | undefined
   try {
     const value = await (signal ? abortable(outcome, signal) : outcome)
-    if (options.follow && signal) signal.addEventListener('abort', () => closing.abort())
-    else closing.abort()
-    return value
-  } catch (error) {
-    if (signal?.aborted) {
-      const tags = [
-        ['e', request.id],
-        ['k', String(request.kind)],
-      ]
-      const deletion = await signer.sign({ kind: 5, created_at: now(), tags, content: '' })
-      await Promise.all(
-        [...connections.values()].map((connection) => connection.publish(deletion, { timeoutMs: 2000 })),
-      )
+    if (options.follow && signal) {
+      followed = once(signal, 'abort')
+        .then(cancel)
+        .finally(() => closing.abort())
     }
-    closing.abort()
+    return { ...value, followed }
+  } catch (error) {
+    if (signal?.aborted) await cancel()
     throw error
   } finally {
+    if (!followed) closing.abort()
     clearTimeout(silence)
   }
 }

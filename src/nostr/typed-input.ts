@@ -118,12 +118,12 @@ export function typedWord<const Word extends string>(words: readonly Word[]): z.
 }
 
 /** Several values, or one with commas or spaces between the items, or both. */
-export function typedList<T>(item: z.ZodType<T>, max: number): z.ZodType<T[]> {
+export function typedList<T>(item: z.ZodType<T>, max: number, what = 'value'): z.ZodType<T[]> {
   const split = (value: unknown): unknown[] =>
     typeof value === 'string' ? value.split(/[\s,]+/).filter(Boolean) : [value]
   return z.preprocess(
     (value) => (value === undefined ? [] : [value].flat().flatMap(split)),
-    z.array(item).min(1, 'give at least one value').max(max, `give at most ${max} values`),
+    z.array(item).min(1, `give at least one ${what}`).max(max, `give at most ${max} values`),
   )
 }
 

@@ -1,4 +1,5 @@
 import { execFile } from 'node:child_process'
+import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
@@ -9,7 +10,7 @@ import { installation } from '../support/bot.js'
 import { examplesIn } from '../support/manual.js'
 import { sharedProvider } from '../support/provider.js'
 
-const { bot, home, relay, site } = await sharedProvider()
+const { bot, home, relay, site, sql } = await sharedProvider()
 const idle = installation({}, { DATABASE_URL: 'postgres://bot:hunter22@127.0.0.1:9/none' })
 afterAll(idle.remove)
 const node = (args, env = {}) => promisify(execFile)(process.execPath, args, { env: { ...process.env, ...env } })
@@ -30,12 +31,21 @@ describe.concurrent('with no bot', () => {
     [['--config', 'absent.yaml', 'config'], 2, 'there is no such file'],
     [['ask', 'check-relays'], 2, 'did you mean check-relay?'],
     [['ask', 'find-relays', '--param', 'nip=42'], 2, 'did you mean nips?'],
+    [['ask', 'admin', 'disable', 'monitor'], 2, 'takes no input; write --param'],
+    [['ask', 'sync-range', 'relay.test', '--since', '2h'], 2, 'write --param since='],
+    [['ask', 'check-relay', 'relay.test', '--follow'], 2, '--follow is for watch-relay'],
     [['status'], 1, 'run "relaysonde start"'],
     [['ask', 'list-monitors', '--relay', '127.0.0.1:9'], 1, 'connection refused'],
   ])('%j gets one line that says what to change', async (args, code, mend) => {
     const outcome = await idle.run(args)
     expect(outcome).toMatchObject({ code, stdout: '', stderr: expect.stringMatching(/^relaysonde: .*\n$/) })
     expect(outcome.stderr).toContain(mend)
+  })
+
+  test('a --config that npm kept for itself is not passed over', async () => {
+    const swallowed = installation({}, { npm_config_config: 'mine.yaml' })
+    const outcome = await swallowed.run(['config']).finally(swallowed.remove)
+    expect(outcome).toMatchObject({ code: 2, stderr: expect.stringContaining('npm start -- --config') })
   })
 
   test('config prints a file that it takes again, with the password hidden', async () => {
@@ -67,6 +77,19 @@ describe.concurrent('with a bot', () => {
       code: 2,
       stderr: expect.stringContaining('give at least one'),
     })
+  })
+
+  test('--follow ends with the watch, and Ctrl-C cancels it', async ({ expect }) => {
+    const { url } = await relay()
+    const follow = ['ask', 'watch-relay', url, '--follow']
+    const brief = site.run([...follow, '--param', 'until=3s'])
+    const child = site.launch([...follow, '--param', 'until=7d'])
+    await once(child.stdout, 'data')
+    const watches = () => sql`select from watches where until > extract(epoch from now()) + 3600`
+    expect(await watches()).toHaveLength(1)
+    child.kill('SIGINT')
+    await expect.poll(watches).toHaveLength(0)
+    expect(await brief).toMatchObject({ code: 0, stderr: 'the watch has ended\n' })
   })
 
   test('/metrics covers cycles, checks, events, rejections, jobs, queue and outbox', async () => {

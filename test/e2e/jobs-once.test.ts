@@ -99,6 +99,8 @@ describe('while it runs', () => {
           .sort(),
       )
       .toEqual(announced().sort())
+    // A relay passes on a replaceable event only if it is newer than the last.
+    expect(beats().map(({ created_at }) => created_at - beats()[0].created_at)).toEqual([0, 1, 2, 3, 4, 5, 6, 7])
     expect(beats()[0].tags.slice(1)).toEqual([
       ['status', 'online'],
       ['expiration', String(beats()[0].created_at + 900)],

@@ -27,7 +27,13 @@ function uptime(share: number | null, points: Point[]): Child {
     bar(points.slice(n * size, (n + 1) * size)),
   )
   return [
-    h('p', { class: 'figure' }, percent(share), ' ', h('small', {}, `over ${plural(checksIn(points), 'check')}`)),
+    h(
+      'p',
+      { class: 'figure' },
+      percent(share),
+      ' ',
+      h('small', {}, `of the time, by ${plural(checksIn(points), 'check')}`),
+    ),
     h('div', { class: 'strip', role: 'img', 'aria-label': 'The checks, oldest first' }, bars),
     h(
       'div',

@@ -39,12 +39,12 @@ export class Announcer {
 
   async heartbeat(): Promise<void> {
     const { db, signer } = this.context
-    const created_at = now()
+    const at = now()
+    // Kind 11998 is replaceable: a relay passes on only what is newer than the one that it holds, and keeps the last.
     const beats = await Promise.all(
-      this.jobs.map((job) => signer.sign({ ...heartbeatDraft(job, created_at), created_at })),
+      this.jobs.map((job, index) => signer.sign({ ...heartbeatDraft(job, at - index), created_at: at - index })),
     )
-    for (const beat of beats) this.sender.sendOnce(beat, this.home)
-    // Kind 11998 is replaceable, so a relay keeps one of them. So does the bot's own.
+    for (const beat of beats.toReversed()) this.sender.sendOnce(beat, this.home)
     await publish(
       db.sql,
       beats.slice(0, 1).map((event) => ({ event, relays: [] })),

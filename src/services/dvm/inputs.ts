@@ -95,7 +95,9 @@ export class RelayInputs {
       if (Date.now() - receivedMs < (parent ? OPEN_JOB_PATIENCE_MS : UNKNOWN_JOB_PATIENCE_MS)) return undefined
       throw new Problem(
         'not-found',
-        parent ? 'the input job did not finish within an hour' : 'this bot was sent no such job',
+        parent
+          ? 'the input job did not finish within an hour'
+          : 'this bot was sent no such job, or it was encrypted by another key',
       )
     }
     if (parent.state !== 'done') throw new Problem('not-found', `the input job has no result: it is ${parent.state}`)

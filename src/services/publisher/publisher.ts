@@ -196,7 +196,8 @@ export class Publisher implements Component, ReportsHealth {
     this.outcomes.inc({ outcome: meaning })
     const key = `${destination.url} ${kind} ${refusalPrefix(reason)}`
     const isRefusal = meaning === 'permanent' || meaning === 'unclear' || meaning === 'passing'
-    if (!destination.trusted || !isRefusal || this.refusalsTold.has(key)) return
+    // That the relay has a newer version, as from another process, is no fault.
+    if (!destination.trusted || !isRefusal || reason.startsWith('replaced:') || this.refusalsTold.has(key)) return
     this.refusalsTold.add(key)
     this.log.warn(`${publicUrl(destination.url)} refused an event of kind ${kind}: ${reason || 'no reason given'}`)
   }
