@@ -90,7 +90,7 @@ browserTest("a relay's page shows its check, history, monitors and gaps, and its
   const page = await openPage(`${api.url}/#/relays`)
   await page.getByRole('link', { name: 'relay-0.example.com' }).click()
   for (const words of [
-    'over 4 checks',
+    'of the time, by 4 checks',
     '77 ms',
     '2 monitors',
     '140 ms',
