@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events'
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { NostrFetcher } from 'nostr-fetch'
@@ -66,6 +67,8 @@ async function stages(server: string, corpus: Corpus): Promise<{ verify: number;
 }
 
 async function nostrFetchRate(url: string, wanted: number): Promise<number> {
+  // It adds a listener to one signal for every page.
+  setMaxListeners(0)
   const fetcher = NostrFetcher.init({ webSocketConstructor: WebSocket })
   let count = 0
   const took = await seconds(async () => {

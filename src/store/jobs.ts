@@ -3,6 +3,7 @@ import type { NostrEvent } from '../nostr/event.js'
 import { cipherOf } from '../nostr/job-request.js'
 import { DAY, HOUR, now } from '../runtime/clock.js'
 import type { Sql } from './database.js'
+import { type Publication, toRow } from './outbox.js'
 
 /** Notified with a job's id when it is cancelled, so that the process which runs it can stop. */
 export const CANCELLED_CHANNEL = 'relaysonde_job_cancelled'
@@ -120,25 +121,35 @@ export interface Ending {
   state: FinalState
   answer: NostrEvent
   dated: number
+  /** The answer among them, in the order in which they are to be sent. */
+  publications: Publication[]
 }
 
-/** Gives jobs their one final answer, and says which answers counted, by their ids. The others must not be published. */
+/**
+ * Gives jobs their one final answer and publishes what goes with it, in one statement. Says which answers counted, by
+ * their ids: of the others nothing is published.
+ */
 export async function finishJobs(sql: Sql, endings: Ending[]): Promise<Set<string>> {
-  const given = endings.map(({ id, state, dated, answer }) => ({
+  const given = endings.map(({ id, state, dated, answer, publications }) => ({
     id,
     state,
     dated,
     answer: JSON.stringify(answer),
     answer_id: answer.id,
+    publications: publications.map(toRow),
   }))
-  const rows = await sql<{ id: string }[]>`
-    update jobs set state = given.state, finished_ms = ${Date.now()}, answer = given.answer, dated = given.dated
-    from json_to_recordset(${JSON.stringify(given)}::text::json)
-      as given (id text, state text, answer text, dated bigint, answer_id text)
-    where jobs.id = any (${endings.map(({ id }) => bytes(id))}::bytea[]) and jobs.id = decode(given.id, 'hex')
-      and finished_ms is null
-    returning answer_id as id, case when given.state = 'cancelled' then pg_notify(${CANCELLED_CHANNEL}, given.id) end`
-  return new Set(rows.map(({ id }) => id))
+  const [{ ids }] = await sql<[{ ids: string[] | null }]>`
+    with ended as (
+      update jobs set state = given.state, finished_ms = ${Date.now()}, answer = given.answer, dated = given.dated
+      from jsonb_to_recordset(${JSON.stringify(given)}::text::jsonb)
+        as given (id text, state text, answer text, dated bigint, answer_id text, publications jsonb)
+      where jobs.id = any (${endings.map(({ id }) => bytes(id))}::bytea[]) and jobs.id = decode(given.id, 'hex')
+        and finished_ms is null
+      returning answer_id, publications, case when given.state = 'cancelled' then pg_notify(${CANCELLED_CHANNEL}, given.id) end
+    )
+    select array_agg(distinct answer_id) as ids, publish_events(jsonb_agg(publication order by place), ${now()})
+    from ended, jsonb_array_elements(publications) with ordinality as listed (publication, place)`
+  return new Set(ids)
 }
 
 /** Claims the jobs that were run directly and are still open after `ms`: their process has died or is in trouble. */

@@ -38,7 +38,8 @@ export function canonicalUrl(url: string): string {
   return new URL(url).href
 }
 
-function toRow({ event, relays }: Publication): object {
+/** As the function `publish_events` takes it. */
+export function toRow({ event, relays }: Publication): object {
   const { id, pubkey, created_at, kind, tags, content, sig } = event
   const address = addressOf(event)
   const expires = expirationOf(event)

@@ -11,7 +11,13 @@ const newJob = (task?) => ({
   isLight: true,
   task,
 })
-const ending = ({ request }) => ({ id: request.id, state: 'done', answer: makeEvent(), dated: 1 })
+const ending = ({ request }, answer = makeEvent()) => ({
+  id: request.id,
+  state: 'done',
+  answer,
+  dated: 1,
+  publications: [{ event: answer, relays: [] }],
+})
 
 test('a request is stored exactly and queued once, however many processes offer it', async () => {
   const { sql } = await testDatabase()
@@ -29,7 +35,9 @@ test('of several answers, at once or in one batch, only the stored one counts', 
   const job = newJob()
   await insertJobs(sql, [job])
   const counted = await Promise.all([1, 2].map(() => finishJobs(sql, [ending(job), ending(job)])))
-  expect(counted.flatMap((ids) => [...ids])).toEqual([(await loadJob(sql, job.request.id)).answer.id])
+  const { id } = (await loadJob(sql, job.request.id)).answer
+  expect(counted.flatMap((ids) => [...ids])).toEqual([id])
+  expect(await sql`select encode(id, 'hex') as id from own_events`).toEqual([{ id }])
 })
 
 test('an open job with no task is claimed once', async () => {

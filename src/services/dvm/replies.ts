@@ -9,7 +9,7 @@ import { Problem } from '../../runtime/problem.js'
 import { hideSecrets } from '../../runtime/secrets.js'
 import type { Sql } from '../../store/database.js'
 import { type Ending, type FinalState, finishJobs, insertJobs, type NewJob, type StoredJob } from '../../store/jobs.js'
-import { type Destination, type Publication, publish } from '../../store/outbox.js'
+import { type Destination, publish } from '../../store/outbox.js'
 import type { Context } from '../context.js'
 import { Allowance } from './allowance.js'
 
@@ -39,17 +39,10 @@ const errorFeedback = ({ code, message }: Problem): Feedback => ({
 /** Dates, encrypts, signs and sends whatever the bot says to a customer. */
 export class Replies {
   private readonly allowance = new Allowance()
-  private readonly commit = batched(ENDINGS_AT_ONCE, (batch: (Ending & { publications: Publication[] })[]) =>
-    this.context.db.sql.begin(async (sql) => {
-      const counted = await finishJobs(sql, batch)
-      const isFirst = batch.map(({ answer }) => counted.delete(answer.id))
-      await publish(
-        sql,
-        batch.flatMap(({ publications }, index) => (isFirst[index] ? publications : [])),
-      )
-      return isFirst
-    }),
-  )
+  private readonly commit = batched(ENDINGS_AT_ONCE, async (batch: Ending[]) => {
+    const counted = await finishJobs(this.context.db.sql, batch)
+    return batch.map(({ answer }) => counted.delete(answer.id))
+  })
   private readonly finished: Counter<'job' | 'state'>
   private readonly duration: Histogram<'job'>
 
@@ -128,10 +121,10 @@ export class Replies {
   async refuse(job: NewJob, problem: Problem): Promise<boolean> {
     const thread = await this.open({ ...job, receivedMs: Date.now(), dated: 0 })
     const answer = await this.feedback(thread, errorFeedback(problem))
+    const publications = [{ event: answer, relays: thread.relays }]
     const isNew = await this.context.db.sql.begin(async (sql) => {
       if ((await insertJobs(sql, [job])).size === 0) return false
-      await finishJobs(sql, [{ id: job.request.id, state: 'failed', answer, dated: thread.dated }])
-      await this.store(sql, thread, [answer])
+      await finishJobs(sql, [{ id: job.request.id, state: 'failed', answer, dated: thread.dated, publications }])
       return true
     })
     if (isNew) this.count(thread, 'failed')

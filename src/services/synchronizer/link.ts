@@ -3,6 +3,8 @@ import { splitEventFrame } from '../../nostr/event-head.js'
 import type { RelayMessage } from '../../nostr/relay-message.js'
 
 const TICK_MS = 50
+/** Node would read 2 MB from a fast relay in one go, and every step of a job would wait behind that. */
+const BYTES_A_TURN = 2 ** 16
 /** A NOTICE names no request. One that has got nothing this long after a complaint is taken to be what was meant. */
 const NOTICE_GRACE_MS = 300
 const COMPLAINT =
@@ -32,6 +34,7 @@ export class Link {
   private readonly ticker: NodeJS.Timeout
   private holds = 0
   private heardAt = 0
+  private bytesThisTurn = 0
 
   constructor(readonly connection: RelayConnection) {
     connection.onEventFrame = (frame) => this.onEventFrame(frame)
@@ -83,6 +86,8 @@ export class Link {
   }
 
   private onEventFrame(frame: Buffer): void {
+    this.bytesThisTurn += frame.length
+    if (this.bytesThisTurn >= BYTES_A_TURN) this.giveWay()
     const parts = splitEventFrame(frame)
     const request = parts && this.pending.get(parts.subscription)
     if (!request) return
@@ -90,6 +95,13 @@ export class Link {
     request.isAnswered = true
     request.complaint = undefined
     if (request.onEvent?.(parts.json) === false) request.end({ type: 'silence', reason: 'the page did not end' })
+  }
+
+  /** Not a hold: the clock goes on. */
+  private giveWay(): void {
+    this.bytesThisTurn = 0
+    this.connection.pause()
+    setImmediate(() => this.isHeld || this.connection.resume())
   }
 
   private onMessage(message: RelayMessage): void {
