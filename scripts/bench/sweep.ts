@@ -37,6 +37,11 @@ function judge(relays: KnownRelay[], rows: Row[]): Figure[] {
   const secure = relays.filter(({ url }) => url.startsWith('wss:'))
   const roundTrips = [
     ...(['open', 'read', 'write'] as const).map((step) => ({ ...error(step, relays), atMost: 10 })),
+    error(
+      'open',
+      relays.filter((relay) => !secure.includes(relay)),
+      ', without TLS',
+    ),
     error('open', secure, ', TLS only (the handshake counts as error)'),
   ]
   const wrong = relays.filter((relay) => !isRight(relay)).length

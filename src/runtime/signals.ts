@@ -7,6 +7,20 @@ export function sharedController(): AbortController {
   return controller
 }
 
+const followers = new WeakMap<AbortSignal, Set<() => void>>()
+
+/** Behind one listener: a signal's own list is searched at each change, and a sweep puts thousands on it. */
+function followersOf(signal: AbortSignal): Set<() => void> {
+  const known = followers.get(signal)
+  if (known) return known
+  const all = new Set<() => void>()
+  followers.set(signal, all)
+  signal.addEventListener('abort', () => {
+    for (const follow of all) follow()
+  })
+  return all
+}
+
 /**
  * Runs `work` with a signal that aborts with any of `parents`, or after `timeoutMs` with a `TimeoutError`.
  * Used in place of `AbortSignal.any`, which on Node 20 leaks through a long-lived parent and can lose a time-out to the
@@ -20,13 +34,13 @@ export async function withSignal<T>(
   const follow = (): void => controller.abort(parents.find((parent) => parent?.aborted)?.reason)
   const expire = (): void => controller.abort(new DOMException('timed out', 'TimeoutError'))
   const timer = timeoutMs === undefined ? undefined : setTimeout(expire, Math.min(timeoutMs, 2 ** 31 - 1))
-  for (const parent of parents) parent?.addEventListener('abort', follow)
+  for (const parent of parents) if (parent) followersOf(parent).add(follow)
   if (parents.some((parent) => parent?.aborted)) follow()
   try {
     return await work(controller.signal)
   } finally {
     clearTimeout(timer)
-    for (const parent of parents) parent?.removeEventListener('abort', follow)
+    for (const parent of parents) if (parent) followersOf(parent).delete(follow)
   }
 }
 

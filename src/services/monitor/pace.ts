@@ -16,7 +16,7 @@ export async function quietMoment(signal: AbortSignal): Promise<void> {
   let load: number
   do {
     const before = performance.eventLoopUtilization()
-    await pause(GAP_MS, signal)
+    await pause(GAP_MS)
     load = performance.eventLoopUtilization(before).utilization
   } while (load > BUSY && performance.now() < deadline && !signal.aborted)
 }
