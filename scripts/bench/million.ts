@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process'
 import { once } from 'node:events'
 import { mkdirSync } from 'node:fs'
 import { join } from 'node:path'
@@ -72,8 +73,10 @@ async function measure(server: string, count: number, folder: string) {
     const disk = ((await size()) - empty) / corpus.bytes
     source.stop()
 
-    // Autovacuum would do this in the middle of the queries.
+    // Otherwise these would happen in the middle of the queries.
     await sql`vacuum analyze`
+    await sql`checkpoint`
+    execFileSync('sync')
     const sample = await sql`
       select encode(id, 'hex') as id, encode(pubkey, 'hex') as pubkey, kind, created_at, tags -> 1 ->> 1 as mentioned
       from events where tags -> 1 ->> 0 = 'p' order by id limit ${QUERIES}`

@@ -16,7 +16,7 @@ export interface EventKey {
   id: string
   createdAt: number
   isOwn: boolean
-  /** Roughly: tags are measured compressed. */
+  /** About the size of its JSON. */
   bytes: number
 }
 
