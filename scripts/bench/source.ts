@@ -35,11 +35,18 @@ async function untilListening(port: number): Promise<void> {
   throw new Error('strfry did not start')
 }
 
-/** strfry's defaults, but for where it keeps and serves its events. */
+/** strfry's defaults, but with no compression: on loopback that only costs time, and our syncs ask for none. */
 function strfryConfig(folder: string, store: string, port = 0, negentropy = true): string {
   const path = join(folder, `${store}-${port}.conf`)
   mkdirSync(join(folder, store), { recursive: true })
-  const relay = ['bind = "127.0.0.1"', `port = ${port}`, 'nofiles = 0', 'negentropy {', `enabled = ${negentropy}`, '}']
+  const section = (name: string, isOn: boolean): string[] => [`${name} {`, `enabled = ${isOn}`, '}']
+  const relay = [
+    'bind = "127.0.0.1"',
+    `port = ${port}`,
+    'nofiles = 0',
+    ...section('negentropy', negentropy),
+    ...section('compression', false),
+  ]
   writeFileSync(path, [`db = "${join(folder, store)}/"`, 'relay {', ...relay, '}', ''].join('\n'))
   return `--config=${path}`
 }
