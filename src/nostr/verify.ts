@@ -1,13 +1,9 @@
 import { createRequire } from 'node:module'
 import { hasRightId, type NostrEvent, shapeEvent } from './event.js'
 
-type Signed = [id: Buffer, sig: Buffer, pubkey: Buffer]
-
 export interface Verifier {
   name: 'bcrypto' | 'tiny-secp256k1'
-  verify(...signed: Signed): boolean
-  /** True only if every signature is right. Cheaper than one by one. */
-  verifyBatch?(batch: Signed[]): boolean
+  verify(id: Buffer, sig: Buffer, pubkey: Buffer): boolean
 }
 
 const require = createRequire(import.meta.url)
@@ -29,8 +25,8 @@ export function wasmVerifier(): Verifier {
 
 function nativeVerifier(): Verifier | undefined {
   try {
-    const { verify, verifyBatch } = require('bcrypto/lib/native/schnorr-libsecp256k1')
-    return { name: 'bcrypto', verify, verifyBatch }
+    // Its verifyBatch is a plain loop, and the true batch of its other backend is slower than this one by one.
+    return { name: 'bcrypto', verify: require('bcrypto/lib/native/schnorr-libsecp256k1').verify }
   } catch {
     // The add-on is optional, and is not built when install scripts are off or there is no compiler.
     return undefined
@@ -45,15 +41,9 @@ export function verifier(): Verifier {
   return chosen
 }
 
-function signedParts({ id, sig, pubkey }: NostrEvent): Signed {
-  return [Buffer.from(id, 'hex'), Buffer.from(sig, 'hex'), Buffer.from(pubkey, 'hex')]
-}
-
-/** For each event, whether its signature is right for its id. Best with some dozens: one wrong one doubles the cost. */
-export function checkSignatures(events: NostrEvent[], using: Verifier = verifier()): boolean[] {
-  const batch = events.map(signedParts)
-  const allRight = batch.length > 1 && using.verifyBatch?.(batch) === true
-  return batch.map((signed) => allRight || using.verify(...signed))
+/** Whether the signature is right for the id that the event claims. */
+export function hasRightSignature({ id, sig, pubkey }: NostrEvent, using: Verifier = verifier()): boolean {
+  return using.verify(Buffer.from(id, 'hex'), Buffer.from(sig, 'hex'), Buffer.from(pubkey, 'hex'))
 }
 
 export type Verdict = { ok: true; event: NostrEvent } | { ok: false; reason: string }
@@ -63,6 +53,6 @@ export function verifyEvent(value: unknown): Verdict {
   const event = shapeEvent(value)
   if (typeof event === 'string') return { ok: false, reason: event }
   if (!hasRightId(event)) return { ok: false, reason: 'id is not the hash of the event' }
-  if (!verifier().verify(...signedParts(event))) return { ok: false, reason: 'the signature is wrong' }
+  if (!hasRightSignature(event)) return { ok: false, reason: 'the signature is wrong' }
   return { ok: true, event }
 }

@@ -2,7 +2,7 @@ import { hash } from 'node:crypto'
 import { hasRightId, type NostrEvent, shapeEvent } from '../nostr/event.js'
 import { type Selection, selector } from '../nostr/selection.js'
 import type { Span } from '../nostr/spans.js'
-import { checkSignatures } from '../nostr/verify.js'
+import { hasRightSignature } from '../nostr/verify.js'
 import { type EventColumns, joinColumns, toColumns } from './event-columns.js'
 
 export const MAX_EVENT_BYTES = 8 * 2 ** 20
@@ -54,19 +54,7 @@ export function checkBatch({ bytes, lengths, held, filter }: RawBatch): CheckedB
     heldSigs.set(heldHex.slice(at, at + 64), heldHex.slice(at + 64, at + 192))
 
   const parts: EventColumns[] = []
-  let unsigned: { index: number; json: Buffer; event: NostrEvent }[] = []
-  const checkUnsigned = (): void => {
-    const verdicts = checkSignatures(unsigned.map(({ event }) => event))
-    const fresh: NostrEvent[] = []
-    for (const [at, { index, json, event }] of unsigned.entries()) {
-      if (verdicts[at]) fresh.push(event)
-      else reject(index, json, 'signature', 'the signature is wrong')
-    }
-    if (fresh.length > 0) parts.push(toColumns(fresh))
-    result.freshIds.push(...fresh.map(({ id }) => id))
-    unsigned = []
-  }
-
+  const fresh: NostrEvent[] = []
   let offset = bytes.byteOffset
   for (const [index, length] of lengths.entries()) {
     const json = Buffer.from(bytes.buffer, offset, length)
@@ -80,10 +68,13 @@ export function checkBatch({ bytes, lengths, held, filter }: RawBatch): CheckedB
       // The same hash and the same signature as an event that was verified before.
       result.copies.ids.push(event.id)
       result.copies.times.push(event.created_at)
-    } else if (unsigned.push({ index, json, event }) === AT_A_TIME) checkUnsigned()
+    } else if (!hasRightSignature(event)) reject(index, json, 'signature', 'the signature is wrong')
+    else {
+      result.freshIds.push(event.id)
+      if (fresh.push(event) === AT_A_TIME) parts.push(toColumns(fresh.splice(0)))
+    }
   }
-  checkUnsigned()
+  if (fresh.length > 0) parts.push(toColumns(fresh))
   result.fresh = joinColumns(parts)
-  result.rejections.sort((a, b) => a.index - b.index)
   return result
 }

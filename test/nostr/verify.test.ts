@@ -4,13 +4,13 @@ import { finalizeEvent, verifyEvent as referenceVerify } from 'nostr-tools/pure'
 import { expect, test } from 'vitest'
 import { addressOf, expirationOf, hasRightId, shapeEvent } from '../../src/nostr/event.js'
 import { peekEvent, splitEventFrame } from '../../src/nostr/event-head.js'
-import { checkSignatures, verifier, verifyEvent, wasmVerifier } from '../../src/nostr/verify.js'
-import { forge, makeEvent, makeEvents, makeKey } from '../support/events.js'
+import { hasRightSignature, verifier, verifyEvent, wasmVerifier } from '../../src/nostr/verify.js'
+import { forge, makeEvent, makeKey } from '../support/events.js'
 
 const good = makeEvent()
 const seeded = { seed: 3 }
 
-test.each([verifier(), wasmVerifier()])('$name agrees with nostr-tools, one by one and in batches', (using) => {
+test.each([verifier(), wasmVerifier()])('$name agrees with nostr-tools', (using) => {
   const signed = finalizeEvent({ kind: 1, created_at: 1, tags: [], content: 'x' }, makeKey('x').secret)
   const [r, s] = [signed.sig.slice(0, 64), signed.sig.slice(64)]
   const odd = [
@@ -19,19 +19,9 @@ test.each([verifier(), wasmVerifier()])('$name agrees with nostr-tools, one by o
   ]
   const offCurve = { ...signed, pubkey: 'f'.repeat(64) }
   const events = [...odd, offCurve, forge(good)].map((event) => JSON.parse(JSON.stringify(event)))
-  expect(checkSignatures(events, using)).toEqual(events.map((event) => referenceVerify({ ...event })))
-
-  const many = makeEvents(300).map((event, at) => (at === 200 ? forge(event) : event))
-  expect(checkSignatures(many, using)).toEqual(many.map((_, at) => at !== 200))
-})
-
-test('two wrong signatures that cancel out do not pass as a batch', () => {
-  const shifted = (event, by) => ({
-    ...event,
-    sig: event.sig.slice(0, 64) + (BigInt(`0x${event.sig.slice(64)}`) + by).toString(16).padStart(64, '0'),
-  })
-  const [a, b, c] = makeEvents(3)
-  expect(checkSignatures([a, shifted(b, 1n), shifted(c, -1n)])).toEqual([true, false, false])
+  expect(events.map((event) => hasRightSignature(event, using))).toEqual(
+    events.map((event) => referenceVerify({ ...event })),
+  )
 })
 
 test('a verdict is never carried over to a changed copy', () => {

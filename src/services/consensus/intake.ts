@@ -1,7 +1,7 @@
 import { Counter } from 'prom-client'
 import { hasRightId, type NostrEvent } from '../../nostr/event.js'
 import { type Claims, readAnnouncement, readReport } from '../../nostr/monitor-dialects.js'
-import { checkSignatures } from '../../nostr/verify.js'
+import { hasRightSignature } from '../../nostr/verify.js'
 import { DAY, now } from '../../runtime/clock.js'
 import type { Sql } from '../../store/database.js'
 import { type ReportVersion, saveReports, selectVersions } from '../../store/monitor-reports.js'
@@ -107,9 +107,7 @@ export class Intake {
 
   /** Checks ids and signatures, then stores. */
   take(events: NostrEvent[]): Promise<number> {
-    const hashed = events.filter(hasRightId)
-    const verdicts = checkSignatures(hashed)
-    const genuine = hashed.filter((_, index) => verdicts[index])
+    const genuine = events.filter((event) => hasRightId(event) && hasRightSignature(event))
     this.note('forged', events.length - genuine.length)
     return this.store(genuine)
   }
