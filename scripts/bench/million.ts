@@ -61,7 +61,9 @@ async function measure(server: string, count: number, folder: string) {
   const corpus = writeCorpus(join(folder, 'events.jsonl'), count)
   const source = await serveCorpus(corpus, folder)
   const { url, sql, drop } = await createDatabase(server)
-  const site = installation({ database: { url }, monitor: { enabled: false }, synchronizer: { enabled: false } })
+  // The finder would still be reading the larger archive during the queries, and be done with the smaller.
+  const off = { enabled: false }
+  const site = installation({ database: { url }, finder: off, monitor: off, synchronizer: off })
   try {
     // What starting and stopping take is left out of the rate, or it would flatter the larger run.
     await timeSync(site, source.negentropy, 1)
