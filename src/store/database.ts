@@ -59,7 +59,7 @@ export class Database {
     for (const socket of this.sockets) socket.destroy()
   }
 
-  /** Aborts when the process has been told to stop: nothing should wait for the database to come up any more. */
+  /** Aborts when the process has been told to stop: nothing should wait for the database or the signer to come up. */
   get stopping(): AbortSignal {
     return this.stop.signal
   }

@@ -7,7 +7,7 @@ import type { Sql } from './database.js'
 import { migrateQueue } from './queue.js'
 
 const OLDEST_POSTGRES = 15
-const MIGRATION_LOCK = 7760
+export const MIGRATION_LOCK = 7760
 
 function shippedMigrations(): { name: string; version: number; text: string }[] {
   const folder = packagePath('sql')

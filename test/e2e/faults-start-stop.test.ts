@@ -1,10 +1,15 @@
-import { chownSync, existsSync, readdirSync, statSync } from 'node:fs'
+import { chownSync, readdirSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'vitest'
+import { pause } from '../../src/runtime/clock.js'
 import { packagePath } from '../../src/runtime/package.js'
 import { identify } from '../../src/runtime/process-identity.js'
+import { LEFTOVER_PATIENCE_MS } from '../../src/store/embedded/server.js'
+import { MIGRATION_LOCK } from '../../src/store/migrations.js'
+import { makeKey } from '../support/events.js'
 import { ifAllowed, signalAll, signalPostgres, unreliablePath } from '../support/faults.js'
 import { hasLogged, LIST, rig } from '../support/rig.js'
+import { slowInitdb } from '../support/slow-initdb.js'
 
 const NOBODY = 65_534
 
@@ -33,21 +38,64 @@ test.concurrent('so is one in another container, which cannot see the first', as
   expect(site.postgres().running()).toMatchObject({ pid })
 })
 
-test.concurrent('a first start that is killed, or stopped, leaves nothing behind', async (context) => {
+/** A first start, held where it creates its database. */
+async function slowFirstStart(context) {
   const { expect, install } = await rig(context)
-  const site = install()
-  const drafts = () => (existsSync(site.dataDir) ? readdirSync(site.dataDir) : []).filter((name) => /-new-/.test(name))
-  const killed = site.spawnBot()
-  await expect.poll(drafts, { interval: 5 }).toHaveLength(1)
-  await killed.stop('SIGKILL')
-  const [left] = drafts()
+  const initdb = slowInitdb()
+  const site = install({}, initdb.env)
+  context.onTestFinished(initdb.release)
+  const bot = site.spawnBot()
+  await expect.poll(initdb.heldBy).toBeGreaterThan(0)
+  const drafts = () => readdirSync(site.dataDir).filter((name) => /-new-/.test(name))
+  expect(drafts()).toHaveLength(1)
+  return { expect, site, bot, initdb, drafts }
+}
 
-  const stopped = site.spawnBot()
-  await expect.poll(drafts, { interval: 5 }).not.toContain(left)
-  expect(await stopped.stop()).toBe(0)
-  expect(site.postgres().running()).toBeUndefined()
+test.concurrent('SIGTERM ends a first start on a slow disk, and nothing is left behind', async (context) => {
+  const { expect, site, bot, initdb, drafts } = await slowFirstStart(context)
+  expect(await bot.stop()).toBe(0)
+  await expect.poll(() => identify(initdb.heldBy())).toBeUndefined()
   expect(drafts()).toEqual([])
+  initdb.release()
   await site.start()
+})
+
+test.concurrent('after a first start is killed, the next waits for its slow initdb and clears up', async (context) => {
+  const { expect, site, bot, initdb, drafts } = await slowFirstStart(context)
+  await bot.stop('SIGKILL')
+  const next = site.spawnBot()
+  const turns = () => readdirSync(join(site.dataDir, 'run', 'database-turn'))
+  await expect.poll(() => turns().some((name) => name.startsWith(`${next.child.pid}-`))).toBe(true)
+  await pause(LEFTOVER_PATIENCE_MS + 500)
+  initdb.release()
+  await next.ready
+  expect(drafts()).toEqual([])
+})
+
+test.concurrent('SIGTERM ends a bot that waits for its remote signer', async (context) => {
+  const { expect, install, relay } = await rig(context)
+  const query = new URLSearchParams({ relay: (await relay()).url })
+  const bot = install({}, { NOSTR_BUNKER_URL: `bunker://${makeKey().pubkey}?${query}` }).spawnBot()
+  await expect.poll(() => hasLogged(bot, 'waiting for the remote signer')).toBe(true)
+  expect(await bot.stop()).toBe(0)
+})
+
+test.concurrent('a home relay that never answers holds up neither the start nor the stop', async (context) => {
+  const { expect, install, database, relay } = await rig(context)
+  const [{ url }, mute] = await Promise.all([database(), relay({ delay: { open: 600_000 } })])
+  const bot = await install({ database: { url }, nostr: { relays: [mute.url] } }).start()
+  expect(await bot.stop()).toBe(0)
+})
+
+test.concurrent('SIGTERM ends a bot that waits while another migrates', async (context) => {
+  const { expect, install, database, open } = await rig(context)
+  const { url } = await database()
+  const sql = open(url)
+  await sql`select pg_advisory_lock(${MIGRATION_LOCK})`
+  const bot = install({ database: { url } }).spawnBot()
+  const waiting = () => sql`select from pg_stat_activity where datname = current_database() and wait_event = 'advisory'`
+  await expect.poll(waiting).toHaveLength(1)
+  expect(await bot.stop()).toBe(0)
 })
 
 test.concurrent('SIGTERM ends the bot and a Postgres that hangs', async (context) => {

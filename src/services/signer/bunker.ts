@@ -25,12 +25,12 @@ export class Bunker implements Component, ReportsHealth {
 
   constructor(
     private readonly slot: SignerSlot,
-    private readonly context: Pick<Context, 'config' | 'dialer' | 'log'>,
+    private readonly context: Pick<Context, 'config' | 'db' | 'dialer' | 'log'>,
     private readonly url: string | undefined,
   ) {}
 
   async enable(): Promise<void> {
-    const { config, dialer, log } = this.context
+    const { config, db, dialer, log } = this.context
     const parsed = this.url && URL.canParse(this.url) ? new URL(this.url) : undefined
     const relays = parsed?.searchParams.getAll('relay').filter((relay) => /^wss?:/.test(relay) && URL.canParse(relay))
     if (parsed?.protocol !== 'bunker:' || !isHex(parsed.hostname) || !relays?.length) {
@@ -54,7 +54,7 @@ export class Bunker implements Component, ReportsHealth {
     }
     remote.on('authUrl', (url: string) => log.warn(`approve the bot at ${plainText(String(url))}`))
     log.info('waiting for the remote signer')
-    const { pubkey } = await this.call(remote.blockUntilReady(), CONNECT_MS)
+    const { pubkey } = await abortable(this.call(remote.blockUntilReady(), CONNECT_MS), db.stopping)
     this.slot.current = this.signerFor(remote, pubkey, (peer) => ndk.getUser({ pubkey: peer }))
   }
 

@@ -1,4 +1,4 @@
-import { spawn, spawnSync } from 'node:child_process'
+import { type ChildProcess, spawn, spawnSync } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import fs from 'node:fs'
@@ -8,12 +8,15 @@ import { Problem } from '../../runtime/problem.js'
 import { identify, programOf, worksElsewhere } from '../../runtime/process-identity.js'
 import { readOrCreateSecret } from '../../runtime/secret-file.js'
 import { type Account, type Binaries, canReach, findBinaries } from './binaries.js'
+import { exitCodeOf } from './child.js'
 import { freePort } from './port.js'
 import { SETTINGS } from './settings.js'
 import { Tether } from './tether.js'
 
 const MAX_LOG_BYTES = 10_000_000
-const LEFTOVER_PATIENCE_MS = 10_000
+export const LEFTOVER_PATIENCE_MS = 10_000
+/** An initdb whose parent was killed runs to its end, which takes long on a slow disk. */
+const INITDB_PATIENCE_MS = 120_000
 /** PostgreSQL needs a new log segment of this size to get through a start. */
 const SEGMENT_BYTES = 2 ** 24
 
@@ -53,21 +56,22 @@ export class EmbeddedServer {
   }
 
   /** Starts it, or adopts the one that runs, and gives its URL once it takes connections. A restart names its `port`. */
-  async start(port?: number, signal?: AbortSignal): Promise<string> {
+  async start(port?: number, signal: AbortSignal = new AbortController().signal): Promise<string> {
     let failures = 0
-    const patienceEnds = Date.now() + LEFTOVER_PATIENCE_MS
+    const startedAt = Date.now()
     for (; ; await pause(25)) {
-      signal?.throwIfAborted()
+      signal.throwIfAborted()
       const running = this.running()
       if (running?.ready) return `postgres://relaysonde:${this.password}@127.0.0.1:${running.port}/postgres`
       if (running) continue
-      // The children of a killed server take a moment to go, and so does an initdb whose parent was killed.
+      const exists = fs.existsSync(this.folder)
+      // The children of a killed server take a moment to go.
       if (failures === 0 && this.tether.isHeld) {
-        if (Date.now() < patienceEnds) continue
+        if (Date.now() - startedAt < (exists ? LEFTOVER_PATIENCE_MS : INITDB_PATIENCE_MS)) continue
         const cause = `another PostgreSQL still uses ${this.folder}, perhaps that of a Relaysonde in another container`
         throw new Problem('unavailable', `${cause}; stop it, or give this one its own data_dir`)
       }
-      if (!fs.existsSync(this.folder)) await this.initialise()
+      if (!exists) await this.initialise(signal)
       if (failures++ > 20) throw this.failure('did not start')
       if (failures > 1) await pause(250)
       await this.launch(port ?? (await freePort(this.lastPort())))
@@ -133,7 +137,7 @@ export class EmbeddedServer {
   }
 
   /** Made aside and renamed, so that a kill never leaves half a database under the real name. */
-  private async initialise(): Promise<void> {
+  private async initialise(signal: AbortSignal): Promise<void> {
     const prefix = `${this.folder}-new-`
     for (const name of fs.readdirSync(dirname(prefix)).filter((name) => name.startsWith(basename(prefix)))) {
       fs.rmSync(join(dirname(prefix), name), { recursive: true, force: true, maxRetries: 5 })
@@ -151,12 +155,11 @@ export class EmbeddedServer {
         `--pwfile=${path}/password`,
         ...options,
       ])
-      const [code] = await once(child, 'exit')
-      if (code !== 0) throw this.failure('could not be created')
+      if ((await exitCodeOf(child, signal)) !== 0) throw this.failure('could not be created')
       fs.appendFileSync(join(draft, 'data', 'postgresql.conf'), SETTINGS)
       fs.renameSync(join(draft, 'data'), this.folder)
     } finally {
-      fs.rmSync(draft, { recursive: true, force: true })
+      fs.rmSync(draft, { recursive: true, force: true, maxRetries: 5 })
     }
   }
 
@@ -180,7 +183,7 @@ export class EmbeddedServer {
     fs.writeFileSync(join(this.folder, 'postmaster.pid'), [unusedPid, ...this.lockFileLines().slice(1)].join('\n'))
   }
 
-  private spawn(program: string, folder: string, argumentsFor: (path: string) => string[]): ReturnType<typeof spawn> {
+  private spawn(program: string, folder: string, argumentsFor: (path: string) => string[]): ChildProcess {
     const log = fs.openSync(this.logFile, 'a', 0o600)
     const handle = fs.openSync(folder, 'r')
     const tether = this.tether.open()
