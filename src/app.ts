@@ -131,6 +131,11 @@ export async function createApp(settings: { config: Config; environment: Environ
   }
 
   const start = async (only: string[] | undefined, signal: AbortSignal): Promise<string | undefined> => {
+    const takesJobs = config.dvm.enabled && (only?.includes('dvm') ?? true)
+    const [priced] = Object.entries(config.dvm.prices).find(([, price]) => price > 0) ?? []
+    if (takesJobs && priced && !environment.walletUrl) {
+      throw new Problem('invalid', `dvm.prices.${priced}: a price needs a wallet; set NWC_URL`)
+    }
     // First, so that a port in use is refused before anything is touched. A worker beside a whole bot needs no port.
     await manager.enable('api').catch((error) => {
       if (!only || only.includes('api') || only.includes('relay')) throw error
@@ -143,7 +148,7 @@ export async function createApp(settings: { config: Config; environment: Environ
     switchboard.allowed = only ?? LOOPS
     for (const loop of LOOPS) await switchboard.set(loop, config[loop].enabled)
     await manager.enable('switchboard')
-    if (config.dvm.enabled && (only?.includes('dvm') ?? true)) await manager.enable('dvm')
+    if (takesJobs) await manager.enable('dvm')
     await manager.enable('relay')
     isServing = true
     return api.url

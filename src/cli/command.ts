@@ -1,4 +1,5 @@
 import { Command, Option } from 'commander'
+import { jobs } from '../../handlers/index.js'
 import type { App } from '../app.js'
 import { type Environment, readEnvironment } from '../config/environment.js'
 import { loadConfig } from '../config/load.js'
@@ -44,8 +45,16 @@ export function settingsOf(
   const level = LOG_LEVELS.find((known) => known === typed)
   if (!level) throw new Problem('invalid', `LOG_LEVEL: unknown level; ${suggest(typed, LOG_LEVELS)}`)
   const config = loadConfig(options.config ?? environment.configFile, environment.databaseUrl)
+  refuseUnknownJobs(config.dvm.prices)
   if (config.database.url) keepDatabasePassword(config.database.url)
   return { config, environment, log: createLogger(level, stream) }
+}
+
+function refuseUnknownJobs(prices: Record<string, number>): void {
+  const names: string[] = jobs.map(({ name }) => name)
+  const unknown = Object.keys(prices).find((name) => !names.includes(name))
+  if (unknown !== undefined)
+    throw new Problem('invalid', `dvm.prices.${unknown}: unknown job; ${suggest(unknown, names)}`)
 }
 
 /** Aborts on SIGINT or SIGTERM. Repeats are ignored: under npm, one Ctrl-C arrives twice. */

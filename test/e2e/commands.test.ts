@@ -48,6 +48,19 @@ describe.concurrent('with no bot', () => {
     expect(outcome).toMatchObject({ code: 2, stderr: expect.stringContaining('npm start -- --config') })
   })
 
+  test('a price for an unknown job is refused at once, and only a bot that takes jobs needs the wallet', async () => {
+    const priced = installation({ dvm: { prices: { 'sync-rnge': 1000 } } })
+    try {
+      const misspelt = { code: 2, stderr: expect.stringContaining('sync-rnge: unknown job; did you mean sync-range?') }
+      expect(await priced.run(['config'])).toMatchObject(misspelt)
+      priced.configure({ dvm: { prices: { 'sync-range': 1000 } } })
+      expect(await priced.run(['start'])).toMatchObject({ code: 2, stderr: expect.stringContaining('set NWC_URL') })
+      expect(await priced.run(['export'])).toMatchObject({ code: 0, stdout: '' })
+    } finally {
+      await priced.remove()
+    }
+  })
+
   test('config prints a file that it takes again, with the password hidden', async () => {
     const { stdout } = await idle.run(['config'])
     expect(stdout).toContain('postgres://bot:hidden@127.0.0.1:9/none')

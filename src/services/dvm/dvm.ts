@@ -4,7 +4,6 @@ import { pause, within } from '../../runtime/clock.js'
 import type { Component, Counts, Cyclic, Health, ReportsHealth } from '../../runtime/component.js'
 import { Problem } from '../../runtime/problem.js'
 import { sharedController } from '../../runtime/signals.js'
-import { suggest } from '../../runtime/suggest.js'
 import { isDiskFull } from '../../store/database.js'
 import { CANCELLED_CHANNEL, pruneJobs } from '../../store/jobs.js'
 import type { Context } from '../context.js'
@@ -52,7 +51,6 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     private readonly context: Context,
     private readonly parts: DvmParts<Abilities>,
   ) {
-    checkPrices(context.config.dvm.prices, parts)
     this.replies = new Replies(context, parts.sender)
     this.payments = new Payments(context, parts.jobs, this.replies, parts.walletUrl)
     this.runner = new Runner(context, parts.jobs, parts.abilities, this.replies, this.payments)
@@ -150,16 +148,5 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     }
     const looping = loop()
     this.stops.push(() => looping)
-  }
-}
-
-function checkPrices(
-  prices: Record<string, number>,
-  { jobs, walletUrl }: { jobs: readonly Job[]; walletUrl?: string },
-): void {
-  const names = jobs.map(({ name }) => name)
-  for (const [name, price] of Object.entries(prices)) {
-    if (!names.includes(name)) throw new Problem('invalid', `dvm.prices.${name}: unknown job; ${suggest(name, names)}`)
-    if (price > 0 && !walletUrl) throw new Problem('invalid', `dvm.prices.${name}: a price needs a wallet; set NWC_URL`)
   }
 }
