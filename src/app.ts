@@ -164,7 +164,7 @@ export async function createApp(settings: { config: Config; environment: Environ
 
   const close = (): Promise<void> => {
     isServing = false
-    return manager.close()
+    return manager.close(db.overdue)
   }
   return { context, synchronizer, start, run, borrow, close }
 }

@@ -8,10 +8,8 @@ import { createLogger, LOG_LEVELS, type Logger, type LogLevel } from '../runtime
 import { Problem } from '../runtime/problem.js'
 import { keepDatabasePassword } from '../runtime/secrets.js'
 import { sharedController } from '../runtime/signals.js'
+import { STOP_TIMES } from '../runtime/stop-times.js'
 import { suggest } from '../runtime/suggest.js'
-
-/** A stop that takes longer than this is cut short. The state is in Postgres, so that loses nothing. */
-const STOP_DEADLINE_MS = 9500
 
 export interface Settings {
   config: Config
@@ -57,12 +55,17 @@ function refuseUnknownJobs(prices: Record<string, number>): void {
     throw new Problem('invalid', `dvm.prices.${unknown}: unknown job; ${suggest(unknown, names)}`)
 }
 
+function cutShort(): void {
+  process.stderr.write('relaysonde: the stop took too long and was cut short; the next start resumes what was open\n')
+  process.exit(1)
+}
+
 /** Aborts on SIGINT or SIGTERM. Repeats are ignored: under npm, one Ctrl-C arrives twice. */
 export function stopSignal(): AbortSignal {
   const controller = sharedController()
   const stop = (): void => {
     controller.abort(new Problem('unavailable', 'interrupted'))
-    setTimeout(() => process.exit(1), STOP_DEADLINE_MS).unref()
+    setTimeout(cutShort, STOP_TIMES.exit).unref()
   }
   for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(name, stop)
   return controller.signal

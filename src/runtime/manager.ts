@@ -2,7 +2,7 @@ import { type Component, type Counts, type Cyclic, type Health, ONCE, type Repor
 import type { Cycles } from './cycles.js'
 import type { Logger } from './log.js'
 import { Problem } from './problem.js'
-import { sharedController } from './signals.js'
+import { abortable, sharedController } from './signals.js'
 
 export type ComponentState = 'enabled' | 'waiting' | 'disabled'
 export type ComponentStatus = { state: ComponentState } & Partial<Health>
@@ -49,11 +49,11 @@ export class Manager {
     return this.change(() => this.turnOff([this.entry(name)]))
   }
 
-  /** Disables everything, then detaches it. */
-  close(): Promise<void> {
+  /** Disables everything, then detaches it. Once `overdue` aborts, only the components in slots are waited for. */
+  close(overdue?: AbortSignal): Promise<void> {
     return this.change(async () => {
       const entries = [...this.entries.values()].reverse()
-      await this.turnOff(entries)
+      await this.turnOff(entries, overdue)
       for (const { component } of entries) await component.detach?.()
       this.entries.clear()
     })
@@ -145,7 +145,7 @@ export class Manager {
   }
 
   /** Components that do not depend on each other stop side by side, which keeps a shutdown short. */
-  private async turnOff(entries: Entry[]): Promise<void> {
+  private async turnOff(entries: Entry[], overdue?: AbortSignal): Promise<void> {
     const stopping = new Map<Entry, Promise<void>>()
     const stop = (entry: Entry): Promise<void> => {
       const stopped = stopping.get(entry) ?? stopAfterDependents(entry)
@@ -156,8 +156,8 @@ export class Manager {
       if (entry.state === 'enabled') {
         const dependents = [...this.entries.values()].filter((o) => o.state === 'enabled' && this.serves(entry, o))
         await Promise.all(dependents.map(stop))
-        await entry.stopLoop?.()
-        await this.undo(entry)
+        const stopped = Promise.resolve(entry.stopLoop?.()).then(() => this.undo(entry))
+        await (overdue && !entry.slot ? abortable(stopped, overdue).catch(() => {}) : stopped)
       }
       entry.state = 'disabled'
     }

@@ -55,7 +55,8 @@ export class Cluster implements Component, ReportsHealth {
     await this.running?.loop
     clearInterval(this.fence)
     this.loseStanding()
-    if (this.goodBeats > 0) await within(1000, this.db.sql`delete from processes where id = ${this.id}`)
+    if (this.goodBeats === 0 || this.db.overdue.aborted) return
+    await within(1000, this.db.sql`delete from processes where id = ${this.id}`)
   }
 
   health(): Health {

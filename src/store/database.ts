@@ -2,14 +2,13 @@ import { Socket } from 'node:net'
 import postgres from 'postgres'
 import { codeOf, Problem } from '../runtime/problem.js'
 import { sharedController } from '../runtime/signals.js'
+import { STOP_TIMES } from '../runtime/stop-times.js'
 
 /** The pool or a transaction. Every store function takes one first. `bigint` columns arrive as numbers. */
 export type Sql = postgres.Sql | postgres.TransactionSql
 
 /** Postgres classes 08, 53 and 57P, and what the driver and the system call a connection that is not there. */
 const OUTAGE = /^(08|53|57P|25P03|CONNECTION_(CLOSED|DESTROYED)|CONNECT_TIMEOUT|ECONN|EPIPE|ETIMEDOUT|E\w+UNREACH)/
-/** Services get this long to store what they hold. Then whatever still waits for the database is failed. */
-const LAST_WRITES_MS = 4000
 
 /** Whether the database was away or out of room, which says nothing against the work that met it. */
 export function isOutage(error: unknown): boolean {
@@ -42,6 +41,8 @@ export class Database {
   private connection?: { url: string; sql: postgres.Sql }
   private readonly sockets = new Set<Socket>()
   private readonly stop = sharedController()
+  private readonly lastWrites = sharedController()
+  private stopBeganAt?: number
 
   open(url: string, maxConnections: number): void {
     this.connection = { url, sql: connect(url, maxConnections, this.newSocket) }
@@ -64,13 +65,25 @@ export class Database {
     return this.stop.signal
   }
 
+  /** Aborts when a stop has closed the database under the services, which then have nothing left worth waiting for. */
+  get overdue(): AbortSignal {
+    return this.lastWrites.signal
+  }
+
+  /** Milliseconds since the process was told to stop; 0 if it was not. */
+  get stoppingForMs(): number {
+    return this.stopBeganAt === undefined ? 0 : performance.now() - this.stopBeganAt
+  }
+
   /** Says that the process is stopping, so that a database that is down or hung cannot hold it up. */
   prepareToStop(reason: unknown): void {
+    this.stopBeganAt ??= performance.now()
     this.stop.abort(reason)
     setTimeout(() => {
       void this.close()
       this.sever()
-    }, LAST_WRITES_MS).unref()
+      this.lastWrites.abort(reason)
+    }, STOP_TIMES.lastWrites).unref()
   }
 
   async close(): Promise<void> {

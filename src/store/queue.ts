@@ -1,8 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { EventEmitter } from 'node:events'
-import type { Socket } from 'node:net'
 import { Logger as QueueLogger, runMigrations, runTaskList, type Task, type WorkerPool } from 'graphile-worker'
-import pg from 'pg'
 import { Gauge, type Registry } from 'prom-client'
 import { backoff, pause, within } from '../runtime/clock.js'
 import type { Component } from '../runtime/component.js'
@@ -10,6 +8,7 @@ import type { Logger } from '../runtime/log.js'
 import { abortable, sharedController, withSignal } from '../runtime/signals.js'
 import type { Cluster } from './cluster.js'
 import { type Database, isOutage, type Sql } from './database.js'
+import { openPool } from './queue-pool.js'
 
 const SWEEP_MS = 1000
 const STOP_MS = 2500
@@ -41,21 +40,6 @@ export interface TaskOptions {
 
 export interface Workers {
   stop(): Promise<void>
-}
-
-function openPool(url: string, onError: (err: Error) => void, stream?: () => Socket): pg.Pool {
-  const pool = new pg.Pool({
-    connectionString: url,
-    stream,
-    max: 3,
-    keepAlive: true,
-    connectionTimeoutMillis: 10_000,
-    application_name: 'relaysonde',
-    // Taking or finishing a task need not wait for the disk: if a crash forgets that, the task only runs again.
-    options: '-c synchronous_commit=off',
-  })
-  // Unheard, the error of a cut connection would end the process. The pool replaces the connection by itself.
-  return pool.on('error', onError).on('connect', (client) => client.on('error', onError))
 }
 
 /** Creates or upgrades graphile-worker's own schema. */

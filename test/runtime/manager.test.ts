@@ -1,5 +1,6 @@
 import { Registry } from 'prom-client'
 import { expect, onTestFinished, test } from 'vitest'
+import { pause } from '../../src/runtime/clock.js'
 import { ONCE } from '../../src/runtime/component.js'
 import { Cycles } from '../../src/runtime/cycles.js'
 import { createLogger } from '../../src/runtime/log.js'
@@ -128,4 +129,22 @@ test('a borrowed component runs a cycle only when asked', async () => {
   await add('a', {}, { intervalSeconds: 0.01, cycle: async () => ({ cycles: ++cycles }) })
   await manager.enable('a', ONCE)
   expect(await manager.runOnce('a', new AbortController().signal)).toEqual({ cycles: 1 })
+})
+
+test('an overdue close leaves hung services behind, and still waits for the database', async () => {
+  const { manager, add, calls } = rig()
+  const hang = (step) => () => new Promise(() => calls.push(step))
+  const disable = () => pause(20).then(() => void calls.push('database stopped'))
+  await add('embedded', { slot: 'database' }, { disable })
+  await add('queue', { needs: ['database'] }, { disable: hang('queue hangs') })
+  await add('jobs', { needs: ['queue'] }, { intervalSeconds: 60, cycle: hang('cycle hangs') })
+  for (const name of ['embedded', 'queue', 'jobs']) await manager.enable(name)
+  await expect.poll(() => calls).toContain('cycle hangs')
+  const overdue = new AbortController()
+  const closed = manager.close(overdue.signal)
+  await pause(20)
+  expect(calls.splice(0).at(-1)).toBe('cycle hangs')
+  overdue.abort()
+  await closed
+  expect(calls.slice(0, 2)).toEqual(['queue hangs', 'database stopped'])
 })

@@ -58,12 +58,16 @@ export async function cutMidTransaction(sql: Sql) {
   return cut.length > 0
 }
 
-/** The database at `url` behind a forwarder. After `silence()`, present connections stay open and carry nothing. */
-export async function unreliablePath(url: string) {
+/**
+ * The database at `url` behind a forwarder. After `silence()`, present connections stay open and carry nothing. So does
+ * one on which the client has sent the text `silentFrom`.
+ */
+export async function unreliablePath(url: string, { silentFrom = '' } = {}) {
   const pairs = new Set<Socket[]>()
   const server = createServer((near) => {
     const pair = [near, connect(Number(new URL(url).port), '127.0.0.1')]
     pairs.add(pair)
+    if (silentFrom) near.on('data', (chunk) => chunk.includes(silentFrom) && silence(pair))
     for (const [index, socket] of pair.entries()) {
       const other = pair[1 - index]
       socket.setNoDelay().pipe(other)
@@ -72,15 +76,15 @@ export async function unreliablePath(url: string) {
     }
   })
   const silenced = new Set<Socket[]>()
+  const silence = (pair: Socket[]) => {
+    silenced.add(pair)
+    for (const socket of pair) socket.unpipe().resume()
+  }
   await once(server.listen(0, '127.0.0.1'), 'listening')
   return {
     url: Object.assign(new URL(url), { port: (server.address() as AddressInfo).port }).href,
-    silence() {
-      for (const pair of pairs) {
-        silenced.add(pair)
-        for (const socket of pair) socket.unpipe().resume()
-      }
-    },
+    silenced,
+    silence: () => pairs.forEach(silence),
     stop() {
       server.close()
       for (const socket of [...pairs].flat()) socket.destroy()

@@ -47,7 +47,7 @@ export class EmbeddedDatabase implements Component, ReportsHealth {
     // Whoever is starting the server just now may hold the turn for long, and will stop it in the end.
     if (this.users.others().length > 0) return
     await this.turn.exclusively(async () => {
-      if (this.users.others().length === 0) await this.server?.stop()
+      if (this.users.others().length === 0) await this.server?.stop(this.db.stoppingForMs)
     })
   }
 

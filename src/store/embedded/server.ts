@@ -7,6 +7,7 @@ import { pause } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import { identify, programOf, worksElsewhere } from '../../runtime/process-identity.js'
 import { readOrCreateSecret } from '../../runtime/secret-file.js'
+import { serverStopSteps } from '../../runtime/stop-times.js'
 import { type Account, type Binaries, canReach, findBinaries } from './binaries.js'
 import { exitCodeOf } from './child.js'
 import { freePort } from './port.js'
@@ -79,12 +80,8 @@ export class EmbeddedServer {
   }
 
   /** Rolls back what is open and writes a checkpoint. If that takes too long, the next start replays the log instead. */
-  async stop(): Promise<void> {
-    for (const [signal, patienceMs] of [
-      ['SIGINT', 3000],
-      ['SIGQUIT', 1000],
-      ['SIGKILL', 200],
-    ] as const) {
+  async stop(spentMs = 0): Promise<void> {
+    for (const [signal, patienceMs] of serverStopSteps(spentMs)) {
       const running = this.running()
       if (!running) return
       process.kill(running.pid, signal)
