@@ -28,7 +28,10 @@ create index events_vanish on events (pubkey, created_at) where kind = 62;
 
 do $$
 begin
-  alter table events alter tags set compression lz4, alter content set compression lz4;
+  -- An embedded database may next be opened by another build of PostgreSQL, and one without lz4 could not read it.
+  if current_setting('relaysonde.embedded', true) is distinct from 'on' then
+    alter table events alter tags set compression lz4, alter content set compression lz4;
+  end if;
 exception when feature_not_supported then
   null; -- A server built without lz4 keeps its slower default.
 end $$;

@@ -34,6 +34,7 @@ export class EmbeddedDatabase implements Component, ReportsHealth {
     const server = new EmbeddedServer(this.config.data_dir)
     this.server = server
     const url = await this.turn.exclusively(() => server.start(undefined, this.db.stopping), this.db.stopping)
+    this.log.info({ program: server.program() }, 'the embedded PostgreSQL is running')
     this.db.open(url, this.config.database.max_connections)
     const controller = new AbortController()
     this.watching = { controller, loop: this.keepRunning(server, Number(new URL(url).port), controller.signal) }

@@ -1,4 +1,4 @@
-import { type ChildProcess, spawn, spawnSync } from 'node:child_process'
+import { type ChildProcess, spawn } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import fs from 'node:fs'
@@ -8,9 +8,10 @@ import { Problem } from '../../runtime/problem.js'
 import { identify, programOf, worksElsewhere } from '../../runtime/process-identity.js'
 import { readOrCreateSecret } from '../../runtime/secret-file.js'
 import { serverStopSteps } from '../../runtime/stop-times.js'
-import { type Account, type Binaries, canReach, findBinaries } from './binaries.js'
+import { type Account, canReach, unprivilegedAccount } from './account.js'
 import { exitCodeOf } from './child.js'
 import { freePort } from './port.js'
+import { findPrograms, MAJOR } from './programs.js'
 import { SETTINGS } from './settings.js'
 import { Tether } from './tether.js'
 
@@ -21,22 +22,12 @@ const INITDB_PATIENCE_MS = 120_000
 /** PostgreSQL needs a new log segment of this size to get through a start. */
 const SEGMENT_BYTES = 2 ** 24
 
-function unprivilegedAccount(folder: string): Account | undefined {
-  if (process.geteuid?.() !== 0) return undefined
-  const existing = fs.statSync(folder, { throwIfNoEntry: false })
-  if (existing && existing.uid !== 0) return { uid: existing.uid, gid: existing.gid }
-  const id = (flag: string): number =>
-    Number(spawnSync('id', [flag, 'postgres'], { encoding: 'utf8' }).stdout) || 65_534
-  return { uid: id('-u'), gid: id('-g') }
-}
-
 /** One PostgreSQL server in `dataDir`, on loopback. Callers make sure that one process at a time starts or stops it. */
 export class EmbeddedServer {
   private readonly folder: string
   private readonly logFile: string
   private readonly password: string
   private readonly account?: Account
-  private readonly binaries: Binaries
   private readonly tether: Tether
 
   constructor(dataDir: string) {
@@ -44,7 +35,6 @@ export class EmbeddedServer {
     this.logFile = resolve(dataDir, 'postgres.log')
     this.tether = new Tether(resolve(dataDir, 'run', 'postgres'))
     this.account = unprivilegedAccount(this.folder)
-    this.binaries = findBinaries(this.account)
     this.refuseOtherVersion()
     const passwordFile = join(dataDir, 'postgres.password')
     if (fs.existsSync(this.folder) && !fs.existsSync(passwordFile)) {
@@ -99,6 +89,11 @@ export class EmbeddedServer {
     return { pid, port: Number(lines[3]), ready: lines[7]?.trim() === 'ready' }
   }
 
+  /** The path of the program that last served this folder. */
+  program(): string | undefined {
+    return /^(.*?) "-D"/.exec(this.read('postmaster.opts'))?.[1]
+  }
+
   /** PostgreSQL appends to its log for as long as it runs. */
   trimLog(): void {
     if ((fs.statSync(this.logFile, { throwIfNoEntry: false })?.size ?? 0) > MAX_LOG_BYTES) fs.truncateSync(this.logFile)
@@ -124,11 +119,11 @@ export class EmbeddedServer {
 
   private refuseOtherVersion(): void {
     const file = join(this.folder, 'PG_VERSION')
-    const found = fs.existsSync(file) ? Number.parseInt(fs.readFileSync(file, 'utf8'), 10) : this.binaries.major
-    if (found === this.binaries.major) return
+    const found = fs.existsSync(file) ? Number.parseInt(fs.readFileSync(file, 'utf8'), 10) : MAJOR
+    if (found === MAJOR) return
     throw new Problem(
       'unavailable',
-      `${this.folder} holds a PostgreSQL ${found} database, and this Relaysonde embeds ${this.binaries.major}. It was left as it is. ` +
+      `${this.folder} holds a PostgreSQL ${found} database, and this Relaysonde embeds ${MAJOR}. It was left as it is. ` +
         `Serve it with PostgreSQL ${found} and set DATABASE_URL, or pg_dump it from there, move the folder away and restore the dump`,
     )
   }
@@ -168,7 +163,8 @@ export class EmbeddedServer {
     if (oldPid > 0 && programOf(oldPid) !== undefined && !this.running()) this.disownLockFile()
     // A full disk or a power cut can leave it empty, which PostgreSQL refuses for good.
     if (!oldPid && !this.tether.isHeld) fs.rmSync(join(this.folder, 'postmaster.pid'), { force: true })
-    const options = ['-p', String(port), '-c', 'listen_addresses=127.0.0.1', '-c', 'unix_socket_directories=']
+    const settings = ['listen_addresses=127.0.0.1', 'unix_socket_directories=', 'relaysonde.embedded=on']
+    const options = ['-p', String(port), ...settings.flatMap((setting) => ['-c', setting])]
     const child = this.spawn('postgres', this.folder, (path) => ['-D', path, ...options])
     child.unref()
     await once(child, 'spawn')
@@ -181,13 +177,15 @@ export class EmbeddedServer {
   }
 
   private spawn(program: string, folder: string, argumentsFor: (path: string) => string[]): ChildProcess {
+    // Looked for each time: over months, the machine's own may be installed or removed.
+    const programs = findPrograms(this.account)
     const log = fs.openSync(this.logFile, 'a', 0o600)
     const handle = fs.openSync(folder, 'r')
     const tether = this.tether.open()
     try {
       // Under root, the folder often lies where no other user may pass (/root). An open handle leads straight into it.
       const path = !this.account || canReach(this.account, folder) ? folder : '/proc/self/fd/3'
-      return spawn(join(this.binaries.folder, program), argumentsFor(path), {
+      return spawn(join(programs, program), argumentsFor(path), {
         ...this.account,
         cwd: '/',
         env: { PATH: process.env.PATH, LC_ALL: 'C' },
