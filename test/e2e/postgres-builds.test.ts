@@ -1,14 +1,14 @@
 import { realpathSync } from 'node:fs'
-import { delimiter, join } from 'node:path'
+import { join } from 'node:path'
 import { test } from 'vitest'
 import { unprivilegedAccount } from '../../src/store/embedded/account.js'
 import { packagedPrograms } from '../../src/store/embedded/packaged.js'
-import { DEBIAN_FOLDER, holdsServer } from '../../src/store/embedded/programs.js'
+import { installedPrograms } from '../../src/store/embedded/programs.js'
 import { makeEvents } from '../support/events.js'
 import { rig } from '../support/rig.js'
 
 const account = unprivilegedAccount('/nonexistent')
-const installed = [...process.env.PATH.split(delimiter), DEBIAN_FOLDER].find((folder) => holdsServer(folder, account))
+const installed = installedPrograms(account)
 
 test.concurrent.for([
   ['installed', 'packaged'],

@@ -8,7 +8,7 @@ import { packagedPrograms } from './packaged.js'
 /** Every build of one major version opens the same data. That of the npm packages in package.json must be this one. */
 export const MAJOR = 18
 /** Debian keeps the server's programs off the PATH. */
-export const DEBIAN_FOLDER = `/usr/lib/postgresql/${MAJOR}/bin`
+const DEBIAN_FOLDER = `/usr/lib/postgresql/${MAJOR}/bin`
 /** A beta, as in "18beta1", has a data format of its own. */
 const RELEASE = new RegExp(`^postgres \\(PostgreSQL\\) ${MAJOR}\\.\\d`)
 
@@ -19,10 +19,14 @@ export function holdsServer(folder: string, account?: Account): boolean {
   return RELEASE.test(spawnSync(join(folder, 'postgres'), ['--version'], options).stdout ?? '')
 }
 
+/** The folder of the machine's own PostgreSQL programs, if it has any of our major version. */
+export function installedPrograms(account?: Account, path = process.env.PATH ?? ''): string | undefined {
+  return [...path.split(delimiter), DEBIAN_FOLDER].find((folder) => holdsServer(folder, account))
+}
+
 /** The folder of the PostgreSQL programs: the machine's own, which its packages keep patched, or else those from npm. */
-export function findPrograms(account?: Account, path = process.env.PATH ?? ''): string {
-  const installed = [...path.split(delimiter), DEBIAN_FOLDER].find((folder) => holdsServer(folder, account))
-  const folder = installed ?? packagedPrograms(account)
+export function findPrograms(account?: Account, path?: string): string {
+  const folder = installedPrograms(account, path) ?? packagedPrograms(account)
   if (folder) return folder
   const mend = `install PostgreSQL ${MAJOR} or Relaysonde's optional dependencies, or set DATABASE_URL to a server`
   throw new Problem('invalid', `there is no PostgreSQL for the embedded database; ${mend}`)
