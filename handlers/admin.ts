@@ -1,8 +1,8 @@
 import { z } from 'zod'
-import { healthReportSchema } from '../src/nostr/bot-status.js'
-import { policySchema } from '../src/nostr/policy.js'
-import { typed, typedWord } from '../src/nostr/typed-input.js'
 import { Problem } from '../src/runtime/problem.js'
+import { healthReportSchema } from '../src/shapes/bot-status.js'
+import { policySchema } from '../src/shapes/policy.js'
+import { typed, typedWord } from '../src/shapes/typed-input.js'
 import { defineJob } from './define.js'
 
 /** A relay that held an order back must not be able to deliver it later. */

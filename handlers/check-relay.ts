@@ -1,7 +1,7 @@
 import { z } from 'zod'
-import { checkSchema } from '../src/nostr/check.js'
-import { typedInteger } from '../src/nostr/typed-input.js'
 import { now } from '../src/runtime/clock.js'
+import { checkSchema } from '../src/shapes/check.js'
+import { typedInteger } from '../src/shapes/typed-input.js'
 import { defineJob, omittedSchema, relayInputs } from './define.js'
 
 const MAX_RELAYS = 10

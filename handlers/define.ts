@@ -1,12 +1,12 @@
 import { z } from 'zod'
 import type { Config } from '../src/config/schema.js'
-import type { HealthReport } from '../src/nostr/bot-status.js'
-import { typedList, typedRelayUrl } from '../src/nostr/typed-input.js'
 import type { ConsensusAnswers } from '../src/services/consensus/answers.js'
 import type { Job } from '../src/services/dvm/job.js'
 import type { Monitor } from '../src/services/monitor/monitor.js'
 import type { Publisher } from '../src/services/publisher/publisher.js'
 import type { Synchronizer } from '../src/services/synchronizer/synchronizer.js'
+import type { HealthReport } from '../src/shapes/bot-status.js'
+import { typedList, typedRelayUrl } from '../src/shapes/typed-input.js'
 import type { Database } from '../src/store/database.js'
 
 /** What a job can do. Handlers import only the services' types, so that a client can load their schemas cheaply. */

@@ -1,5 +1,5 @@
 import { z } from 'zod'
-import { relayListSchema, relayQuerySchema } from '../src/nostr/relay-state.js'
+import { relayListSchema, relayQuerySchema } from '../src/shapes/relay-state.js'
 import { defineJob, fewer, nextOffsetSchema } from './define.js'
 
 export const findRelays = defineJob({

@@ -1,6 +1,6 @@
 import { z } from 'zod'
-import { monitorListSchema, monitorQuerySchema } from '../src/nostr/monitor-list.js'
-import { typedPubkey } from '../src/nostr/typed-input.js'
+import { monitorListSchema, monitorQuerySchema } from '../src/shapes/monitor-list.js'
+import { typedPubkey } from '../src/shapes/typed-input.js'
 import { defineJob, fewer, inputValues, nextOffsetSchema } from './define.js'
 
 export const listMonitors = defineJob({

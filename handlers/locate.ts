@@ -1,6 +1,6 @@
 import { z } from 'zod'
-import { typedEventId, typedInteger, typedPubkey } from '../src/nostr/typed-input.js'
-import { locate as sightings } from '../src/store/events.js'
+import { typedEventId, typedInteger, typedPubkey } from '../src/shapes/typed-input.js'
+import { locate as sightings } from '../src/store/archive/events.js'
 import { defineJob, fewer } from './define.js'
 
 const HINT = 'give one event (note, nevent or hex) or one public key (npub, nprofile or hex)'

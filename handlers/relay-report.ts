@@ -1,5 +1,5 @@
 import { z } from 'zod'
-import { relayReportSchema, reportQuerySchema } from '../src/nostr/relay-state.js'
+import { relayReportSchema, reportQuerySchema } from '../src/shapes/relay-state.js'
 import { defineJob, fewer, oneRelay } from './define.js'
 
 export const relayReport = defineJob({

@@ -1,11 +1,11 @@
 import { z } from 'zod'
 import type { NostrEvent } from '../src/nostr/event.js'
-import { digestOf, NDJSON } from '../src/nostr/event-chunks.js'
-import { type Gap, syncSchema } from '../src/nostr/sync-report.js'
-import { typedInteger, typedList, typedPubkey, typedRelayUrl, typedTime, typedWord } from '../src/nostr/typed-input.js'
 import { now } from '../src/runtime/clock.js'
 import { Problem } from '../src/runtime/problem.js'
-import { visibleIds } from '../src/store/visibility.js'
+import { digestOf, NDJSON } from '../src/shapes/event-chunks.js'
+import { type Gap, syncSchema } from '../src/shapes/sync-report.js'
+import { typedInteger, typedList, typedPubkey, typedRelayUrl, typedTime, typedWord } from '../src/shapes/typed-input.js'
+import { visibleIds } from '../src/store/archive/visibility.js'
 import { defineJob, omittedSchema, oneRelay } from './define.js'
 
 const deliverySchema = z.union([

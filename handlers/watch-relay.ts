@@ -1,8 +1,8 @@
 import { z } from 'zod'
-import { typedFutureTime } from '../src/nostr/typed-input.js'
 import { DAY, now } from '../src/runtime/clock.js'
 import { Problem } from '../src/runtime/problem.js'
-import { insertWatches, lockWatches, type WatchLoad, watchLoad } from '../src/store/watches.js'
+import { typedFutureTime } from '../src/shapes/typed-input.js'
+import { insertWatches, lockWatches, type WatchLoad, watchLoad } from '../src/store/jobs/watches.js'
 import { defineJob, omittedSchema, relayInputs } from './define.js'
 
 const MAX_RELAYS = 10

@@ -1,5 +1,5 @@
 import { finalizeEvent, generateSecretKey, type NostrEvent, verifyEvent } from 'nostr-tools/pure'
-import type { Check } from '../src/nostr/check.js'
+import type { Check } from '../src/shapes/check.js'
 import { now } from './format.js'
 import { ownRelayUrl } from './server.js'
 

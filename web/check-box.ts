@@ -1,4 +1,4 @@
-import type { Check } from '../src/nostr/check.js'
+import type { Check } from '../src/shapes/check.js'
 import { type Answer, askForCheck } from './ask.js'
 import { type Child, fill, h } from './dom.js'
 import { ms, shortKey } from './format.js'

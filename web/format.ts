@@ -1,5 +1,5 @@
 import { npubEncode } from 'nostr-tools/nip19'
-import { softwareName as shortName } from '../src/nostr/software.js'
+import { softwareName as shortName } from '../src/shapes/software.js'
 
 export const NOTHING = '–'
 

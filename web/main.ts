@@ -1,4 +1,4 @@
-import type { BotStatus } from '../src/nostr/bot-status.js'
+import type { BotStatus } from '../src/shapes/bot-status.js'
 import { fill, h } from './dom.js'
 import { now, span } from './format.js'
 import { get } from './server.js'

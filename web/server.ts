@@ -1,6 +1,6 @@
-import type { Activity, BotStatus, RelayDossier } from '../src/nostr/bot-status.js'
-import type { MonitorList } from '../src/nostr/monitor-list.js'
-import type { RelayList } from '../src/nostr/relay-state.js'
+import type { Activity, BotStatus, RelayDossier } from '../src/shapes/bot-status.js'
+import type { MonitorList } from '../src/shapes/monitor-list.js'
+import type { RelayList } from '../src/shapes/relay-state.js'
 
 interface Routes {
   status: BotStatus

@@ -1,4 +1,4 @@
-import type { BotStatus } from '../src/nostr/bot-status.js'
+import type { BotStatus } from '../src/shapes/bot-status.js'
 
 /** One page. It is built once for each visit, and then told to refresh now and then. */
 export interface View {

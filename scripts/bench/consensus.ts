@@ -5,7 +5,7 @@ import { HOUR, now, pause } from '../../src/runtime/clock.js'
 import { Api } from '../../src/services/api/api.js'
 import type { ApiParts } from '../../src/services/api/parts.js'
 import { ConsensusAnswers } from '../../src/services/consensus/answers.js'
-import { Intake } from '../../src/services/consensus/intake.js'
+import { ReportImporter } from '../../src/services/consensus/report-importer.js'
 import { rescore } from '../../src/services/consensus/rescore.js'
 import type { Context } from '../../src/services/context.js'
 import { openContext } from '../../test/support/open-context.js'
@@ -43,11 +43,13 @@ function reportOf(monitor: number, relay: number): NostrEvent {
 }
 
 async function load(context: Context, monitors: number, relays: number): Promise<void> {
-  const intake = new Intake(context)
+  const importer = new ReportImporter(context)
   for (let monitor = 0; monitor < monitors; monitor++) {
-    await intake.store([eventOf(monitor, 10166, HOUR, [['frequency', String(HOUR)]])])
+    await importer.store([eventOf(monitor, 10166, HOUR, [['frequency', String(HOUR)]])])
     for (let first = 0; first < relays; first += 200) {
-      await intake.store(Array.from({ length: Math.min(200, relays - first) }, (_, n) => reportOf(monitor, first + n)))
+      await importer.store(
+        Array.from({ length: Math.min(200, relays - first) }, (_, n) => reportOf(monitor, first + n)),
+      )
     }
   }
 }

@@ -1,10 +1,10 @@
 import type { Command } from 'commander'
 import pLimit from 'p-limit'
-import type { Check } from '../nostr/check.js'
 import { claimsOf } from '../nostr/nip11.js'
 import { normalizeRelayUrl } from '../nostr/relay-url.js'
 import { Problem } from '../runtime/problem.js'
 import { plainText } from '../runtime/text.js'
+import type { Check } from '../shapes/check.js'
 import { defineCommand, settingsOf, stopSignal } from './command.js'
 import { printJson, printTable } from './output.js'
 

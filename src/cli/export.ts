@@ -37,8 +37,8 @@ function readFilter(text: string): EventFilter {
 
 async function exportEvents(sql: Sql, filter: EventFilter, isWhole: boolean, signal: AbortSignal): Promise<void> {
   const [{ archiveTotals }, { archivedEvents }] = await Promise.all([
-    import('../store/archive-stats.js'),
-    import('../store/event-queries.js'),
+    import('../store/archive/archive-stats.js'),
+    import('../store/archive/event-queries.js'),
   ])
   const total = isWhole ? (await archiveTotals(sql)).events : undefined
   // On one terminal the bar and the events would overwrite each other.

@@ -59,10 +59,10 @@ async function importEvents(
   signal: AbortSignal,
 ): Promise<{ valid: number; stored: number; rejected: number }> {
   const [{ MAX_EVENT_BYTES }, { Ingest }, { storageRefusal }, { VerifierPool }] = await Promise.all([
-    import('../store/event-batch.js'),
-    import('../store/ingest.js'),
-    import('../store/storage.js'),
-    import('../store/verifier-pool.js'),
+    import('../verifier/event-batch.js'),
+    import('../store/archive/ingest.js'),
+    import('../store/archive/storage.js'),
+    import('../verifier/verifier-pool.js'),
   ])
   const progress = new ProgressBar()
   let [rejected, bytesRead, checkedAt] = [0, 0, Number.NEGATIVE_INFINITY]

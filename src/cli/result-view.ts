@@ -1,5 +1,5 @@
 import type { JobName, JobResult } from '../client/ask.js'
-import { softwareName } from '../nostr/software.js'
+import { softwareName } from '../shapes/software.js'
 import { printChecks } from './check.js'
 import { type Cell, isoTime, printTable } from './output.js'
 import { printComponents } from './status.js'

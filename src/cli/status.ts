@@ -1,5 +1,5 @@
 import type { Command } from 'commander'
-import type { BotStatus } from '../nostr/bot-status.js'
+import type { BotStatus } from '../shapes/bot-status.js'
 import { defineCommand, settingsOf } from './command.js'
 import { fromLocalBot } from './local-bot.js'
 import { isoTime, printJson, printTable } from './output.js'

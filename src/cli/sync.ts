@@ -1,8 +1,15 @@
 import type { Command } from 'commander'
 import { z } from 'zod'
-import type { Sync } from '../nostr/sync-report.js'
-import { describeIssues, typedInteger, typedList, typedPubkey, typedRelayUrl, typedTime } from '../nostr/typed-input.js'
 import { Problem } from '../runtime/problem.js'
+import type { Sync } from '../shapes/sync-report.js'
+import {
+  describeIssues,
+  typedInteger,
+  typedList,
+  typedPubkey,
+  typedRelayUrl,
+  typedTime,
+} from '../shapes/typed-input.js'
 import { defineCommand, settingsOf, withApp } from './command.js'
 import { isoTime, printJson, printTable } from './output.js'
 import { ProgressBar } from './progress.js'

@@ -1,7 +1,7 @@
 import { type NostrEvent, tagValue } from '../nostr/event.js'
-import { decodeChunk, digestOf } from '../nostr/event-chunks.js'
 import { verifyEvent } from '../nostr/verify.js'
 import { Problem } from '../runtime/problem.js'
+import { decodeChunk, digestOf } from '../shapes/event-chunks.js'
 
 /** The numbered `partial` events of one job, which may arrive in any order. */
 export class Chunks {

@@ -2,10 +2,10 @@ import type { z } from 'zod'
 import { jobs as handlers } from '../../handlers/index.js'
 import type { JobName, JobResult } from './ask.js'
 
-export type { Check } from '../nostr/check.js'
-export type { RelayState } from '../nostr/relay-state.js'
-export type { Sync } from '../nostr/sync-report.js'
 export { Problem, type ProblemCode } from '../runtime/problem.js'
+export type { Check } from '../shapes/check.js'
+export type { RelayState } from '../shapes/relay-state.js'
+export type { Sync } from '../shapes/sync-report.js'
 export { type Answer, type AskOptions, ask, type Feedback, type JobName, type JobResult } from './ask.js'
 
 type JobSchemas = {

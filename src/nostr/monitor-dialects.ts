@@ -1,8 +1,8 @@
 import { plainText } from '../runtime/text.js'
+import type { Monitor } from '../shapes/monitor-list.js'
+import { REQUIREMENTS, type RelayState } from '../shapes/relay-state.js'
 import { type NostrEvent, tagValues } from './event.js'
-import type { Monitor } from './monitor-list.js'
 import { isGeohash } from './place.js'
-import { REQUIREMENTS, type RelayState } from './relay-state.js'
 import { NETWORKS, normalizeRelayUrl } from './relay-url.js'
 
 // Reads NIP-66 events as the monitors in use really write them. One bad tag costs only itself.

@@ -1,4 +1,4 @@
-import type { Check } from './check.js'
+import type { Check } from '../shapes/check.js'
 import { kindClass } from './event.js'
 
 export type Nip11 = NonNullable<Check['nip11']>

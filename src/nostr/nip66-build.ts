@@ -1,5 +1,5 @@
 import type { EventTemplate } from 'nostr-tools/core'
-import type { Check } from './check.js'
+import type { Check } from '../shapes/check.js'
 import { claimsOf } from './nip11.js'
 import type { Network } from './relay-url.js'
 

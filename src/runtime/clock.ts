@@ -39,18 +39,18 @@ export function backoff(attempt: number, firstMs: number, maxMs: number): number
   return Math.min(maxMs, firstMs * 2 ** attempt) * (0.75 + Math.random() / 4)
 }
 
-/** Lets a loop sleep until there is work. A ring while nobody waits is kept for the next wait. */
-export class Bell {
-  private rung = new AbortController()
+/** Lets a loop sleep until there is work. A call of `wake` while nobody waits is kept for the next wait. */
+export class Wakeup {
+  private woken = new AbortController()
 
-  ring = (): void => this.rung.abort(DONE)
+  wake = (): void => this.woken.abort(DONE)
 
   async wait(ms: number, signal: AbortSignal): Promise<void> {
     if (!signal.aborted) {
-      signal.addEventListener('abort', this.ring)
-      await pause(ms, this.rung.signal)
-      signal.removeEventListener('abort', this.ring)
+      signal.addEventListener('abort', this.wake)
+      await pause(ms, this.woken.signal)
+      signal.removeEventListener('abort', this.wake)
     }
-    this.rung = new AbortController()
+    this.woken = new AbortController()
   }
 }

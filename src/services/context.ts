@@ -3,9 +3,9 @@ import type { Config } from '../config/schema.js'
 import type { Dialer } from '../net/dialer.js'
 import type { Signer } from '../nostr/signer.js'
 import type { Logger } from '../runtime/log.js'
-import type { Cluster } from '../store/cluster.js'
 import type { Database } from '../store/database.js'
-import type { WorkQueue } from '../store/queue.js'
+import type { Cluster } from '../store/housekeeping/cluster.js'
+import type { WorkQueue } from '../store/housekeeping/queue.js'
 
 /** What `app.ts` hands to every service. Constructors only keep it: nothing in it is usable before `enable`. */
 export interface Context {

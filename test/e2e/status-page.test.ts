@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test } from 'vitest'
-import { botStatusSchema } from '../../src/nostr/bot-status.js'
+import { botStatusSchema } from '../../src/shapes/bot-status.js'
 import { installation } from '../support/bot.js'
 import { browserTest, openPage } from '../support/browser.js'
 import { testDatabase } from '../support/database.js'

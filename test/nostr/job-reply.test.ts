@@ -1,8 +1,8 @@
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
-import { decodeChunk, MAX_CHUNKS, packChunks } from '../../src/nostr/event-chunks.js'
 import { fitsInEvent, MAX_REQUEST_BYTES, resultDraft } from '../../src/nostr/job-reply.js'
 import { orderTags, parseHiddenTags, readOrder } from '../../src/nostr/job-request.js'
+import { decodeChunk, MAX_CHUNKS, packChunks } from '../../src/shapes/event-chunks.js'
 import { encrypt, makeRequest } from '../support/customer.js'
 import { makeEvent, makeKey } from '../support/events.js'
 

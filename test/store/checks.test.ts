@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest'
 import { DAY, HOUR, now } from '../../src/runtime/clock.js'
-import { checkHistory, insertChecks, latestCheck, RELAY_CHECKED, thinHistory } from '../../src/store/checks.js'
-import { countRelays, insertRelays, relayCounts, syncableRelays } from '../../src/store/relays.js'
+import { checkHistory, insertChecks, latestCheck, RELAY_CHECKED, thinHistory } from '../../src/store/relays/checks.js'
+import { countRelays, insertRelays, relayCounts, syncableRelays } from '../../src/store/relays/relays.js'
 import { makeCheck, storeCheck } from '../support/checks.js'
 import { testDatabase } from '../support/database.js'
 

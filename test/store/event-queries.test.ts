@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto'
 import { expect, onTestFinished, test } from 'vitest'
 import { type EventFilter, parseFilter } from '../../src/nostr/filter.js'
-import { connectReader, newestKeys } from '../../src/store/event-queries.js'
+import { connectReader, newestKeys } from '../../src/store/archive/event-queries.js'
 import { testDatabase } from '../support/database.js'
 
 const hex = (name: string | number) => hash('sha256', String(name))

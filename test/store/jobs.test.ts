@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
-import { claimStranded, finishJobs, insertJobs, loadJob, pruneJobs } from '../../src/store/jobs.js'
-import { insertWatches } from '../../src/store/watches.js'
+import { claimStranded, finishJobs, insertJobs, loadJob, pruneJobs } from '../../src/store/jobs/jobs.js'
+import { insertWatches } from '../../src/store/jobs/watches.js'
 import { makeRequest } from '../support/customer.js'
 import { testDatabase } from '../support/database.js'
 import { makeEvent } from '../support/events.js'

@@ -1,7 +1,7 @@
 import type postgres from 'postgres'
 import { beforeEach, expect, test } from 'vitest'
 import { DAY, now } from '../../src/runtime/clock.js'
-import { OWN_EVENTS_CHANNEL, ownEventAt, pruneOwnEvents, publish } from '../../src/store/outbox.js'
+import { OWN_EVENTS_CHANNEL, ownEventAt, pruneOwnEvents, publish } from '../../src/store/publishing/outbox.js'
 import { testDatabase } from '../support/database.js'
 import { idsOf, makeEvent, makeEvents } from '../support/events.js'
 

@@ -1,7 +1,7 @@
-import type { Check } from '../../src/nostr/check.js'
 import { now } from '../../src/runtime/clock.js'
-import { insertChecks, latestCheck } from '../../src/store/checks.js'
-import { insertRelays } from '../../src/store/relays.js'
+import type { Check } from '../../src/shapes/check.js'
+import { insertChecks, latestCheck } from '../../src/store/relays/checks.js'
+import { insertRelays } from '../../src/store/relays/relays.js'
 
 /** The check of a healthy relay, with `fields` laid over it. */
 export function makeCheck(url: string, fields: Partial<Check> = {}): Check {

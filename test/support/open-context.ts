@@ -4,9 +4,9 @@ import { buildConfig } from '../../src/config/load.js'
 import { Dialer } from '../../src/net/dialer.js'
 import { localSigner } from '../../src/nostr/local-signer.js'
 import { createLogger } from '../../src/runtime/log.js'
-import { Cluster } from '../../src/store/cluster.js'
 import { Database } from '../../src/store/database.js'
-import { WorkQueue } from '../../src/store/queue.js'
+import { Cluster } from '../../src/store/housekeeping/cluster.js'
+import { WorkQueue } from '../../src/store/housekeeping/queue.js'
 import { LOOPBACK_ONLY } from './config.js'
 
 /** A whole Context on a migrated database, as one process has it. `logs` collects what is logged, parsed. */

@@ -2,7 +2,7 @@ import { npubEncode } from 'nostr-tools/nip19'
 import { expect } from 'vitest'
 import { WebSocketServer } from 'ws'
 import { DAY, HOUR, now } from '../../src/runtime/clock.js'
-import { Intake } from '../../src/services/consensus/intake.js'
+import { ReportImporter } from '../../src/services/consensus/report-importer.js'
 import { rescore } from '../../src/services/consensus/rescore.js'
 import { testApi } from '../support/api.js'
 import { browserTest, openPage } from '../support/browser.js'
@@ -16,8 +16,8 @@ const textOf = (page, selector = 'main') => expect.poll(() => page.locator(selec
 const firstColumn = (page) => expect.poll(() => page.locator('tbody a.url').allInnerTexts())
 
 async function hear(context, events) {
-  const intake = new Intake(context)
-  for (let start = 0; start < events.length; start += 1000) await intake.store(events.slice(start, start + 1000))
+  const importer = new ReportImporter(context)
+  for (let start = 0; start < events.length; start += 1000) await importer.store(events.slice(start, start + 1000))
   await rescore(context, new AbortController().signal)
 }
 

@@ -1,4 +1,4 @@
-import type { RelayDossier } from '../../src/nostr/bot-status.js'
+import type { RelayDossier } from '../../src/shapes/bot-status.js'
 import { type Child, h, placed } from '../dom.js'
 import { moment, now, plural } from '../format.js'
 import { empty, section, table, when } from '../widgets.js'

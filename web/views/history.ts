@@ -1,4 +1,4 @@
-import type { RelayReport } from '../../src/nostr/relay-state.js'
+import type { RelayReport } from '../../src/shapes/relay-state.js'
 import { type Child, h } from '../dom.js'
 import { moment, ms, percent, plural } from '../format.js'
 import { plot } from '../plot.js'

@@ -1,4 +1,4 @@
-import type { Activity, BotStatus } from '../../src/nostr/bot-status.js'
+import type { Activity, BotStatus } from '../../src/shapes/bot-status.js'
 import { type Child, h, refill } from '../dom.js'
 import { count, ms } from '../format.js'
 import { get, ownRelayUrl } from '../server.js'

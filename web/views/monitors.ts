@@ -1,4 +1,4 @@
-import type { Analytics, Monitor, Standing } from '../../src/nostr/monitor-list.js'
+import type { Analytics, Monitor, Standing } from '../../src/shapes/monitor-list.js'
 import { type Child, h, refill } from '../dom.js'
 import { count, percent, span } from '../format.js'
 import { get } from '../server.js'

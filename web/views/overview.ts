@@ -1,4 +1,4 @@
-import type { Activity, BotStatus } from '../../src/nostr/bot-status.js'
+import type { Activity, BotStatus } from '../../src/shapes/bot-status.js'
 import { checkBox } from '../check-box.js'
 import { type Child, h, refill } from '../dom.js'
 import { bytes, count, ms, NOTHING, now, plural, relayName, short } from '../format.js'

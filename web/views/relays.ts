@@ -1,4 +1,4 @@
-import type { RelayList, RelayState } from '../../src/nostr/relay-state.js'
+import type { RelayList, RelayState } from '../../src/shapes/relay-state.js'
 import { type Child, fill, h, refill } from '../dom.js'
 import { count, country, ms, softwareName } from '../format.js'
 import { get } from '../server.js'

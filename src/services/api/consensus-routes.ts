@@ -1,9 +1,9 @@
 import { z } from '@hono/zod-openapi'
-import type { Analytics, Monitor } from '../../nostr/monitor-list.js'
-import { analyticsSchema, monitorListSchema, monitorQuerySchema, monitorSchema } from '../../nostr/monitor-list.js'
-import { relayListSchema, relayQuerySchema, relayReportSchema, reportQuerySchema } from '../../nostr/relay-state.js'
-import { typedInteger, typedPubkey } from '../../nostr/typed-input.js'
 import { Problem } from '../../runtime/problem.js'
+import type { Analytics, Monitor } from '../../shapes/monitor-list.js'
+import { analyticsSchema, monitorListSchema, monitorQuerySchema, monitorSchema } from '../../shapes/monitor-list.js'
+import { relayListSchema, relayQuerySchema, relayReportSchema, reportQuerySchema } from '../../shapes/relay-state.js'
+import { typedInteger, typedPubkey } from '../../shapes/typed-input.js'
 import type { ApiParts } from './parts.js'
 import { type App, BAD_REQUEST, failure, json } from './replies.js'
 

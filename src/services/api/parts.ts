@@ -1,9 +1,9 @@
 import type { IncomingMessage } from 'node:http'
 import type { Duplex } from 'node:stream'
-import type { HealthReport } from '../../nostr/bot-status.js'
-import type { MonitorList, MonitorQuery } from '../../nostr/monitor-list.js'
-import type { Policy } from '../../nostr/policy.js'
-import type { Opinion, RelayList, RelayQuery, RelayReport, ReportQuery } from '../../nostr/relay-state.js'
+import type { HealthReport } from '../../shapes/bot-status.js'
+import type { MonitorList, MonitorQuery } from '../../shapes/monitor-list.js'
+import type { Policy } from '../../shapes/policy.js'
+import type { Opinion, RelayList, RelayQuery, RelayReport, ReportQuery } from '../../shapes/relay-state.js'
 
 /** What `app.ts` hands to the HTTP server besides the context. */
 export interface ApiParts {

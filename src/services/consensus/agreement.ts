@@ -1,4 +1,4 @@
-import type { Voter } from '../../store/monitors.js'
+import type { Voter } from '../../store/consensus/monitors.js'
 import { tally } from './ballot.js'
 
 // How far each monitor agrees with the *others* on one question about one relay. A panel of thousands costs no more

@@ -1,6 +1,6 @@
 import { Gauge } from 'prom-client'
 import type { NostrEvent } from '../../nostr/event.js'
-import { Bell, MINUTE, now, pause, within } from '../../runtime/clock.js'
+import { MINUTE, now, pause, Wakeup, within } from '../../runtime/clock.js'
 import {
   type Component,
   type Counts,
@@ -12,13 +12,13 @@ import {
 } from '../../runtime/component.js'
 import { codeOf, Problem } from '../../runtime/problem.js'
 import { abortable, sharedController } from '../../runtime/signals.js'
-import { RELAY_CHECKED } from '../../store/checks.js'
-import { selectUnheardOwnEvents } from '../../store/monitor-reports.js'
-import { OWN_EVENTS_CHANNEL } from '../../store/outbox.js'
-import { lockConsensus, markUndecided } from '../../store/relay-states.js'
+import { selectUnheardOwnEvents } from '../../store/consensus/monitor-reports.js'
+import { lockConsensus, markUndecided } from '../../store/consensus/relay-states.js'
+import { OWN_EVENTS_CHANNEL } from '../../store/publishing/outbox.js'
+import { RELAY_CHECKED } from '../../store/relays/checks.js'
 import type { Context } from '../context.js'
 import { Feed } from './feed.js'
-import { Intake, RETENTION } from './intake.js'
+import { RETENTION, ReportImporter } from './report-importer.js'
 import { noteListening, rescore } from './rescore.js'
 import { settle } from './settle.js'
 
@@ -35,9 +35,9 @@ const MAX_CHECKED_WAITING = 50_000
 
 /** Reads monitors' events, scores the monitors, and keeps each relay's agreed state up to date. */
 export class Consensus implements Component, Cyclic, ReportsHealth {
-  private readonly intake: Intake
+  private readonly importer: ReportImporter
   private readonly held: Gauge<'what'>
-  private readonly bell = new Bell()
+  private readonly wakeup = new Wakeup()
   /** Relays that our monitor has just checked. A failed check changes our vote, but brings no event. */
   private readonly checked = new Set<string>()
   private feeds: Feed[] = []
@@ -48,7 +48,7 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
   private running?: { controller: AbortController; loops: Promise<unknown>; unlisten: (() => void)[] }
 
   constructor(private readonly context: Context) {
-    this.intake = new Intake(context)
+    this.importer = new ReportImporter(context)
     this.held = new Gauge({
       name: 'relaysonde_consensus_held',
       help: 'Monitors and their reports at the last recomputation',
@@ -73,7 +73,7 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
     this.running = { controller, loops, unlisten }
     const onOwnEvent = (): void => {
       this.hasOwnNews = true
-      this.bell.ring()
+      this.wakeup.wake()
     }
     unlisten.push(await db.listen(OWN_EVENTS_CHANNEL, onOwnEvent, onOwnEvent))
     unlisten.push(await db.listen(RELAY_CHECKED, (payload) => this.onChecked(JSON.parse(payload))))
@@ -115,15 +115,15 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
   }
 
   private async take(events: NostrEvent[]): Promise<void> {
-    const stored = await this.intake.take(events)
+    const stored = await this.importer.take(events)
     this.unscored += stored
-    if (stored > 0) this.bell.ring()
+    if (stored > 0) this.wakeup.wake()
   }
 
   private onChecked({ url }: { url: string }): void {
     if (this.checked.size >= MAX_CHECKED_WAITING) return
     this.checked.add(url)
-    this.bell.ring()
+    this.wakeup.wake()
   }
 
   /** Our own events come straight from the database, so our voice counts with no outside relay. */
@@ -132,7 +132,7 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
     let stored = 0
     for (let after: number | undefined = 0; after !== undefined && !signal.aborted; ) {
       const rows = await selectUnheardOwnEvents(db.sql, signer.pubkey, now() - maxAge, after)
-      stored += await this.intake.store(rows.map(({ event }) => event))
+      stored += await this.importer.store(rows.map(({ event }) => event))
       after = rows.at(-1)?.seq
     }
     this.unscored += stored
@@ -169,7 +169,7 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
             rescoring = undefined
           })
       }
-      await this.bell.wait(this.unscored > 0 ? GATHER_MS : IDLE_MS, signal)
+      await this.wakeup.wait(this.unscored > 0 ? GATHER_MS : IDLE_MS, signal)
       await pause(GATHER_MS, signal)
     }
     await rescoring

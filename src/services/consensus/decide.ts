@@ -1,7 +1,7 @@
 import type { Claims } from '../../nostr/monitor-dialects.js'
-import type { Policy } from '../../nostr/policy.js'
-import { REQUIREMENTS, type RelayState } from '../../nostr/relay-state.js'
-import type { Decision } from '../../store/relay-states.js'
+import type { Policy } from '../../shapes/policy.js'
+import { REQUIREMENTS, type RelayState } from '../../shapes/relay-state.js'
+import type { Decision } from '../../store/consensus/relay-states.js'
 import { type Agreed, agreedItems, agreedNumber, agreedValue, rounded, type Vote } from './ballot.js'
 import { claimVoices, type Evidence, livenessVoices, policyWeight, type Weighed, weigh } from './votes.js'
 

@@ -8,10 +8,10 @@ import { backoff, HOUR, now, pause } from '../../runtime/clock.js'
 import { codeOf, messageOf } from '../../runtime/problem.js'
 import { publicUrl } from '../../runtime/secrets.js'
 import { plainText } from '../../runtime/text.js'
-import { selectKnownNames } from '../../store/monitor-reports.js'
+import { selectKnownNames } from '../../store/consensus/monitor-reports.js'
 import type { Context } from '../context.js'
-import { Inbox } from './inbox.js'
-import { ANNOUNCEMENT, REPORT, RETENTION } from './intake.js'
+import { Backlog } from './backlog.js'
+import { ANNOUNCEMENT, REPORT, RETENTION } from './report-importer.js'
 
 const OPEN_TIMEOUT_MS = 30_000
 const LEASE_RETRY_MS = 3000
@@ -78,11 +78,11 @@ export class Feed {
     this.connected = true
     const hangUp = (): void => connection.close()
     signal.addEventListener('abort', hangUp)
-    const inbox = new Inbox(connection, (events) => this.store(events, signal))
+    const backlog = new Backlog(connection, (events) => this.store(events, signal))
     connection.onMessage = (message) => {
       const event = message.type === 'EVENT' && shapeEvent(message.event)
       if (typeof event === 'object' && (event.kind === REPORT || event.kind === ANNOUNCEMENT)) {
-        inbox.add(event, event.content.length + JSON.stringify(event.tags).length)
+        backlog.add(event, event.content.length + JSON.stringify(event.tags).length)
       }
     }
     try {
@@ -96,7 +96,7 @@ export class Feed {
       this.heardUntil = now()
       signal.removeEventListener('abort', hangUp)
       connection.close()
-      await inbox.flushed()
+      await backlog.flushed()
       // Events that were waiting have been dropped, so the next turn reads everything again.
       if (signal.aborted) this.heardUntil = undefined
     }

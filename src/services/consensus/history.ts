@@ -1,5 +1,5 @@
-import type { RelayReport } from '../../nostr/relay-state.js'
-import type { CheckHistory } from '../../store/checks.js'
+import type { RelayReport } from '../../shapes/relay-state.js'
+import type { CheckHistory } from '../../store/relays/checks.js'
 import { rounded } from './ballot.js'
 
 /** Enough for a plot, and small enough for an encrypted result. */

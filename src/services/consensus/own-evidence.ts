@@ -1,8 +1,8 @@
 import type { Config } from '../../config/schema.js'
-import type { Check } from '../../nostr/check.js'
 import { readReport } from '../../nostr/monitor-dialects.js'
 import { relayReport } from '../../nostr/nip66-build.js'
-import type { Voter } from '../../store/monitors.js'
+import type { Check } from '../../shapes/check.js'
+import type { Voter } from '../../store/consensus/monitors.js'
 import { grantedStanding } from './standing.js'
 import type { Evidence } from './votes.js'
 

@@ -1,11 +1,11 @@
 import { now } from '../../runtime/clock.js'
 import type { Counts } from '../../runtime/component.js'
-import { countShownReports, deleteReportsBefore, reportedUrlsAfter } from '../../store/monitor-reports.js'
-import { deleteMonitors, saveScores, selectVoters, type Voter } from '../../store/monitors.js'
-import { lockConsensus, markAllUndecided } from '../../store/relay-states.js'
-import { readState, writeState } from '../../store/service-state.js'
+import { countShownReports, deleteReportsBefore, reportedUrlsAfter } from '../../store/consensus/monitor-reports.js'
+import { deleteMonitors, saveScores, selectVoters, type Voter } from '../../store/consensus/monitors.js'
+import { lockConsensus, markAllUndecided } from '../../store/consensus/relay-states.js'
+import { readState, writeState } from '../../store/housekeeping/service-state.js'
 import type { Context } from '../context.js'
-import { INTAKE_LIMITS, RETENTION } from './intake.js'
+import { REPORT_LIMITS, RETENTION } from './report-importer.js'
 import { Scorecard } from './scorecard.js'
 import { gatherEvidence, SLICE, settle } from './settle.js'
 import { grantedStanding, recordNeeded, recordsOf, surplusOf } from './standing.js'
@@ -52,7 +52,7 @@ export async function rescore(context: Context, signal: AbortSignal): Promise<Co
   }
 
   const evictable = ({ own, pubkey }: Voter): boolean => !own && !config.consensus.trusted_monitors.includes(pubkey)
-  const surplus = surplusOf(records, INTAKE_LIMITS, evictable).map(({ pubkey }) => pubkey)
+  const surplus = surplusOf(records, REPORT_LIMITS, evictable).map(({ pubkey }) => pubkey)
   const scores = [...voters.values()].map((voter) => scorecard.scoresOf(voter))
   const forgotten = await db.sql.begin(async (sql) => {
     await lockConsensus(sql)

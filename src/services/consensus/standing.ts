@@ -1,6 +1,6 @@
-import type { Standing } from '../../nostr/monitor-list.js'
 import { DAY, HOUR } from '../../runtime/clock.js'
-import type { Voter } from '../../store/monitors.js'
+import type { Standing } from '../../shapes/monitor-list.js'
+import type { Voter } from '../../store/consensus/monitors.js'
 
 /** A longer record adds nothing, so a week of work is always enough. */
 const FULL_RECORD = 28 * DAY

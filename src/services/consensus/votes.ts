@@ -1,8 +1,8 @@
 import type { Claims } from '../../nostr/monitor-dialects.js'
-import type { Policy } from '../../nostr/policy.js'
 import { DAY, HOUR, MINUTE } from '../../runtime/clock.js'
-import type { Report } from '../../store/monitor-reports.js'
-import type { Voter } from '../../store/monitors.js'
+import type { Policy } from '../../shapes/policy.js'
+import type { Report } from '../../store/consensus/monitor-reports.js'
+import type { Voter } from '../../store/consensus/monitors.js'
 import { totalWeight, type Vote } from './ballot.js'
 
 const RECENCY_HALF_LIFE = 3 * HOUR

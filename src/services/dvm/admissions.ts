@@ -1,6 +1,6 @@
 import { batched } from '../../runtime/batcher.js'
 import { Problem } from '../../runtime/problem.js'
-import { type Backlog, backlog, insertJobs, type NewJob } from '../../store/jobs.js'
+import { type Backlog, backlog, insertJobs, type NewJob } from '../../store/jobs/jobs.js'
 import type { Context } from '../context.js'
 import { type Lane, taskName } from './tasks.js'
 

@@ -2,11 +2,11 @@ import { isHex, type NostrEvent, tagValues } from '../../nostr/event.js'
 import { now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import type { Sql } from '../../store/database.js'
-import { knownJobIds, loadJob } from '../../store/jobs.js'
-import { removeInvoice } from '../../store/payments.js'
-import { removeWatches } from '../../store/watches.js'
-import { refused, TAKEN, type Verdict } from './intake.js'
+import { knownJobIds, loadJob } from '../../store/jobs/jobs.js'
+import { removeInvoice } from '../../store/jobs/payments.js'
+import { removeWatches } from '../../store/jobs/watches.js'
 import type { Replies } from './replies.js'
+import { refused, TAKEN, type Verdict } from './request-gate.js'
 
 export const DELETION_KIND = 5
 const MAX_NAMED = 500

@@ -1,8 +1,8 @@
 import type { NostrEvent } from '../../nostr/event.js'
-import { MAX_CHUNKS, NDJSON, packChunks } from '../../nostr/event-chunks.js'
 import { type Draft, feedbackDraft, resultDraft } from '../../nostr/job-reply.js'
 import { HOUR, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
+import { MAX_CHUNKS, NDJSON, packChunks } from '../../shapes/event-chunks.js'
 import type { Replies, Thread } from './replies.js'
 
 const PROGRESS_MS = 3000

@@ -5,16 +5,16 @@ import type { Component, Counts, Cyclic, Health, ReportsHealth } from '../../run
 import { Problem } from '../../runtime/problem.js'
 import { sharedController } from '../../runtime/signals.js'
 import { isDiskFull } from '../../store/database.js'
-import { CANCELLED_CHANNEL, pruneJobs } from '../../store/jobs.js'
+import { CANCELLED_CHANNEL, pruneJobs } from '../../store/jobs/jobs.js'
 import type { Context } from '../context.js'
 import { HEARTBEAT_SECONDS } from './announcements.js'
 import { Announcer } from './announcer.js'
 import { cancelJobs, DELETION_KIND } from './cancellation.js'
 import type { Inbox } from './inbox.js'
-import { Intake, refused, type Verdict } from './intake.js'
 import type { Job } from './job.js'
 import { Payments } from './payments.js'
 import { Replies, type Sender } from './replies.js'
+import { RequestGate, refused, type Verdict } from './request-gate.js'
 import { Runner } from './runner.js'
 import { type JobTask, LANE_WORKERS, type Lane, taskName } from './tasks.js'
 import { type Checker, Watcher } from './watcher.js'
@@ -39,7 +39,7 @@ export interface DvmParts<Abilities> {
 export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
   readonly intervalSeconds = HEARTBEAT_SECONDS
   private readonly replies: Replies
-  private readonly intake: Intake
+  private readonly gate: RequestGate
   private readonly payments: Payments
   private readonly runner: Runner<Abilities>
   private controller = sharedController()
@@ -54,7 +54,7 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     this.replies = new Replies(context, parts.sender)
     this.payments = new Payments(context, parts.jobs, this.replies, parts.walletUrl)
     this.runner = new Runner(context, parts.jobs, parts.abilities, this.replies, this.payments)
-    this.intake = new Intake(context, this.replies, (job) => this.runner.runDirectly(job, this.controller.signal))
+    this.gate = new RequestGate(context, this.replies, (job) => this.runner.runDirectly(job, this.controller.signal))
   }
 
   async enable(): Promise<void> {
@@ -67,7 +67,7 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     // Loaded late: NDK takes longer to load than most commands take to run.
     const { Inbox } = await import('./inbox.js')
     const kinds = jobs.map(({ kind }) => kind)
-    const inbox = new Inbox(context, kinds, this.intake, (event, isLate) => this.route(event, isLate), signal)
+    const inbox = new Inbox(context, kinds, this.gate, (event, isLate) => this.route(event, isLate), signal)
     this.running = { inbox, announcer }
 
     this.stops.push(await context.db.listen(CANCELLED_CHANNEL, (id) => runner.abort(id)), () => watcher.settled())
@@ -117,7 +117,7 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
 
   private async route(event: NostrEvent, isLate: boolean): Promise<Verdict> {
     const job = this.parts.jobs.find(({ kind }) => kind === event.kind)
-    if (job) return this.intake.take(event, job, isLate).catch((error) => this.noteFailure(error))
+    if (job) return this.gate.take(event, job, isLate).catch((error) => this.noteFailure(error))
     if (event.kind === DELETION_KIND) return cancelJobs(this.context.db.sql, this.replies, event)
     if (event.kind === ZAP_RECEIPT_KIND) return this.payments.takeZap(event, this.controller.signal)
     const kinds = this.parts.jobs.map(({ kind }) => kind).join(', ')

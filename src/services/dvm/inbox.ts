@@ -10,10 +10,10 @@ import { ZAP_RECEIPT_KIND } from '../../nostr/zap.js'
 import { backoff, MINUTE, now } from '../../runtime/clock.js'
 import type { Health } from '../../runtime/component.js'
 import { publicUrl } from '../../runtime/secrets.js'
-import { knownJobIds, openEventIds } from '../../store/jobs.js'
+import { knownJobIds, openEventIds } from '../../store/jobs/jobs.js'
 import type { Context } from '../context.js'
 import { DELETION_KIND } from './cancellation.js'
-import { type Intake, MAX_AGE_SECONDS, MAX_AHEAD_SECONDS } from './intake.js'
+import { MAX_AGE_SECONDS, MAX_AHEAD_SECONDS, type RequestGate } from './request-gate.js'
 
 /** Subscribing anew finds a relay that dropped the subscription in silence, and empties NDK's list of seen events. */
 const RENEW_SECONDS = 5 * MINUTE
@@ -47,7 +47,7 @@ export class Inbox {
   constructor(
     private readonly context: Context,
     private readonly kinds: number[],
-    private readonly intake: Intake,
+    private readonly gate: RequestGate,
     /** Rejects if the event could not be dealt with. */
     private readonly accept: (event: NostrEvent, isLate: boolean) => Promise<unknown>,
     private readonly signal: AbortSignal,
@@ -57,7 +57,7 @@ export class Inbox {
       dialer,
       signer,
       signal,
-      isKnown: (id) => intake.has(id),
+      isKnown: (id) => gate.has(id),
       onListening: (connection) => this.listening(connection),
       onLost: (url, reason) => this.lost(url, reason),
     })
@@ -196,13 +196,13 @@ export class Inbox {
 
   private async takeLate(connection: RelayConnection, page: NostrEvent[]): Promise<void> {
     const { db, signer } = this.context
-    const unseen = page.filter(({ id }) => !this.intake.has(id))
+    const unseen = page.filter(({ id }) => !this.gate.has(id))
     if (unseen.length === 0) return
     const known = await knownJobIds(
       db.sql,
       unseen.map(({ id }) => id),
     )
-    for (const request of unseen) if (known.has(request.id)) this.intake.recall(request)
+    for (const request of unseen) if (known.has(request.id)) this.gate.recall(request)
     const fresh = unseen.filter((request) => !known.has(request.id) && verifyEvent(request).ok)
     if (fresh.length === 0) return
     const filter = { kinds: [DELETION_KIND], '#e': fresh.map(({ id }) => id) }

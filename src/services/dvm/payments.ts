@@ -5,7 +5,7 @@ import { expirationOf, isHex, type NostrEvent, tagValue } from '../../nostr/even
 import { checkZapReceipt, ZAP_RECEIPT_KIND, type ZapRecipient } from '../../nostr/zap.js'
 import { HOUR, MINUTE, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
-import { loadJob } from '../../store/jobs.js'
+import { loadJob } from '../../store/jobs/jobs.js'
 import {
   claimDueInvoices,
   insertInvoice,
@@ -13,11 +13,11 @@ import {
   type OpenInvoice,
   removeInvoice,
   spendPayment,
-} from '../../store/payments.js'
+} from '../../store/jobs/payments.js'
 import type { Context } from '../context.js'
-import { refused, TAKEN, type Verdict } from './intake.js'
 import type { Job } from './job.js'
 import type { Replies, Thread } from './replies.js'
+import { refused, TAKEN, type Verdict } from './request-gate.js'
 import { firstLane, queueJob } from './tasks.js'
 
 const INVOICE_SECONDS = 10 * MINUTE

@@ -8,8 +8,15 @@ import { now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import { hideSecrets } from '../../runtime/secrets.js'
 import type { Sql } from '../../store/database.js'
-import { type Ending, type FinalState, finishJobs, insertJobs, type NewJob, type StoredJob } from '../../store/jobs.js'
-import { type Destination, publish } from '../../store/outbox.js'
+import {
+  type Ending,
+  type FinalState,
+  finishJobs,
+  insertJobs,
+  type NewJob,
+  type StoredJob,
+} from '../../store/jobs/jobs.js'
+import { type Destination, publish } from '../../store/publishing/outbox.js'
 import type { Context } from '../context.js'
 import { Allowance } from './allowance.js'
 

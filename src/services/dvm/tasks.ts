@@ -1,5 +1,5 @@
 import type { Sql } from '../../store/database.js'
-import type { WorkQueue } from '../../store/queue.js'
+import type { WorkQueue } from '../../store/housekeeping/queue.js'
 import type { Job } from './job.js'
 
 export type Lane = Job['lane']

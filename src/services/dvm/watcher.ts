@@ -1,8 +1,8 @@
-import type { Check } from '../../nostr/check.js'
 import { MINUTE, now, pause } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
-import { loadJob, markDated } from '../../store/jobs.js'
-import { changeWatch, dueWatchedRelays, markWatchesChecked, pruneWatches, watchesOf } from '../../store/watches.js'
+import type { Check } from '../../shapes/check.js'
+import { loadJob, markDated } from '../../store/jobs/jobs.js'
+import { changeWatch, dueWatchedRelays, markWatchesChecked, pruneWatches, watchesOf } from '../../store/jobs/watches.js'
 import type { Context } from '../context.js'
 import type { Replies } from './replies.js'
 

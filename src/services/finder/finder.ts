@@ -8,12 +8,12 @@ import { pause } from '../../runtime/clock.js'
 import type { Component, Counts, Cyclic, Health, ReportsHealth } from '../../runtime/component.js'
 import { publicUrl } from '../../runtime/secrets.js'
 import { abortable } from '../../runtime/signals.js'
-import { eventsAfter } from '../../store/events.js'
-import { type FoundRelay, insertRelays } from '../../store/relays.js'
-import { readState, writeState } from '../../store/service-state.js'
+import { eventsAfter } from '../../store/archive/events.js'
+import { readState, writeState } from '../../store/housekeeping/service-state.js'
+import { type FoundRelay, insertRelays } from '../../store/relays/relays.js'
 import type { Context } from '../context.js'
-import { relayIntake } from '../relay-intake.js'
-import { urlsInEvent, urlsInList } from './harvest.js'
+import { relayScreen } from '../relay-screen.js'
+import { urlsInEvent, urlsInList } from './found-urls.js'
 
 const MAX_LIST_BYTES = 16 * 2 ** 20
 const MAX_LIST_ENTRIES = 100_000
@@ -29,13 +29,13 @@ type Mentions = Map<string, { detail: string; authors: Set<string> }>
 /** Learns relay URLs from API lists and from archived events. */
 export class Finder implements Component, Cyclic, ReportsHealth {
   readonly intervalSeconds: number
-  private readonly admit: ReturnType<typeof relayIntake>
+  private readonly admit: ReturnType<typeof relayScreen>
   private readonly outcomes: Counter<'source' | 'outcome'>
   private failing: string[] = []
 
   constructor(private readonly context: Context) {
     this.intervalSeconds = context.config.finder.interval
-    this.admit = relayIntake(context, 'harvested')
+    this.admit = relayScreen(context, 'harvested')
     this.outcomes = new Counter({
       name: 'relaysonde_finder_urls_total',
       help: 'Relay URLs that were added, or refused and why',

@@ -1,6 +1,6 @@
 import type { Component, Counts } from '../../runtime/component.js'
 import { Problem } from '../../runtime/problem.js'
-import { migrate, missingObjects } from '../../store/migrations.js'
+import { migrate, missingObjects } from '../../store/housekeeping/migrations.js'
 import type { Context } from '../context.js'
 import { seedRelays } from './seed.js'
 

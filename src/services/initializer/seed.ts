@@ -3,9 +3,9 @@ import type { Counts } from '../../runtime/component.js'
 import { packagePath } from '../../runtime/package.js'
 import { codeOf, messageOf, Problem } from '../../runtime/problem.js'
 import { decodeText, plainText } from '../../runtime/text.js'
-import { insertRelays } from '../../store/relays.js'
+import { insertRelays } from '../../store/relays/relays.js'
 import type { Context } from '../context.js'
-import { type Refusal, relayIntake } from '../relay-intake.js'
+import { type Refusal, relayScreen } from '../relay-screen.js'
 
 const MAX_REPORTED_LINES = 20
 const COMMENT = /^\s*(?:#|\/\/|;\s).*|\s(?:#|\/\/).*/s
@@ -55,7 +55,7 @@ export async function seedRelays(context: Pick<Context, 'config' | 'db' | 'diale
     const fault = codeOf(error) === 'ENOENT' ? 'does not exist' : `cannot be read (${messageOf(error)})`
     throw new Problem('invalid', `seed.file_path: ${file} ${fault}; name a file with one relay a line, or null`)
   })
-  const { urls, bad } = parseSeedList(bytes, relayIntake(context, 'typed'))
+  const { urls, bad } = parseSeedList(bytes, relayScreen(context, 'typed'))
   for (const [index, { line, text, reason }] of bad.entries()) {
     log[index < MAX_REPORTED_LINES ? 'warn' : 'debug'](
       { file, line },

@@ -3,9 +3,9 @@ import { open, type Reader } from 'maxmind'
 import ngeohash from 'ngeohash'
 import type { Config } from '../../config/schema.js'
 import { isPublicAddress } from '../../net/address-guard.js'
-import type { Check } from '../../nostr/check.js'
 import { codeOf, Problem } from '../../runtime/problem.js'
 import { plainText } from '../../runtime/text.js'
+import type { Check } from '../../shapes/check.js'
 
 /** Cells of about 5 km. An IP address tells no more than the city. */
 const GEOHASH_LENGTH = 5

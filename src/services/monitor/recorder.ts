@@ -1,9 +1,9 @@
 import type { NostrEvent } from 'nostr-tools/core'
-import { Bell } from '../../runtime/clock.js'
-import { putOffPaths } from '../../store/check-schedule.js'
-import { type CheckRecord, insertChecks } from '../../store/checks.js'
-import { type Destination, publish, withdrawReports } from '../../store/outbox.js'
-import { hostKey } from '../../store/relays.js'
+import { Wakeup } from '../../runtime/clock.js'
+import { type Destination, publish, withdrawReports } from '../../store/publishing/outbox.js'
+import { putOffPaths } from '../../store/relays/check-schedule.js'
+import { type CheckRecord, insertChecks } from '../../store/relays/checks.js'
+import { hostKey } from '../../store/relays/relays.js'
 import type { Context } from '../context.js'
 
 const GATHER_MS = 200
@@ -23,7 +23,7 @@ interface Entry {
 /** Commits checks in groups, each together with its kind 30166, so that neither exists without the other. */
 export class Recorder {
   private readonly waiting: Entry[] = []
-  private readonly hurry = new Bell()
+  private readonly hurry = new Wakeup()
   private isFlushing = false
 
   constructor(
@@ -35,7 +35,7 @@ export class Recorder {
   record(record: CheckRecord, report: Report, isUrgent: boolean): Promise<void> {
     return new Promise((resolve, reject) => {
       this.waiting[isUrgent ? 'unshift' : 'push']({ record, report, resolve, reject })
-      if (isUrgent || this.waiting.length >= MAX_BATCH) this.hurry.ring()
+      if (isUrgent || this.waiting.length >= MAX_BATCH) this.hurry.wake()
       if (!this.isFlushing) void this.flush()
     })
   }

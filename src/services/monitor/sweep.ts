@@ -1,9 +1,9 @@
 import { setImmediate as breathe } from 'node:timers/promises'
-import { Bell, pause, within } from '../../runtime/clock.js'
+import { pause, Wakeup, within } from '../../runtime/clock.js'
 import { abortable, sharedController, withSignal } from '../../runtime/signals.js'
-import { checkLease, claimDueRelays, endClaim, type RelayPast } from '../../store/check-schedule.js'
-import type { Workers } from '../../store/queue.js'
-import { countRelays } from '../../store/relays.js'
+import type { Workers } from '../../store/housekeeping/queue.js'
+import { checkLease, claimDueRelays, endClaim, type RelayPast } from '../../store/relays/check-schedule.js'
+import { countRelays } from '../../store/relays/relays.js'
 import type { Context } from '../context.js'
 import type { Inspector } from './inspector.js'
 import { quietMoment } from './pace.js'
@@ -29,8 +29,8 @@ interface Batch {
 export class Sweep {
   private readonly controller = sharedController()
   private readonly running = new Set<Promise<void>>()
-  private readonly room = new Bell()
-  private readonly work = new Bell()
+  private readonly room = new Wakeup()
+  private readonly work = new Wakeup()
   private readonly workers: Workers
   private readonly dispatching: Promise<void>
   private readonly batchSize: number
@@ -107,7 +107,7 @@ export class Sweep {
     const finished: string[] = []
     try {
       const relays = await endClaim(db.sql, urls, claim)
-      this.work.ring()
+      this.work.wake()
       for (const relay of relays.filter(({ url }) => notBegun.has(checkLease(url)))) {
         await quietMoment(signal)
         if (signal.aborted) break
@@ -120,8 +120,8 @@ export class Sweep {
           await breathe()
           await lease.release(finished.splice(0))
           this.running.delete(checking)
-          this.room.ring()
-          this.work.ring()
+          this.room.wake()
+          this.work.wake()
         })
         this.running.add(checking)
       }
@@ -135,7 +135,7 @@ export class Sweep {
       this.probing++
       const finding = await this.inspector.look(this.prober, relay, 'sweep', signal).finally(() => {
         this.probing--
-        this.room.ring()
+        this.room.wake()
       })
       await this.inspector.keep(finding, relay, 'sweep', signal)
     } catch (err) {

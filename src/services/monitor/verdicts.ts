@@ -1,6 +1,6 @@
-import type { Check } from '../../nostr/check.js'
 import { refusalPrefix } from '../../nostr/relay-message.js'
 import { plainText } from '../../runtime/text.js'
+import type { Check } from '../../shapes/check.js'
 
 /** The last answer to a probe. `accepted` is null when none came, and `reason` is then ours. */
 export interface Reply {

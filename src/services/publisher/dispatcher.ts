@@ -1,9 +1,9 @@
 import type { Gauge } from 'prom-client'
-import { Bell, MINUTE, now, within } from '../../runtime/clock.js'
+import { MINUTE, now, Wakeup, within } from '../../runtime/clock.js'
 import type { Logger } from '../../runtime/log.js'
 import type { Database } from '../../store/database.js'
-import { OUTBOX_CHANNEL, PRUNE_BATCH, pruneOwnEvents } from '../../store/outbox.js'
-import { giveUp, type LaneId, parseLane, waitingLanes } from '../../store/outbox-lanes.js'
+import { OUTBOX_CHANNEL, PRUNE_BATCH, pruneOwnEvents } from '../../store/publishing/outbox.js'
+import { giveUp, type LaneId, parseLane, waitingLanes } from '../../store/publishing/outbox-lanes.js'
 import { Lane } from './lane.js'
 import type { Links } from './links.js'
 
@@ -34,8 +34,8 @@ export class Dispatcher {
 
   async run(signal: AbortSignal): Promise<void> {
     const { db, log, sweepMs } = this.options
-    const missed = new Bell()
-    const unlisten = await db.listen(OUTBOX_CHANNEL, (name) => this.wake(parseLane(name), signal), missed.ring)
+    const missed = new Wakeup()
+    const unlisten = await db.listen(OUTBOX_CHANNEL, (name) => this.wake(parseLane(name), signal), missed.wake)
     while (!signal.aborted) {
       const isDone = await this.sweep(signal).catch((err) => log.debug({ err }, 'the outbox cannot be swept'))
       await missed.wait(isDone ? sweepMs : 500, signal)

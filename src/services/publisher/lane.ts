@@ -1,7 +1,14 @@
-import { Bell, backoff, HOUR, now, pause } from '../../runtime/clock.js'
+import { backoff, HOUR, now, pause, Wakeup } from '../../runtime/clock.js'
 import type { Logger } from '../../runtime/log.js'
 import type { Database } from '../../store/database.js'
-import { dueEvents, type LaneId, nextRetry, type Owed, type Settlement, settle } from '../../store/outbox-lanes.js'
+import {
+  dueEvents,
+  type LaneId,
+  nextRetry,
+  type Owed,
+  type Settlement,
+  settle,
+} from '../../store/publishing/outbox-lanes.js'
 import type { Link } from './link.js'
 import type { Links } from './links.js'
 
@@ -13,7 +20,7 @@ const SETTLE_EVERY_MS = 50
 
 /** Carries one lane of the outbox to its relay, in order, without waiting for each OK. */
 export class Lane {
-  private readonly bell = new Bell()
+  private readonly wakeup = new Wakeup()
   private link?: Link
   /** Rows may be due that have not been read. */
   private isStale = true
@@ -39,7 +46,7 @@ export class Lane {
 
   wake(): void {
     this.isStale = true
-    this.bell.ring()
+    this.wakeup.wake()
   }
 
   /** Until the lane is empty or the signal aborts. `onEnd` runs in the same tick as that finding, so no wake is lost. */
@@ -76,7 +83,7 @@ export class Lane {
     const window = this.window()
     const room = window - this.onWire.size
     // Half a window at a time keeps the reads few.
-    if (room < window / 2) return this.bell.wait(LINGER_MS, signal)
+    if (room < window / 2) return this.wakeup.wait(LINGER_MS, signal)
 
     this.isStale = false
     this.isReading = true
@@ -117,7 +124,7 @@ export class Lane {
     // An event that had been put off was also holding back the rest of its job.
     if (!isOver || owed.attempts > 0) this.hasSetback = true
     this.onWire.delete(owed.id)
-    if (this.isStale || this.hasSetback) this.bell.ring()
+    if (this.isStale || this.hasSetback) this.wakeup.wake()
   }
 
   private record({ id, address }: Owed, retryAt?: number): void {
@@ -143,12 +150,12 @@ export class Lane {
 
   /** Waits for news, and resolves to true if the lane is empty. */
   private async rest(signal: AbortSignal): Promise<boolean> {
-    await this.bell.wait(this.unsettled.size > 0 ? SETTLE_EVERY_MS : LINGER_MS, signal)
+    await this.wakeup.wait(this.unsettled.size > 0 ? SETTLE_EVERY_MS : LINGER_MS, signal)
     if (this.unsettled.size > 0) this.settleSoon()
     if (this.isStale || this.hasSetback || this.onWire.size + this.unsettled.size > 0) return false
     const retryAt = await nextRetry(this.db.sql, this.id)
     if (retryAt === undefined) return true
-    await this.bell.wait(Math.min(60_000, retryAt * 1000 - Date.now()), signal)
+    await this.wakeup.wait(Math.min(60_000, retryAt * 1000 - Date.now()), signal)
     this.isStale = true
     return false
   }

@@ -5,7 +5,7 @@ import type { NostrEvent } from '../../nostr/event.js'
 import { networkOf } from '../../nostr/relay-url.js'
 import type { Signer } from '../../nostr/signer.js'
 import { backoff } from '../../runtime/clock.js'
-import type { Destination } from '../../store/outbox.js'
+import type { Destination } from '../../store/publishing/outbox.js'
 import { type Answer, Exchange } from './exchange.js'
 import { Pace } from './pace.js'
 

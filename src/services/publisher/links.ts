@@ -1,4 +1,4 @@
-import { canonicalUrl, type Destination } from '../../store/outbox.js'
+import { canonicalUrl, type Destination } from '../../store/publishing/outbox.js'
 import { Link, type LinkOptions } from './link.js'
 
 const MAX_STRANGER_SOCKETS = 256

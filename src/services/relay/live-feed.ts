@@ -1,10 +1,10 @@
 import { expirationOf, type NostrEvent } from '../../nostr/event.js'
 import { MINUTE, now, pause } from '../../runtime/clock.js'
 import type { Logger } from '../../runtime/log.js'
+import { eventTexts, ownIdsSince } from '../../store/archive/event-queries.js'
 import type { Database } from '../../store/database.js'
-import { eventTexts, ownIdsSince } from '../../store/event-queries.js'
-import { OWN_EVENTS_CHANNEL } from '../../store/outbox.js'
-import { hearPassing } from '../../store/passing-events.js'
+import { OWN_EVENTS_CHANNEL } from '../../store/publishing/outbox.js'
+import { hearPassing } from '../../store/publishing/passing-events.js'
 import type { Subscriptions } from './subscriptions.js'
 
 const MAX_IDS = 20_000

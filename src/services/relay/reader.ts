@@ -1,8 +1,8 @@
 import pLimit from 'p-limit'
 import type postgres from 'postgres'
 import { codeOf, Problem } from '../../runtime/problem.js'
+import { connectReader } from '../../store/archive/event-queries.js'
 import type { Sql } from '../../store/database.js'
-import { connectReader } from '../../store/event-queries.js'
 import { LIMITS } from './limits.js'
 
 const TIMED_OUT = '57014'

@@ -3,7 +3,7 @@ import { expirationOf, isProtected, type NostrEvent } from '../../nostr/event.js
 import { type EventFilter, parseFilter } from '../../nostr/filter.js'
 import { verifyEvent } from '../../nostr/verify.js'
 import { now } from '../../runtime/clock.js'
-import { type Audience, PRIVATE_KINDS } from '../../store/visibility.js'
+import { type Audience, PRIVATE_KINDS } from '../../store/archive/visibility.js'
 import type { Client } from './clients.js'
 import { LIMITS } from './limits.js'
 import { loginFault } from './login.js'

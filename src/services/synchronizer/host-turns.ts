@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto'
 import { pause } from '../../runtime/clock.js'
 
-import { hostKey } from '../../store/relays.js'
+import { hostKey } from '../../store/relays/relays.js'
 import type { Context } from '../context.js'
 import { Halt } from './halt.js'
 

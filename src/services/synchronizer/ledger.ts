@@ -1,8 +1,8 @@
 import { type Selection, selectionKey, subsumes } from '../../nostr/selection.js'
 import { clip, condense, type Span, secondsIn, subtract, unite } from '../../nostr/spans.js'
-import type { Gap } from '../../nostr/sync-report.js'
 import { DAY } from '../../runtime/clock.js'
-import type { Coverage, FilterCoverage, StoredGap } from '../../store/coverage.js'
+import type { Gap } from '../../shapes/sync-report.js'
+import type { Coverage, FilterCoverage, StoredGap } from '../../store/archive/coverage.js'
 
 const MAX_REPORTED_GAPS = 50
 const MAX_PENDING_GAPS = 1000

@@ -1,15 +1,15 @@
 import pLimit from 'p-limit'
 import { selectionOf } from '../../nostr/selection.js'
-import { Bell, now, pause, within } from '../../runtime/clock.js'
+import { now, pause, Wakeup, within } from '../../runtime/clock.js'
 import type { Counts } from '../../runtime/component.js'
-import { RELAY_CHECKED } from '../../store/checks.js'
-import { coverageOf, endTurn } from '../../store/coverage.js'
-import { archiveRelayId } from '../../store/provenance.js'
-import { readState, writeState } from '../../store/service-state.js'
+import { coverageOf, endTurn } from '../../store/archive/coverage.js'
+import { archiveRelayId } from '../../store/archive/provenance.js'
+import { readState, writeState } from '../../store/housekeeping/service-state.js'
+import { RELAY_CHECKED } from '../../store/relays/checks.js'
 import { GAVE_WAY, type HostTurns } from './host-turns.js'
 import { dueSpans, waitAfter } from './ledger.js'
 import { dueRelays, overrideFor } from './sources.js'
-import { type Outcome, SyncRun, type Workshop } from './sync-run.js'
+import { type Outcome, type SyncResources, SyncRun } from './sync-run.js'
 
 const SERVICE = 'synchronizer'
 const TASK = 'sync-relay'
@@ -34,15 +34,15 @@ export class SyncLoop {
   private queuedAt?: number
 
   constructor(
-    private readonly workshop: Workshop,
+    private readonly resources: SyncResources,
     private readonly turns: HostTurns,
   ) {}
 
   /** Takes turns from the queue until the signal aborts. Resolves, once it does so, to the function that waits for the end. */
   async start(signal: AbortSignal): Promise<() => Promise<void>> {
-    const { config, db, queue } = this.workshop.context
-    const checked = new Bell()
-    const listeners = [await this.turns.listen(), await db.listen(RELAY_CHECKED, checked.ring, checked.ring)]
+    const { config, db, queue } = this.resources.context
+    const checked = new Wakeup()
+    const listeners = [await this.turns.listen(), await db.listen(RELAY_CHECKED, checked.wake, checked.wake)]
     const workers = queue.work<{ url: string }>({
       task: TASK,
       concurrency: config.synchronizer.concurrency.max_parallel,
@@ -58,7 +58,7 @@ export class SyncLoop {
   }
 
   async cycle(signal: AbortSignal): Promise<Counts> {
-    const { context, storage } = this.workshop
+    const { context, storage } = this.resources
     const last = await readState<number>(context.db.sql, SERVICE, 'queued_at')
     // Every process has cycles, and the relays should not be read once for each.
     const isDone =
@@ -79,7 +79,7 @@ export class SyncLoop {
 
   /** Takes every turn itself, with no stagger. */
   async runOnce(signal: AbortSignal): Promise<Counts> {
-    const { context } = this.workshop
+    const { context } = this.resources
     const limit = pLimit(context.config.synchronizer.concurrency.max_parallel)
     const urls = await dueRelays(context)
     const stopListening = await this.turns.listen()
@@ -95,8 +95,8 @@ export class SyncLoop {
   }
 
   /** A relay's first turn does not wait for the next cycle. */
-  private async greetNewcomers(checked: Bell, signal: AbortSignal): Promise<void> {
-    const { context, storage } = this.workshop
+  private async greetNewcomers(checked: Wakeup, signal: AbortSignal): Promise<void> {
+    const { context, storage } = this.resources
     while (!signal.aborted) {
       await checked.wait(context.config.synchronizer.interval * 1000, signal)
       try {
@@ -110,7 +110,7 @@ export class SyncLoop {
   }
 
   private async enqueueAll(urls: string[], signal: AbortSignal): Promise<void> {
-    const [from, to] = this.workshop.context.config.synchronizer.concurrency.stagger_delay
+    const [from, to] = this.resources.context.config.synchronizer.concurrency.stagger_delay
     for (const url of urls) {
       signal.throwIfAborted()
       if (this.queued.has(url)) continue
@@ -120,7 +120,7 @@ export class SyncLoop {
   }
 
   private enqueue(url: string, delay: number): Promise<void> {
-    const { db, queue } = this.workshop.context
+    const { db, queue } = this.resources.context
     return queue.add(
       db.sql,
       TASK,
@@ -142,12 +142,12 @@ export class SyncLoop {
     this.tally.relays++
     if (gap) this.tally.incomplete++
     const fields = { component: SERVICE, url, method, stored, rejected, gap: gap?.reason }
-    this.workshop.context.log[stored > 0 ? 'info' : 'debug'](fields, 'synced')
+    this.resources.context.log[stored > 0 ? 'info' : 'debug'](fields, 'synced')
     return true
   }
 
   private async sync(url: string, signal: AbortSignal, giveWay: AbortSignal): Promise<Outcome> {
-    const { config, db } = this.workshop.context
+    const { config, db } = this.resources.context
     const { filter, time_range: range, interval } = config.synchronizer
     const at = now()
     const selection = selectionOf(filter)
@@ -158,7 +158,7 @@ export class SyncLoop {
     const spans = dueSpans(known, { selection, wanted, lookback: range.lookback_seconds, at })
     const trusted = overrideFor(config.synchronizer, url) !== undefined
     const order = { url, relayId, trusted, isPrivate: false, selection, spans, signal, giveWay }
-    const outcome = await new SyncRun(this.workshop, order).run()
+    const outcome = await new SyncRun(this.resources, order).run()
     const least = outcome.halt?.restSeconds
     // After one failure it is still due in the next cycle.
     const rest = (failures: number): number => Math.max(least ?? 0, waitAfter(failures, interval) - interval)

@@ -2,16 +2,16 @@ import type { NostrEvent } from '../../nostr/event.js'
 import { normalizeRelayUrl } from '../../nostr/relay-url.js'
 import { selectionOf } from '../../nostr/selection.js'
 import { clip } from '../../nostr/spans.js'
-import type { Sync } from '../../nostr/sync-report.js'
 import { DAY, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
+import type { Sync } from '../../shapes/sync-report.js'
+import { eventBatchesById } from '../../store/archive/events.js'
 import type { Sql } from '../../store/database.js'
-import { eventBatchesById } from '../../store/events.js'
 import type { HostTurns } from './host-turns.js'
 import { IdSet } from './id-set.js'
 import { chunks } from './kinds.js'
 import { findingsOf, reportedGaps } from './ledger.js'
-import { type Outcome, type Progress, SyncRun, type Workshop } from './sync-run.js'
+import { type Outcome, type Progress, type SyncResources, SyncRun } from './sync-run.js'
 
 /** The found ids are kept for the digest, at about 55 bytes each. */
 const MAX_EVENTS = 10_000_000
@@ -56,12 +56,12 @@ async function* readBack(sql: Sql, ids: IdSet): AsyncGenerator<NostrEvent[]> {
 
 /** Reads all of a range now, whatever was covered before, so that the report is about the relay as it is. */
 export async function readRange(
-  workshop: Workshop,
+  resources: SyncResources,
   turns: HostTurns,
   request: RangeRequest,
   signal: AbortSignal,
 ): Promise<RangeResult> {
-  const { config, db, dialer, log } = workshop.context
+  const { config, db, dialer, log } = resources.context
   const at = now()
   const { until: asked = at, since = Math.max(0, asked - DAY), trust, maxEvents = MAX_EVENTS, onProgress } = request
   const normal = normalizeRelayUrl(request.url, 'typed')
@@ -98,7 +98,7 @@ export async function readRange(
     found: { ids, max: Math.min(maxEvents, MAX_EVENTS) },
     onProgress,
   }
-  const run = (leased: AbortSignal): Promise<Outcome> => new SyncRun(workshop, { ...order, signal: leased }).run()
+  const run = (leased: AbortSignal): Promise<Outcome> => new SyncRun(resources, { ...order, signal: leased }).run()
   const outcome = spans.length > 0 ? await turns.forJob(url, signal, run) : undefined
   const findings = outcome ?? findingsOf(spans, [], [], 'other jobs kept this host busy; ask again later')
   const gaps = [...unreadable, ...reportedGaps(findings)]

@@ -1,7 +1,7 @@
 import type { Config } from '../../config/schema.js'
 import { networkOf, normalizeRelayUrl } from '../../nostr/relay-url.js'
-import { restedRelays } from '../../store/coverage.js'
-import { syncableRelays } from '../../store/relays.js'
+import { restedRelays } from '../../store/archive/coverage.js'
+import { syncableRelays } from '../../store/relays/relays.js'
 import type { Context } from '../context.js'
 
 type Settings = Config['synchronizer']

@@ -1,5 +1,5 @@
 import type { Gauge } from 'prom-client'
-import { storageRefusal } from '../../store/storage.js'
+import { storageRefusal } from '../../store/archive/storage.js'
 import type { Context } from '../context.js'
 import { Halt } from './halt.js'
 

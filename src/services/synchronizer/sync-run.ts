@@ -3,14 +3,14 @@ import { RelayConnection } from '../../net/relay-connection.js'
 import { localSigner } from '../../nostr/local-signer.js'
 import { type Selection, selectionOf } from '../../nostr/selection.js'
 import { type Span, secondsIn, unite } from '../../nostr/spans.js'
-import type { Sync } from '../../nostr/sync-report.js'
 import { now, pause, within } from '../../runtime/clock.js'
 import { codeOf } from '../../runtime/problem.js'
 import { abortable, sharedController } from '../../runtime/signals.js'
-import { updateCoverage } from '../../store/coverage.js'
-import { MAX_EVENT_BYTES } from '../../store/event-batch.js'
-import { archiveRelayId } from '../../store/provenance.js'
-import type { VerifierPool } from '../../store/verifier-pool.js'
+import type { Sync } from '../../shapes/sync-report.js'
+import { updateCoverage } from '../../store/archive/coverage.js'
+import { archiveRelayId } from '../../store/archive/provenance.js'
+import { MAX_EVENT_BYTES } from '../../verifier/event-batch.js'
+import type { VerifierPool } from '../../verifier/verifier-pool.js'
 import type { Context } from '../context.js'
 import { Halt } from './halt.js'
 import { Harvest, type HarvestOptions } from './harvest.js'
@@ -61,7 +61,7 @@ export interface Outcome extends Findings {
 }
 
 /** What all syncs of a process share. */
-export interface Workshop {
+export interface SyncResources {
   context: Context
   pool: VerifierPool
   storage: StorageWatch
@@ -79,10 +79,10 @@ export class SyncRun {
   private method: Sync['method'] = 'windows'
 
   constructor(
-    private readonly workshop: Workshop,
+    private readonly resources: SyncResources,
     private readonly order: Order,
   ) {
-    const { config, dialer, signer } = workshop.context
+    const { config, dialer, signer } = resources.context
     const { url, trusted } = order
     this.timeouts = timeoutsFor(config.synchronizer, url)
     const requestMs = this.timeouts.request * 1000
@@ -102,7 +102,7 @@ export class SyncRun {
 
   /** The caller holds the host's turn. */
   async run(): Promise<Outcome> {
-    const { metrics } = this.workshop
+    const { metrics } = this.resources
     const { signal, giveWay } = this.order
     const follow = (): void => this.stop(signal.aborted ? signal.reason : giveWay?.reason)
     for (const parent of [signal, giveWay]) parent?.addEventListener('abort', follow)
@@ -134,11 +134,11 @@ export class SyncRun {
 
   /** Only the first reason counts. */
   private stop(reason: unknown): void {
-    this.stopping.abort(codeOf(reason) === DISK_FULL ? this.workshop.storage.noteDiskFull() : reason)
+    this.stopping.abort(codeOf(reason) === DISK_FULL ? this.resources.storage.noteDiskFull() : reason)
   }
 
   private async read(): Promise<void> {
-    const { context, storage } = this.workshop
+    const { context, storage } = this.resources
     const { url, isPrivate, selection, spans } = this.order
     const { session } = this
     await storage.check()
@@ -160,7 +160,7 @@ export class SyncRun {
   }
 
   private startHarvest(relayId: number): Harvest {
-    const { context, pool, storage, metrics } = this.workshop
+    const { context, pool, storage, metrics } = this.resources
     const { selection, spans, found, signal } = this.order
     const hull = {
       since: Math.min(...spans.map(({ since }) => since)),
@@ -196,7 +196,7 @@ export class SyncRun {
     const findings = this.findings(reason?.message)
     await this.save(findings).catch((error) => (codeOf(error) === DISK_FULL ? undefined : Promise.reject(error)))
     const isComplete = findings.missed.length + findings.unread.length === 0
-    this.workshop.metrics.syncs.inc({ method, outcome: isComplete ? 'complete' : 'gaps' })
+    this.resources.metrics.syncs.inc({ method, outcome: isComplete ? 'complete' : 'gaps' })
     return { ...findings, stored: harvest?.stored ?? 0, rejected: harvest?.rejected ?? 0, method, halt: reason }
   }
 
@@ -223,7 +223,7 @@ export class SyncRun {
       const seconds = secondsIn(this.harvest?.covered ?? [])
       if (seconds === saved) continue
       saved = seconds
-      await this.checkpoint().catch((err) => this.workshop.context.log.debug({ err }, 'a checkpoint was not saved'))
+      await this.checkpoint().catch((err) => this.resources.context.log.debug({ err }, 'a checkpoint was not saved'))
     }
   }
 
@@ -232,7 +232,7 @@ export class SyncRun {
   }
 
   private async save(findings: Findings): Promise<void> {
-    const { db, config } = this.workshop.context
+    const { db, config } = this.resources.context
     const { url, trusted, selection: filter, isPrivate, relayId = this.relayId } = this.order
     if (isPrivate || relayId === undefined) return
     // The loop reads such a relay with the bot's key, and must not skip what a stranger was not shown.

@@ -11,21 +11,21 @@ import {
 } from '../../runtime/component.js'
 import { Problem } from '../../runtime/problem.js'
 import { sharedController, withSignal } from '../../runtime/signals.js'
-import { removeOlderThan } from '../../store/storage.js'
-import { VerifierPool } from '../../store/verifier-pool.js'
+import { removeOlderThan } from '../../store/archive/storage.js'
+import { VerifierPool } from '../../verifier/verifier-pool.js'
 import type { Context } from '../context.js'
 import { HostTurns } from './host-turns.js'
 import { SyncLoop } from './loop.js'
 import { type SyncMetrics, syncMetrics } from './metrics.js'
 import { type RangeRequest, type RangeResult, readRange } from './range.js'
 import { StorageWatch } from './storage-watch.js'
-import type { Workshop } from './sync-run.js'
+import type { SyncResources } from './sync-run.js'
 
 /** NIP-09 and NIP-62. */
 const DELETION_KINDS = [5, 62]
 
 interface Running {
-  workshop: Workshop
+  resources: SyncResources
   loop: SyncLoop
   stopping: AbortController
   stopLoop?: () => Promise<void>
@@ -49,11 +49,11 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
   async enable({ argument }: Enabling): Promise<void> {
     const { context, storage, metrics } = this
     const pool = new VerifierPool(context.config.synchronizer.concurrency.workers)
-    const workshop = { context, pool, storage, metrics }
-    const loop = new SyncLoop(workshop, this.turns)
+    const resources = { context, pool, storage, metrics }
+    const loop = new SyncLoop(resources, this.turns)
     const stopping = sharedController()
     const stopLoop = argument === ONCE ? undefined : await loop.start(stopping.signal)
-    this.running = { workshop, loop, stopping, stopLoop }
+    this.running = { resources, loop, stopping, stopLoop }
     const fields = { component: 'synchronizer', verifier: verifier().name, threads: pool.size }
     context.log[stopLoop ? 'info' : 'debug'](fields, 'checking signatures on worker threads')
     const { kinds } = context.config.synchronizer.filter
@@ -72,7 +72,7 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
     this.running = undefined
     running.stopping.abort(new Problem('unavailable', 'the synchronizer was stopped; try again shortly'))
     await running.stopLoop?.()
-    await within(400, running.workshop.pool.close())
+    await within(400, running.resources.pool.close())
   }
 
   health(): Health {
@@ -82,9 +82,9 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
 
   /** Throws a Problem for a URL or range that is invalid or blocked. What the relay does wrong is a gap in the report. */
   async syncRange(request: RangeRequest): Promise<RangeResult> {
-    const { workshop, stopping } = this.enabled
+    const { resources, stopping } = this.enabled
     return withSignal({ parents: [request.signal, stopping.signal] }, (signal) =>
-      readRange(workshop, this.turns, request, signal),
+      readRange(resources, this.turns, request, signal),
     )
   }
 

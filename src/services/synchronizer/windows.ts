@@ -1,7 +1,7 @@
 import { refusalPrefix } from '../../nostr/relay-message.js'
 import type { Selection } from '../../nostr/selection.js'
 import { halve, type Span, secondsIn, subtract } from '../../nostr/spans.js'
-import type { Gap } from '../../nostr/sync-report.js'
+import type { Gap } from '../../shapes/sync-report.js'
 import { CapGauge } from './cap.js'
 import { CrowdedSecond } from './crowded-second.js'
 import type { Harvest } from './harvest.js'

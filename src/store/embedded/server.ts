@@ -13,7 +13,7 @@ import { exitCodeOf } from './child.js'
 import { freePort } from './port.js'
 import { findPrograms, MAJOR } from './programs.js'
 import { SETTINGS } from './settings.js'
-import { Tether } from './tether.js'
+import { UsageLock } from './usage-lock.js'
 
 const MAX_LOG_BYTES = 10_000_000
 export const LEFTOVER_PATIENCE_MS = 10_000
@@ -28,12 +28,12 @@ export class EmbeddedServer {
   private readonly logFile: string
   private readonly password: string
   private readonly account?: Account
-  private readonly tether: Tether
+  private readonly usageLock: UsageLock
 
   constructor(dataDir: string) {
     this.folder = resolve(dataDir, 'postgres')
     this.logFile = resolve(dataDir, 'postgres.log')
-    this.tether = new Tether(resolve(dataDir, 'run', 'postgres'))
+    this.usageLock = new UsageLock(resolve(dataDir, 'run', 'postgres'))
     this.account = unprivilegedAccount(this.folder)
     this.refuseOtherVersion()
     const passwordFile = join(dataDir, 'postgres.password')
@@ -57,7 +57,7 @@ export class EmbeddedServer {
       if (running) continue
       const exists = fs.existsSync(this.folder)
       // The children of a killed server take a moment to go.
-      if (failures === 0 && this.tether.isHeld) {
+      if (failures === 0 && this.usageLock.isHeld) {
         if (Date.now() - startedAt < (exists ? LEFTOVER_PATIENCE_MS : INITDB_PATIENCE_MS)) continue
         const cause = `another PostgreSQL still uses ${this.folder}, perhaps that of a Relaysonde in another container`
         throw new Problem('unavailable', `${cause}; stop it, or give this one its own data_dir`)
@@ -162,7 +162,7 @@ export class EmbeddedServer {
     const oldPid = Number(this.lockFileLines()[0])
     if (oldPid > 0 && programOf(oldPid) !== undefined && !this.running()) this.disownLockFile()
     // A full disk or a power cut can leave it empty, which PostgreSQL refuses for good.
-    if (!oldPid && !this.tether.isHeld) fs.rmSync(join(this.folder, 'postmaster.pid'), { force: true })
+    if (!oldPid && !this.usageLock.isHeld) fs.rmSync(join(this.folder, 'postmaster.pid'), { force: true })
     const settings = ['listen_addresses=127.0.0.1', 'unix_socket_directories=', 'relaysonde.embedded=on']
     const options = ['-p', String(port), ...settings.flatMap((setting) => ['-c', setting])]
     const child = this.spawn('postgres', this.folder, (path) => ['-D', path, ...options])
@@ -181,7 +181,7 @@ export class EmbeddedServer {
     const programs = findPrograms(this.account)
     const log = fs.openSync(this.logFile, 'a', 0o600)
     const handle = fs.openSync(folder, 'r')
-    const tether = this.tether.open()
+    const lock = this.usageLock.open()
     try {
       // Under root, the folder often lies where no other user may pass (/root). An open handle leads straight into it.
       const path = !this.account || canReach(this.account, folder) ? folder : '/proc/self/fd/3'
@@ -191,10 +191,10 @@ export class EmbeddedServer {
         env: { PATH: process.env.PATH, LC_ALL: 'C' },
         // In a group of its own, so that Ctrl-C reaches Relaysonde, which finishes its writes and then stops it.
         detached: true,
-        stdio: ['ignore', log, log, handle, tether ?? 'ignore'],
+        stdio: ['ignore', log, log, handle, lock ?? 'ignore'],
       })
     } finally {
-      for (const descriptor of [log, handle, tether]) if (descriptor !== undefined) fs.closeSync(descriptor)
+      for (const descriptor of [log, handle, lock]) if (descriptor !== undefined) fs.closeSync(descriptor)
     }
   }
 

@@ -4,7 +4,7 @@ import { npubEncode } from 'nostr-tools/nip19'
 import { getToken } from 'nostr-tools/nip98'
 import { describe, expect, test } from 'vitest'
 import { now } from '../../../src/runtime/clock.js'
-import { Intake } from '../../../src/services/consensus/intake.js'
+import { ReportImporter } from '../../../src/services/consensus/report-importer.js'
 import { rescore } from '../../../src/services/consensus/rescore.js'
 import { testApi } from '../../support/api.js'
 import { forge, makeEvent, makeKey } from '../../support/events.js'
@@ -18,7 +18,7 @@ test('serves monitors and relays, with paging, CORS and clear refusals', async (
     ['N', '1'],
     ['N', '11'],
   ]
-  await new Intake(context).take([
+  await new ReportImporter(context).take([
     announcement(a, { age: 50 }),
     report(b, relayUrl(1), { tags }),
     report(b, relayUrl(2)),

@@ -1,10 +1,10 @@
 import { expect, test } from 'vitest'
-import { monitorListSchema, monitorQuerySchema } from '../../../src/nostr/monitor-list.js'
-import { relayQuerySchema, relayReportSchema } from '../../../src/nostr/relay-state.js'
 import { DAY, HOUR, now } from '../../../src/runtime/clock.js'
 import { ConsensusAnswers } from '../../../src/services/consensus/answers.js'
-import { INTAKE_LIMITS, Intake } from '../../../src/services/consensus/intake.js'
+import { REPORT_LIMITS, ReportImporter } from '../../../src/services/consensus/report-importer.js'
 import { rescore } from '../../../src/services/consensus/rescore.js'
+import { monitorListSchema, monitorQuerySchema } from '../../../src/shapes/monitor-list.js'
+import { relayQuerySchema, relayReportSchema } from '../../../src/shapes/relay-state.js'
 import { storeCheck } from '../../support/checks.js'
 import { testContext } from '../../support/context.js'
 import { forge, makeEvent, makeKey } from '../../support/events.js'
@@ -17,13 +17,13 @@ const runs = (software: string) => ({ tags: [['s', software]] })
 
 async function setUp(settings = {}, limits = {}) {
   const context = await testContext(settings)
-  const intake = new Intake(context, { ...INTAKE_LIMITS, ...limits })
+  const importer = new ReportImporter(context, { ...REPORT_LIMITS, ...limits })
   const answers = new ConsensusAnswers(context)
   return {
     sql: context.db.sql,
     answers,
     hear: async (...batches) => {
-      for (const events of batches) await intake.take([events].flat())
+      for (const events of batches) await importer.take([events].flat())
       await rescore(context, new AbortController().signal)
     },
     find: (query = {}) => answers.findRelays(relayQuerySchema.parse(query)),

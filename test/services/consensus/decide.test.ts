@@ -1,8 +1,8 @@
 import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
-import { DEFAULT_POLICY } from '../../../src/nostr/policy.js'
-import { relayStateSchema } from '../../../src/nostr/relay-state.js'
 import { decide } from '../../../src/services/consensus/decide.js'
+import { DEFAULT_POLICY } from '../../../src/shapes/policy.js'
+import { relayStateSchema } from '../../../src/shapes/relay-state.js'
 import { evidence, HOUR, NOW, said, several, voter } from './evidence.js'
 
 const stateOf = (reports, policy = {}, failedCheck?) =>

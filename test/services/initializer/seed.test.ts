@@ -4,12 +4,12 @@ import { expect, onTestFinished, test } from 'vitest'
 import { buildConfig } from '../../../src/config/load.js'
 import { packagePath } from '../../../src/runtime/package.js'
 import { parseSeedList, seedRelays } from '../../../src/services/initializer/seed.js'
-import { relayIntake } from '../../../src/services/relay-intake.js'
+import { relayScreen } from '../../../src/services/relay-screen.js'
 import { testContext } from '../../support/context.js'
 import { testDialer } from '../../support/network.js'
 import { scratchFolder } from '../../support/scratch.js'
 
-const admit = relayIntake({ config: buildConfig([]), dialer: testDialer() }, 'typed')
+const admit = relayScreen({ config: buildConfig([]), dialer: testDialer() }, 'typed')
 const PLAIN = 'wss://one.example.org\nwss://two.example.org/inbox\n'
 
 test.each([

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest'
 import { DAY, now } from '../../../src/runtime/clock.js'
-import { eventsAfter, locate } from '../../../src/store/events.js'
+import { eventsAfter, locate } from '../../../src/store/archive/events.js'
 import { idsOf, makeEvents } from '../../support/events.js'
 import { ALL, relayWith, rig, START } from './rig.js'
 import { events, stalled, stalling } from './scenes.js'

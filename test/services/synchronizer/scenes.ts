@@ -1,6 +1,6 @@
 // The relay and the probes that the tests of ranges, the loop and storage share.
 import { expect } from 'vitest'
-import { relayCoverage } from '../../../src/store/coverage.js'
+import { relayCoverage } from '../../../src/store/archive/coverage.js'
 import { makeEvents } from '../../support/events.js'
 import { relayWith, START } from './rig.js'
 

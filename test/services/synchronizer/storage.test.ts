@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest'
 import { DAY, now } from '../../../src/runtime/clock.js'
-import { archiveGrowth, archiveTotals } from '../../../src/store/archive-stats.js'
+import { archiveGrowth, archiveTotals } from '../../../src/store/archive/archive-stats.js'
 import { idsOf, makeEvents } from '../../support/events.js'
 import { ALL, relayWith, rig } from './rig.js'
 import { coverage, events, only } from './scenes.js'

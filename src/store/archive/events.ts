@@ -1,0 +1,104 @@
+import type postgres from 'postgres'
+import type { NostrEvent } from '../../nostr/event.js'
+import { now } from '../../runtime/clock.js'
+import type { EventColumns } from '../../verifier/event-columns.js'
+import type { Sql } from '../database.js'
+
+/** What `eventFields` selects. */
+export interface EventRow extends NostrEvent {
+  exact: string | null
+}
+
+/** The select list that `rowToEvent` reads, for `events` under the alias `e`. */
+export function eventFields(sql: Sql): postgres.Fragment {
+  return sql`encode(e.id, 'hex') as id, encode(e.pubkey, 'hex') as pubkey, e.created_at, e.kind, e.tags, e.content,
+    encode(e.sig, 'hex') as sig, e.exact`
+}
+
+/** The event exactly as it was signed. */
+export function rowToEvent(row: EventRow): NostrEvent {
+  const [tags, content] = row.exact === null ? [row.tags, row.content] : JSON.parse(row.exact)
+  return { id: row.id, pubkey: row.pubkey, created_at: row.created_at, kind: row.kind, tags, content, sig: row.sig }
+}
+
+/** Stores verified events, and that the relay with this `archive_relays` id has them. Resolves to how many were new. */
+export async function insertEvents(sql: Sql, columns: EventColumns, relayId?: number): Promise<number> {
+  const [{ stored }] = await sql<[{ stored: number }]>`
+    select insert_event(
+      ${columns.ids}::text::bytea[], ${columns.pubkeys}::text::bytea[], ${columns.sigs}::text::bytea[],
+      ${columns.times}::text::bigint[], ${columns.kinds}::text::integer[], ${columns.tags}::text::jsonb[],
+      ${columns.contents}::text::text[], ${columns.exacts}::text::text[], ${columns.addresses}::text::bytea[],
+      ${columns.expirations}::text::bigint[], ${columns.protections}::text::boolean[],
+      ${columns.sizes}::text::integer[], ${relayId ?? null}, ${now()}
+    ) as stored`
+  return stored
+}
+
+/** The archived events among `ids` (lower-case hex), in order of id. No rule on who may see them is applied. */
+export async function eventsById(sql: Sql, ids: string[]): Promise<NostrEvent[]> {
+  const rows = await sql<EventRow[]>`
+    select ${eventFields(sql)} from events e
+    where e.id = any (array(select decode(id, 'hex') from unnest(${ids}::text[]) id)) order by e.id`
+  return rows.map(rowToEvent)
+}
+
+/** A batch ends with the event that takes it past this. */
+const BATCH_BYTES = 16_000_000
+
+/** As `eventsById`, for sorted `ids`, in as many batches as their size needs. */
+export async function* eventBatchesById(sql: Sql, ids: string[]): AsyncGenerator<NostrEvent[]> {
+  for (let left = ids; left.length > 0; ) {
+    const rows = await sql<EventRow[]>`
+      select ${eventFields(sql)} from (
+        select *, sum(size) over (order by id) - size as bytes_before
+        from events where id = any (array(select decode(id, 'hex') from unnest(${left}::text[]) id))
+      ) e where bytes_before < ${BATCH_BYTES} order by e.id`
+    const last = rows.at(-1)
+    if (!last) return
+    yield rows.map(rowToEvent)
+    left = left.filter((id) => id > last.id)
+  }
+}
+
+/**
+ * The next events in order of arrival. Start with a `cursor` of 0 and pass back the one returned until `done`; nothing
+ * is missed, in whatever order writers commit. `sql` must be the pool, not a transaction.
+ */
+export async function eventsAfter(
+  sql: Sql,
+  cursor: number,
+  limit: number,
+): Promise<{ events: NostrEvent[]; cursor: number; done: boolean }> {
+  const [{ horizon }] = await sql<[{ horizon: number }]>`select arrival_horizon() as horizon`
+  const rows = await sql<(EventRow & { seq: number })[]>`
+    select ${eventFields(sql)}, e.seq from (
+      select *, sum(size) over (order by seq rows unbounded preceding) - size as bytes_before
+      from events where seq > ${cursor} and seq <= ${horizon} order by seq limit ${limit}
+    ) e where bytes_before < ${BATCH_BYTES} order by e.seq`
+  const next = rows.at(-1)?.seq ?? Math.max(cursor, horizon)
+  return { events: rows.map(rowToEvent), cursor: next, done: next >= horizon }
+}
+
+export interface Sighting {
+  url: string
+  events: number
+  lastSeen: number
+}
+
+const LOCATE_NEWEST = 5000
+
+/** The relays on which the archive saw an event, or an author's newest 5,000 events: those with most come first. */
+export async function locate(sql: Sql, what: { id: string } | { pubkey: string }, limit: number): Promise<Sighting[]> {
+  const wanted =
+    'id' in what
+      ? sql`select decode(${what.id}, 'hex') as id`
+      : sql`select id from events where pubkey = decode(${what.pubkey}, 'hex')
+          order by created_at desc limit ${LOCATE_NEWEST}`
+  const rows = await sql<Sighting[]>`
+    select r.url, count(*) as events, max(seen.seen_at) as "lastSeen"
+    from (${wanted}) e
+    join events_relays seen on seen.event_id = e.id
+    join archive_relays r on r.id = seen.relay_id and not r.private
+    group by r.url order by 2 desc, 3 desc, 1 limit ${limit}`
+  return [...rows]
+}

@@ -1,0 +1,166 @@
+import { peekEvent } from '../../nostr/event-head.js'
+import { backoff, pause } from '../../runtime/clock.js'
+import { codeOf } from '../../runtime/problem.js'
+import type { RawBatch, RejectionCause } from '../../verifier/event-batch.js'
+import type { VerifierPool } from '../../verifier/verifier-pool.js'
+import type { Sql } from '../database.js'
+import { insertEvents } from './events.js'
+import { heldSignatures, insertSightings } from './provenance.js'
+
+const BATCH_EVENTS = 1000
+const BATCH_BYTES = 2 ** 20
+/** Over all ingests of the process. Beyond it, each may have just one batch under way. */
+const MAX_LOAD_BYTES = 16 * 2 ** 20
+const LINGER_MS = 200
+const RETRIES = 6
+/** A lost connection, a server that is restarting or has no connection to spare, a deadlock. */
+const PASSING_FAULT = /^(08|57P|53300|40|CONNECTION_CLOSED|CONNECT_TIMEOUT|ECONN|EPIPE|ETIMEDOUT)/
+
+export interface Rejection {
+  /** As given to `add`. */
+  label: number
+  cause: RejectionCause
+  reason: string
+  /** The same for the same text. */
+  key: string
+}
+
+export interface IngestOptions {
+  sql: Sql
+  pool: VerifierPool
+  /** The `archive_relays` id to record as the events' source. */
+  relayId?: number
+  /** Events outside it are rejected. */
+  filter?: RawBatch['filter']
+  /** Ends the waiting for a database that is away. */
+  signal?: AbortSignal
+  onReject?(rejection: Rejection): void
+  /** After each commit: the ids of the valid events in it, and how many of them were new. */
+  onCommit?(ids: string[], stored: number): void
+}
+
+interface Gathered {
+  texts: Buffer[]
+  labels: number[]
+  /** Claimed ids that the archive may have. */
+  ids: string[]
+  bytes: number
+  /** Resolves when these have left as a batch. */
+  sent: Promise<void>
+  markSent(): void
+}
+
+function nothingGathered(): Gathered {
+  let markSent = (): void => {}
+  const sent = new Promise<void>((resolve) => {
+    markSent = resolve
+  })
+  return { texts: [], labels: [], ids: [], bytes: 0, sent, markSent }
+}
+
+/** The way of events into the archive: raw JSON, checked in batches on worker threads, committed a batch at a time. */
+export class Ingest {
+  /** `valid` and `rejected` count every text given, repeats too. */
+  readonly counts = { valid: 0, stored: 0, rejected: 0 }
+  private gathered = nothingGathered()
+  /** These never reject; a failure is kept for `room` and `flush`. */
+  private readonly underWay = new Set<Promise<void>>()
+  private linger?: NodeJS.Timeout
+  private failure?: { error: unknown }
+
+  constructor(private readonly options: IngestOptions) {}
+
+  /**
+   * Takes one event's UTF-8 JSON; the buffer must not change afterwards. `id` is the one that it claims, or null if
+   * the caller knows that the archive lacks it. It only decides whether the signature needs checking.
+   */
+  add(json: Buffer, label = 0, id: string | null = peekEvent(json)?.id ?? null): void {
+    const { gathered } = this
+    gathered.texts.push(json)
+    gathered.labels.push(label)
+    if (id !== null) gathered.ids.push(id)
+    gathered.bytes += json.length
+    if (gathered.texts.length >= BATCH_EVENTS || gathered.bytes >= BATCH_BYTES) this.send()
+  }
+
+  /** While true, the source should be held back until `room` resolves. */
+  get full(): boolean {
+    const { size, load } = this.options.pool
+    return this.failure !== undefined || this.underWay.size > (load > MAX_LOAD_BYTES ? 0 : size + 3)
+  }
+
+  /** Rejects once a batch has failed. */
+  async room(): Promise<void> {
+    while (this.full && !this.failure) await Promise.race(this.underWay)
+    if (this.failure) throw this.failure.error
+  }
+
+  /** Resolves when all that was added so far is committed, and rejects if any of it is not. */
+  flush(): Promise<void> {
+    this.send()
+    return this.committed()
+  }
+
+  /** As `flush`, but it gives the present batch a moment to fill. */
+  async committed(): Promise<void> {
+    const { texts, sent } = this.gathered
+    if (texts.length > 0) {
+      this.linger ??= setTimeout(() => this.send(), LINGER_MS)
+      await sent
+    }
+    await Promise.all(this.underWay)
+    if (this.failure) throw this.failure.error
+  }
+
+  private send(): void {
+    const { gathered } = this
+    this.gathered = nothingGathered()
+    clearTimeout(this.linger)
+    this.linger = undefined
+    gathered.markSent()
+    if (gathered.texts.length === 0 || this.failure) return
+    this.options.pool.load += gathered.bytes
+    const batch: Promise<void> = this.store(gathered)
+      .catch((error) => {
+        this.failure ??= { error }
+      })
+      .then(() => {
+        this.options.pool.load -= gathered.bytes
+        this.underWay.delete(batch)
+      })
+    this.underWay.add(batch)
+  }
+
+  private async store({ texts, labels, ids, bytes }: Gathered): Promise<void> {
+    const { sql, pool, relayId, filter, onReject, onCommit } = this.options
+    const lengths = texts.map((text) => text.length)
+    const joined = Buffer.concat(texts.splice(0), bytes)
+    const held = ids.length > 0 ? await this.persist(() => heldSignatures(sql, ids)) : new Uint8Array()
+    const { fresh, freshIds, copies, rejections } = await pool.check({ bytes: joined, lengths, held, filter })
+
+    const stored = fresh ? await this.persist(() => pool.write(() => insertEvents(sql, fresh, relayId))) : 0
+    if (relayId !== undefined && copies.ids.length > 0) {
+      await this.persist(() => pool.write(() => insertSightings(sql, relayId, copies)))
+    }
+    const valid = freshIds.concat(copies.ids)
+    this.counts.valid += valid.length
+    this.counts.stored += stored
+    this.counts.rejected += rejections.length
+    for (const { index, ...rejection } of rejections) onReject?.({ ...rejection, label: labels[index] ?? 0 })
+    onCommit?.(valid, stored)
+  }
+
+  /** Every statement here can be repeated safely, so a restart of the database costs only a wait. */
+  private async persist<T>(statement: () => Promise<T>): Promise<T> {
+    const { signal } = this.options
+    for (let attempt = 0; ; attempt++) {
+      signal?.throwIfAborted()
+      try {
+        return await statement()
+      } catch (error) {
+        if (attempt >= RETRIES || !PASSING_FAULT.test(codeOf(error) ?? '')) throw error
+        await pause(backoff(attempt, 250, 8000), signal)
+      }
+    }
+  }
+}

@@ -1,0 +1,50 @@
+// Who may be handed which archived event. The own relay and the jobs share this one rule.
+import type postgres from 'postgres'
+import { now } from '../../runtime/clock.js'
+import type { Sql } from '../database.js'
+
+/** Direct messages, gift wraps, and the seals and rumours that should never have left a wrap. */
+export const PRIVATE_KINDS = [4, 13, 14, 15, 1059]
+
+export interface Audience {
+  /** The keys that the reader has shown to be theirs; none for a stranger. */
+  pubkeys: string[]
+  /** `http.public_url`: a request to vanish counts if it names that host, or all relays. */
+  publicUrl: string | null
+}
+
+/** A condition on `events` under the alias `e`. `offset 0` keeps each test an index look-up for one event. */
+export function isVisible(sql: Sql, { pubkeys, publicUrl }: Audience): postgres.Fragment {
+  const host = publicUrl && new URL(publicUrl).host
+  return sql`
+    (e.expires_at is null or e.expires_at > ${now()})
+    and (not e.protected and e.kind <> all (${PRIVATE_KINDS}::integer[])
+      or encode(e.pubkey, 'hex') = any (${pubkeys}::text[])
+      or not e.protected and exists (
+        select from jsonb_array_elements(e.tags) tag where tag ->> 0 = 'p' and tag ->> 1 = any (${pubkeys}::text[])))
+    and (e.address is null or not exists (
+        select from events newer where newer.address = e.address and newer.created_at >= e.created_at
+          and (newer.created_at > e.created_at or newer.id < e.id) offset 0
+      ) and not exists (
+        select from own_events newer where newer.address = e.address
+          and (newer.created_at > e.created_at or newer.created_at = e.created_at and newer.id < e.id) offset 0
+      ) and not exists (
+        select from event_deletions d where d.target = e.address and d.pubkey = e.pubkey and d.created_at >= e.created_at
+        offset 0))
+    and (e.kind in (5, 62) or not exists (
+      select from event_deletions d where d.target = e.id and d.pubkey = e.pubkey offset 0))
+    and (e.kind = 62 or not exists (
+      select from (select created_at, tags from events where kind = 62 and pubkey = e.pubkey offset 0) vanish,
+        jsonb_array_elements(vanish.tags) tag
+      where vanish.created_at >= e.created_at and tag ->> 0 = 'relay'
+        and (tag ->> 1 = 'ALL_RELAYS' or lower(split_part(tag ->> 1, '/', 3)) = ${host}) offset 0))`
+}
+
+/** Those of `ids` (lower-case hex) that are in the archive and may be handed to the audience, in the order given. */
+export async function visibleIds(sql: Sql, ids: string[], audience: Audience): Promise<string[]> {
+  const rows = await sql<{ id: string }[]>`
+    select given.id from unnest(${ids}::text[]) with ordinality given (id, position),
+      lateral (select from events e where e.id = decode(given.id, 'hex') and ${isVisible(sql, audience)} offset 0) e
+    order by position`
+  return rows.map(({ id }) => id)
+}

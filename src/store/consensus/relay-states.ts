@@ -1,0 +1,135 @@
+import { readPlace } from '../../nostr/place.js'
+import type { RelayList, RelayQuery, RelayState } from '../../shapes/relay-state.js'
+import type { Sql } from '../database.js'
+
+export interface Decision {
+  state: RelayState
+  /** When the last vote behind `online` lapses. */
+  validUntil: number
+  /** For the default order. */
+  attested: number
+}
+
+/**
+ * Until the transaction ends, no other process changes reports, scores or states. Each change is short, and whoever
+ * holds this reads the newest of all three, so an older decision can never overwrite a newer one.
+ */
+export async function lockConsensus(transaction: Sql): Promise<void> {
+  await transaction`select pg_advisory_xact_lock(hashtextextended('relaysonde consensus', 0))`
+}
+
+/** Only relays that some monitor reported on have a state. */
+export async function markUndecided(sql: Sql, urls: string[]): Promise<void> {
+  await sql`
+    insert into undecided_relays select url from unnest(${urls}::text[]) as marked(url)
+    where exists (select from monitor_reports r where r.url = marked.url) on conflict do nothing`
+}
+
+export async function markAllUndecided(sql: Sql): Promise<void> {
+  await sql`
+    insert into undecided_relays select url from monitor_reports union select url from relay_states
+    on conflict do nothing`
+}
+
+/** Takes undecided relays that hold about `reports` reports between them. */
+export async function takeUndecided(sql: Sql, reports: number): Promise<string[]> {
+  const rows = await sql<{ url: string }[]>`
+    delete from undecided_relays where url = any(array(
+      select u.url from (select url from undecided_relays order by url limit ${Math.ceil(reports / 5)}) u
+      left join lateral (select from monitor_reports r where r.url = u.url offset 0) r on true limit ${reports}
+    )) returning url`
+  return rows.map(({ url }) => url)
+}
+
+function rowOf({ state, validUntil, attested }: Decision): object {
+  const { url, online, monitors, nips, name, network, software, country, geohash } = state
+  const { payment, writes } = state.requirements
+  const wrote = state.rtt.write === null ? null : true
+  return {
+    ...{ url, online, monitors, nips, name, network, software, country, attested, state },
+    ...(geohash === null ? {} : readPlace(geohash)),
+    valid_until: validUntil,
+    last_seen: state.lastSeen,
+    rtt_open: state.rtt.open,
+    free: payment === undefined ? wrote : !payment,
+    writable: payment || writes ? false : writes === false || wrote,
+  }
+}
+
+/**
+ * Replaces the states of `urls`. Those with no decision, or one on which nobody voted, are left with none. Every
+ * recomputation decides all relays, so a row that is as it was is not written again.
+ */
+export async function replaceStates(sql: Sql, urls: string[], decisions: Decision[]): Promise<void> {
+  const rows = decisions.filter(({ state }) => state.monitors > 0).map(rowOf)
+  await sql`
+    with decided as (
+      select * from json_populate_recordset(null::relay_states, ${JSON.stringify(rows)}::text::json)
+    ), dropped as (
+      delete from relay_states where url = any(${urls}::text[]) and url not in (select url from decided)
+    )
+    insert into relay_states as held select * from decided
+    on conflict (url) do update set (
+      url, online, valid_until, attested, monitors, last_seen, rtt_open, nips, name, network, software, country,
+      latitude, longitude, free, writable, state
+    ) = row(excluded.*)
+    where (held.state::text, held.valid_until, held.attested) <> (excluded.state::text, excluded.valid_until, excluded.attested)`
+}
+
+interface StateRow {
+  state: RelayState
+  lapsed: boolean
+}
+
+/** With the consensus loop stopped nothing decides again, and an old "online" must not be served as true. */
+function stateOf({ state, lapsed }: StateRow): RelayState {
+  if (!lapsed) return state
+  const { online: _, ...support } = state.support
+  return { ...state, online: null, rtt: { open: null, read: null, write: null }, support: { ...support, rtt: {} } }
+}
+
+export async function selectState(sql: Sql, url: string, now: number): Promise<RelayState | undefined> {
+  const [row] = await sql<StateRow[]>`select state, valid_until < ${now} as lapsed from relay_states where url = ${url}`
+  return row && stateOf(row)
+}
+
+export async function selectStates(sql: Sql, query: RelayQuery, now: number): Promise<RelayList> {
+  const { nips, network, software, country, near, search, online, free, writable, max_rtt } = query
+  const current = sql`valid_until >= ${now}`
+  const where = sql`and`.join([
+    sql`true`,
+    nips && sql`nips @> ${nips}::integer[]`,
+    network && sql`network = any(${network}::text[])`,
+    country && sql`country = any(${country}::text[])`,
+    software !== undefined && sql`strpos(lower(software), ${software}) > 0`,
+    search !== undefined && sql`(strpos(lower(url), ${search}) > 0 or strpos(lower(name), ${search}) > 0)`,
+    online !== undefined && sql`online = ${online} and ${current}`,
+    free !== undefined && sql`free = ${free}`,
+    writable !== undefined && sql`writable = ${writable}`,
+    max_rtt !== undefined && sql`rtt_open <= ${max_rtt} and ${current}`,
+  ])
+  const rtt = sql`case when ${current} then rtt_open end`
+  const order = sql`,`.join([
+    // The cosine of the angle between two places: the larger, the nearer.
+    near &&
+      sql`sind(latitude) * sind(${near.latitude}) + cosd(latitude) * cosd(${near.latitude})
+        * cosd(longitude - ${near.longitude}) desc nulls last`,
+    {
+      support: sql`case when ${current} then attested else 0 end desc, ${rtt}, last_seen desc`,
+      rtt,
+      monitors: sql`monitors desc, ${rtt}`,
+      last_seen: sql`last_seen desc`,
+      url: false,
+    }[query.sort],
+    sql`url`,
+  ])
+  // The page is chosen by URL first, so that the sort does not carry every state along.
+  const [{ total, page }] = await sql<[{ total: number; page: StateRow[] }]>`
+    select (select count(*) from relay_states where ${where}) as total, (
+      select coalesce(json_agg(json_build_object('state', state, 'lapsed', not ${current}) order by place), '[]')
+      from unnest(array(
+        select url from relay_states where ${where} order by ${order} limit ${query.limit} offset ${query.offset}
+      )) with ordinality as chosen(url, place) join relay_states using (url)
+    ) as page`
+  return { relays: page.map(stateOf), total }
+}

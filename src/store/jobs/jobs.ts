@@ -1,0 +1,191 @@
+import type postgres from 'postgres'
+import type { NostrEvent } from '../../nostr/event.js'
+import { cipherOf } from '../../nostr/job-request.js'
+import { DAY, HOUR, now } from '../../runtime/clock.js'
+import type { Sql } from '../database.js'
+import { type Publication, toRow } from '../publishing/outbox.js'
+
+/** Notified with a job's id when it is cancelled, so that the process which runs it can stop. */
+export const CANCELLED_CHANNEL = 'relaysonde_job_cancelled'
+
+const KEEP_SECONDS = 7 * DAY
+const KEEP_COUNT = 100_000
+/** Longer than a request stays acceptable, so that a replay always finds its row. */
+const KEEP_AT_LEAST_SECONDS = 2 * HOUR
+
+export type FinalState = 'done' | 'failed' | 'cancelled'
+
+export interface StoredJob {
+  name: string
+  state: 'queued' | 'unpaid' | FinalState
+  isForwarded: boolean
+  isPaid: boolean
+  receivedMs: number
+  dated: number
+  request: NostrEvent
+  answer: NostrEvent | null
+}
+
+export const bytes = (hex: string): Buffer => Buffer.from(hex, 'hex')
+
+export interface NewJob {
+  request: NostrEvent
+  name: string
+  isLight: boolean
+  /** Its queue task, whose payload is `{id, priority}`. A job that is run directly, or refused, has none. */
+  task?: { name: string; priority: number }
+}
+
+/** Stores and queues, in one statement, the requests that were not taken before, and gives their ids. */
+export async function insertJobs(sql: Sql, jobs: NewJob[]): Promise<Set<string>> {
+  const given = jobs.map(({ request, name, isLight, task }) => ({
+    id: request.id,
+    customer: request.pubkey,
+    name,
+    is_light: isLight,
+    is_encrypted: cipherOf(request) !== undefined,
+    request: JSON.stringify(request),
+    task: task?.name,
+    priority: task?.priority,
+  }))
+  // In one order everywhere: other processes hear the same requests.
+  const rows = await sql<{ id: string }[]>`
+    with given as (
+      select * from json_to_recordset(${JSON.stringify(given)}::text::json) as t (
+        id text, customer text, name text, is_light boolean, is_encrypted boolean, request text, task text, priority smallint)
+    ), inserted as (
+      insert into jobs (id, customer, name, state, is_light, is_encrypted, has_task, received_ms, request)
+      select decode(id, 'hex'), decode(customer, 'hex'), name, 'queued', is_light, is_encrypted, task is not null,
+        ${Date.now()}, request
+      from given order by id
+      on conflict do nothing returning encode(id, 'hex') as id
+    ), tasks as (
+      select array_agg(
+        (task, json_build_object('id', id, 'priority', priority), null, null, null, null, priority, null)::graphile_worker.job_spec
+      ) as specs
+      from inserted join given using (id) where task is not null having count(*) > 0
+    )
+    select id, (select count(*) from tasks, graphile_worker.add_jobs(specs)) from inserted`
+  return new Set(rows.map(({ id }) => id))
+}
+
+export async function loadJob(sql: Sql, id: string): Promise<StoredJob | undefined> {
+  const [row] = await sql<(Omit<StoredJob, 'request' | 'answer'> & { request: string; answer: string | null })[]>`
+    select name, state, is_forwarded as "isForwarded", exists (select from payments where job = id) as "isPaid",
+      received_ms as "receivedMs", dated, request, answer
+    from jobs where id = ${bytes(id)}`
+  return row && { ...row, request: JSON.parse(row.request), answer: JSON.parse(row.answer ?? 'null') }
+}
+
+/** Those of `ids` that are jobs; with `customer`, only that one's. */
+export async function knownJobIds(sql: Sql, ids: string[], customer?: string): Promise<Set<string>> {
+  const rows = await sql<{ id: string }[]>`
+    select encode(id, 'hex') as id from jobs
+    where id = any(${ids.map(bytes)}::bytea[]) ${customer ? sql`and customer = ${bytes(customer)}` : sql``}`
+  return new Set(rows.map(({ id }) => id))
+}
+
+export interface Backlog {
+  /** Unfinished jobs, by class: everyone's under the customer null, and each named customer's own. */
+  open: { customer: string | null; isLight: boolean; count: number }[]
+  /** Those of the named customers who are regulars. */
+  regulars: string[]
+}
+
+/** Whether the customer was served more than an hour ago, which a key made for a flood was not. */
+export const isRegular = (sql: Sql, customer: postgres.Fragment): postgres.Fragment => sql`
+  exists (select from jobs where customer = ${customer} and state = 'done' and received_ms < ${(now() - HOUR) * 1000} offset 0)`
+
+export async function backlog(sql: Sql, customers: string[]): Promise<Backlog> {
+  const [row] = await sql<[Backlog]>`
+    select (
+      select coalesce(json_agg(counted), '[]') from (
+        select encode(customer, 'hex') as customer, is_light as "isLight", count(*) from jobs where finished_ms is null
+        group by grouping sets ((is_light), (is_light, jobs.customer))
+      ) counted where customer is null or customer = any (${customers}::text[])
+    ) as open, array(
+      select asked from unnest(${customers}::text[]) asked where ${isRegular(sql, sql`decode(asked, 'hex')`)}
+    ) as regulars`
+  return row
+}
+
+/** False if it was forwarded or has ended already. */
+export async function markForwarded(sql: Sql, id: string, dated: number): Promise<boolean> {
+  const { count } = await sql`
+    update jobs set is_forwarded = true, dated = ${dated} where id = ${bytes(id)} and state = 'queued' and not is_forwarded`
+  return count === 1
+}
+
+export interface Ending {
+  id: string
+  state: FinalState
+  answer: NostrEvent
+  dated: number
+  /** The answer among them, in the order in which they are to be sent. */
+  publications: Publication[]
+}
+
+/**
+ * Gives jobs their one final answer and publishes what goes with it, in one statement. Says which answers counted, by
+ * their ids: of the others nothing is published.
+ */
+export async function finishJobs(sql: Sql, endings: Ending[]): Promise<Set<string>> {
+  const given = endings.map(({ id, state, dated, answer, publications }) => ({
+    id,
+    state,
+    dated,
+    answer: JSON.stringify(answer),
+    answer_id: answer.id,
+    publications: publications.map(toRow),
+  }))
+  const [{ ids }] = await sql<[{ ids: string[] | null }]>`
+    with ended as (
+      update jobs set state = given.state, finished_ms = ${Date.now()}, answer = given.answer, dated = given.dated
+      from jsonb_to_recordset(${JSON.stringify(given)}::text::jsonb)
+        as given (id text, state text, answer text, dated bigint, answer_id text, publications jsonb)
+      where jobs.id = any (${endings.map(({ id }) => bytes(id))}::bytea[]) and jobs.id = decode(given.id, 'hex')
+        and finished_ms is null
+      returning answer_id, publications, case when given.state = 'cancelled' then pg_notify(${CANCELLED_CHANNEL}, given.id) end
+    )
+    select array_agg(distinct answer_id) as ids, publish_events(jsonb_agg(publication order by place), ${now()})
+    from ended, jsonb_array_elements(publications) with ordinality as listed (publication, place)`
+  return new Set(ids)
+}
+
+/** Claims the jobs that were run directly and are still open after `ms`: their process has died or is in trouble. */
+export async function claimStranded(sql: Sql, ms: number): Promise<string[]> {
+  const rows = await sql<{ id: string }[]>`
+    update jobs set has_task = true where id = any (array(
+      select id from jobs where finished_ms is null and not has_task and received_ms < ${Date.now() - ms} for update skip locked
+    )) returning encode(id, 'hex') as id`
+  return rows.map(({ id }) => id)
+}
+
+export async function markDated(sql: Sql, id: string, dated: number): Promise<void> {
+  await sql`update jobs set dated = ${dated} where id = ${bytes(id)}`
+}
+
+/** The events that a cancellation or a zap may still name: open jobs, running watches, and requests for payment. */
+export async function openEventIds(sql: Sql, limit: number): Promise<string[]> {
+  const rows = await sql<{ id: string }[]>`
+    select encode(id, 'hex') as id from (
+      (select id from jobs where finished_ms is null and (not is_light or received_ms < ${Date.now() - 2000})
+        order by received_ms desc)
+      union all select feedback_id from invoices
+      union all select distinct job from watches
+    ) named limit ${limit}`
+  return rows.map(({ id }) => id).sort()
+}
+
+export async function pruneJobs(sql: Sql): Promise<number> {
+  const { count } = await sql`
+    delete from jobs where id = any (array(
+      select id from jobs
+      where received_ms < greatest(${(now() - KEEP_SECONDS) * 1000}, least(${(now() - KEEP_AT_LEAST_SECONDS) * 1000},
+          coalesce((select received_ms from jobs order by received_ms desc offset ${KEEP_COUNT} limit 1), 0)))
+        and (finished_ms is not null or received_ms < ${(now() - KEEP_SECONDS) * 1000})
+        and not exists (select from watches where job = id)
+      limit 200000 for update skip locked
+    ))`
+  return count
+}
