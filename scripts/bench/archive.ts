@@ -1,6 +1,5 @@
 import { setMaxListeners } from 'node:events'
 import { readFileSync } from 'node:fs'
-import { join } from 'node:path'
 import { NostrFetcher } from 'nostr-fetch'
 import { WebSocket } from 'ws'
 import { verifier } from '../../src/nostr/verify.js'
@@ -13,7 +12,7 @@ import { VerifierPool } from '../../src/verifier/verifier-pool.js'
 import { openContext } from '../../test/support/open-context.js'
 import { createDatabase, startPostgres } from '../../test/support/postgres.js'
 import { scratchFolder } from '../../test/support/scratch.js'
-import { type Corpus, writeCorpus } from './corpus.js'
+import { type Corpus, corpusOf } from './corpus.js'
 import { type Figure, type Part, seconds } from './measure.js'
 import { serveCorpus, strfrySyncRate } from './source.js'
 
@@ -81,7 +80,7 @@ async function nostrFetchRate(url: string, wanted: number): Promise<number> {
 
 const archive: Part = async ({ scale }) => {
   const folder = scratchFolder()
-  const corpus = writeCorpus(join(folder.path, 'events.jsonl'), Math.round(EVENTS * scale))
+  const corpus = corpusOf(Math.round(EVENTS * scale))
   const source = await serveCorpus(corpus, folder.path)
   const postgres = await startPostgres()
   try {

@@ -1,11 +1,10 @@
 import { type ChildProcess, fork } from 'node:child_process'
 import { once } from 'node:events'
-import { join } from 'node:path'
 import { pause } from '../../src/runtime/clock.js'
 import { installation } from '../../test/support/bot.js'
 import { makeRequest, openSocket } from '../../test/support/customer.js'
 import { makeKey } from '../../test/support/events.js'
-import { writeCorpus } from './corpus.js'
+import { corpusOf } from './corpus.js'
 import { type Part, percentile, seconds } from './measure.js'
 import { serveCorpus } from './source.js'
 
@@ -44,7 +43,7 @@ const jobs: Part = async ({ scale }) => {
     synchronizer: { enabled: false },
     dvm: { rate_limit: { per_minute: UNLIMITED, total_per_minute: UNLIMITED } },
   })
-  const corpus = writeCorpus(join(site.path, 'corpus.jsonl'), Math.round(100_000 * scale))
+  const corpus = corpusOf(Math.round(100_000 * scale))
   const source = await serveCorpus(corpus, site.path)
   try {
     const bot = await site.start()

@@ -7,7 +7,7 @@ import { WebSocket } from 'ws'
 import { installation } from '../../test/support/bot.js'
 import { createDatabase, startPostgres } from '../../test/support/postgres.js'
 import { scratchFolder } from '../../test/support/scratch.js'
-import { writeCorpus } from './corpus.js'
+import { corpusOf } from './corpus.js'
 import { type Figure, type Part, percentile, residentMb, seconds } from './measure.js'
 import { serveCorpus } from './source.js'
 
@@ -58,7 +58,7 @@ async function timeQueries(url: string, filters: object[]): Promise<number> {
 
 async function measure(server: string, count: number, folder: string) {
   mkdirSync(folder)
-  const corpus = writeCorpus(join(folder, 'events.jsonl'), count)
+  const corpus = corpusOf(count)
   const source = await serveCorpus(corpus, folder)
   const { url, sql, drop } = await createDatabase(server)
   // The finder would still be reading the larger archive during the queries, and be done with the smaller.

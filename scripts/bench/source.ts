@@ -35,7 +35,7 @@ async function untilListening(port: number): Promise<void> {
   throw new Error('strfry did not start')
 }
 
-/** strfry's defaults, but with no compression: on loopback that only costs time, and our syncs ask for none. */
+/** strfry's defaults, but direct messages need no login, and there is no compression, which on loopback only costs time. */
 function strfryConfig(folder: string, store: string, port = 0, negentropy = true): string {
   const path = join(folder, `${store}-${port}.conf`)
   mkdirSync(join(folder, store), { recursive: true })
@@ -44,6 +44,9 @@ function strfryConfig(folder: string, store: string, port = 0, negentropy = true
     'bind = "127.0.0.1"',
     `port = ${port}`,
     'nofiles = 0',
+    'auth {',
+    'restrictedReadKinds = ""',
+    '}',
     ...section('negentropy', negentropy),
     ...section('compression', false),
   ]
