@@ -23,3 +23,8 @@ export function printTable(rows: Cell[][]): void {
   const line = (row: string[]): string => row.map((text, column) => text.padEnd(widths[column] ?? 0)).join('  ')
   process.stdout.write(texts.map((row) => `${line(row).trimEnd()}\n`).join(''))
 }
+
+/** One line for a person, on stderr. It may hold strangers' text. */
+export function say(text: string): void {
+  process.stderr.write(`${plainText(text, 2000)}\n`)
+}

@@ -29,6 +29,12 @@ export class ProgressBar {
     this.stream.write(CLEAR_LINE + plainText(parts.filter(Boolean).join('  '), (this.stream.columns || 80) - 1))
   }
 
+  /** Prints a line that stays. */
+  say = (text: string): void => {
+    this.clear()
+    this.stream.write(`${plainText(text, 2000)}\n`)
+  }
+
   /** Erases the line. Call it before printing anything else; a later `update` draws it again. */
   clear(): void {
     if (Number.isFinite(this.drawnAt)) this.stream.write(CLEAR_LINE)

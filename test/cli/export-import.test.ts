@@ -2,6 +2,7 @@ import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { text } from 'node:stream/consumers'
+import { gzipSync } from 'node:zlib'
 import { expect, onTestFinished, test } from 'vitest'
 import { installation } from '../support/bot.js'
 import { testDatabase } from '../support/database.js'
@@ -36,6 +37,16 @@ test('what is imported comes out again exactly, and a bad line costs only itself
   expect(newest.stdout).toBe(jsonLines(notes.slice(-2)))
   expect(again.stdout).toBe('0 stored, 450 already in the archive, 0 rejected\n')
 
+  const packed = gzipSync(JSON.stringify([null, ...makeEvents(3)], null, 2))
+  expect(await site.run(['import'], packed.subarray(0, -4))).toMatchObject({
+    code: 2,
+    stderr: expect.stringMatching(/^line 2: .*\n.*cut short.*The 3 events before that are in the archive\n$/),
+  })
+  expect(await site.run(['import', '--strict'], packed)).toMatchObject({
+    code: 1,
+    stdout: '0 stored, 3 already in the archive, 1 rejected\n',
+  })
+
   const cutShort = site.launch(['export'])
   cutShort.stdout.once('data', () => cutShort.stdout.destroy())
   expect(await Promise.all([text(cutShort.stderr), once(cutShort, 'exit')])).toEqual(['', [0, null]])
@@ -46,7 +57,7 @@ test('mistakes and a full archive get one line that says what to change', async 
   const results = await Promise.all([
     site.run(['import', 'missing.jsonl']),
     site.run(['export', '--filter', '{kinds:[1]}']),
-    site.run(['import'], Buffer.from('1f8b0800', 'hex')),
+    site.run(['import'], Buffer.from('fd377a58', 'hex')),
     site.run(['import'], jsonLines(makeEvents(1))),
   ])
   expect(results.map(({ code, stderr }) => [code, stderr])).toEqual([
