@@ -1,6 +1,7 @@
 import { z } from 'zod'
 import { now } from '../src/runtime/clock.js'
 import { checkSchema } from '../src/shapes/check.js'
+import { leftOutSchema } from '../src/shapes/person.js'
 import { typedInteger } from '../src/shapes/typed-input.js'
 import { defineJob, omittedSchema, relayInputs } from './define.js'
 
@@ -16,7 +17,7 @@ export const checkRelay = defineJob({
   params: z.object({
     max_age: typedInteger(0, 31_536_000).default(60).describe('Seconds that a stored check may be old; 0 checks anew'),
   }),
-  result: z.object({ relays: z.array(checkSchema), omitted: omittedSchema }),
+  result: z.object({ relays: z.array(checkSchema), omitted: omittedSchema, leftOut: leftOutSchema }),
 
   // Requests that one stored check can answer cost the relay one dial.
   targets: (urls, { max_age }) =>

@@ -38,12 +38,12 @@ export function relayInputs(max: number): z.ZodType<string[]> {
   const distinct = typedList(typedRelayUrl, max, 'relay, such as wss://relay.example.com').transform((urls) => [
     ...new Set(urls),
   ])
-  return inputValues(distinct, `1 to ${max} relay URLs, an event that lists relays, or a job`)
+  return inputValues(distinct, `1 to ${max} relay URLs, a person, an event that lists relays, or a job`)
 }
 
 export const oneRelay: z.ZodType<string> = inputValues(
   z.tuple([typedRelayUrl], 'give one relay, such as wss://relay.example.com').transform(([url]) => url),
-  'one relay URL, an event that lists relays, or a job',
+  'one relay URL, a person, an event that lists relays, or a job',
 )
 
 export const omittedSchema = z.int().optional().describe('Relays that the input named beyond the most that are taken')

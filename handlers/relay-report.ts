@@ -1,4 +1,5 @@
 import { z } from 'zod'
+import { leftOutSchema } from '../src/shapes/person.js'
 import { relayReportSchema, reportQuerySchema } from '../src/shapes/relay-state.js'
 import { defineJob, fewer, oneRelay } from './define.js'
 
@@ -11,6 +12,7 @@ export const relayReport = defineJob({
   maxRelays: 1,
   params: reportQuerySchema.omit({ url: true }),
   result: relayReportSchema.extend({
+    leftOut: leftOutSchema,
     truncated: z.literal(true).optional().describe('The oldest history was left out, to fit in an event'),
   }),
 

@@ -3,6 +3,7 @@ import type { NostrEvent } from '../src/nostr/event.js'
 import { now } from '../src/runtime/clock.js'
 import { Problem } from '../src/runtime/problem.js'
 import { digestOf, NDJSON } from '../src/shapes/event-chunks.js'
+import { leftOutSchema } from '../src/shapes/person.js'
 import { type Gap, syncSchema } from '../src/shapes/sync-report.js'
 import { typedInteger, typedList, typedPubkey, typedRelayUrl, typedTime, typedWord } from '../src/shapes/typed-input.js'
 import { visibleIds } from '../src/store/archive/visibility.js'
@@ -57,6 +58,7 @@ export const syncRange = defineJob({
     delivery: deliverySchema.optional(),
     republished: republishedSchema.optional(),
     omitted: omittedSchema,
+    leftOut: leftOutSchema,
   }),
 
   precheck({ params: { since = 0, until = now() } }) {

@@ -1,6 +1,7 @@
 import { z } from 'zod'
 import { DAY, now } from '../src/runtime/clock.js'
 import { Problem } from '../src/runtime/problem.js'
+import { leftOutSchema } from '../src/shapes/person.js'
 import { typedFutureTime } from '../src/shapes/typed-input.js'
 import { insertWatches, lockWatches, type WatchLoad, watchLoad } from '../src/store/jobs/watches.js'
 import { defineJob, omittedSchema, relayInputs } from './define.js'
@@ -39,6 +40,7 @@ export const watchRelay = defineJob({
     until: z.int(),
     online: z.record(z.string(), z.boolean().nullable()).describe('By URL, as the watch begins'),
     omitted: omittedSchema,
+    leftOut: leftOutSchema,
   }),
 
   precheck: async ({ id, customer, input }, { db }) => refuseBeyondLimits(await watchLoad(db.sql, id, customer, input)),

@@ -1,4 +1,4 @@
-import { neventEncode, noteEncode, npubEncode } from 'nostr-tools/nip19'
+import { neventEncode, noteEncode, nprofileEncode, npubEncode } from 'nostr-tools/nip19'
 import { describe, expect, test } from 'vitest'
 import { now } from '../../src/runtime/clock.js'
 import { decrypt, encryptedRequest, isFinal, makeRequest, statusOf, tag } from '../support/customer.js'
@@ -117,6 +117,26 @@ describe.concurrent('inputs', () => {
     )
     home[0].add(list)
     expect(await client.ask(5760, [['i', list.id, 'event']])).toMatchObject({ relays: { length: 10 }, omitted: 3 })
+  })
+
+  test('a person stands for their newest relay list, and whatever is left out is named', async () => {
+    const [key, first, second, hinted] = [makeKey(), await relay(), await relay(), await relay()]
+    const listing = (urls, created_at) =>
+      makeEvent({ kind: 10002, created_at, tags: urls.map((url) => ['r', url]) }, key)
+    expect(await client.ask(5760, [['i', npubEncode(key.pubkey)]])).toMatch(/^not-found: no relay list/)
+    home[0].add(listing([first.url, 'ws://10.0.0.1', 'my relay', second.url], 1000))
+    for (const person of [npubEncode(key.pubkey), key.pubkey]) {
+      const result = await client.ask(5760, [['i', person]])
+      expect(urlsOf(result)).toEqual([first.url, second.url])
+      expect(result.leftOut.map(({ url }) => url)).toEqual(['my relay', 'ws://10.0.0.1/'])
+    }
+    expect((await client.ask(5761, [['i', key.pubkey]])).leftOut).toContainEqual({
+      url: `${second.url}/`,
+      reason: 'the job takes one relay',
+    })
+    hinted.add(listing([second.url], 2000))
+    const pointer = nprofileEncode({ pubkey: key.pubkey, relays: [hinted.url] })
+    expect(urlsOf(await client.ask(5760, [['i', pointer]]))).toEqual([second.url])
   })
 
   test('find-relays chains into check-relay, also when the second request comes first', async () => {

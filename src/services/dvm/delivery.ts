@@ -45,6 +45,16 @@ export class Delivery {
     return contents?.length
   }
 
+  async signedChunks(): Promise<NostrEvent[]> {
+    const { replies, thread } = this
+    await this.lastProgress
+    const partials: NostrEvent[] = []
+    // Chunks share one date: a second each would carry the last of them too far into the future for relays.
+    if (this.chunks.length > 0) thread.dated = Math.max(now(), thread.dated + 1)
+    for (const chunk of this.chunks) partials.push(await replies.sign(thread, chunk, thread.dated))
+    return partials
+  }
+
   async finish<Result>(whole: Result, shrink: (result: Result) => Result | undefined): Promise<void> {
     const { replies, thread } = this
     const fitting = (result: Result | undefined): Draft => {
@@ -54,11 +64,7 @@ export class Delivery {
     }
     const draft = fitting(whole)
 
-    await this.lastProgress
-    const partials: NostrEvent[] = []
-    // Chunks share one date: a second each would carry the last of them too far into the future for relays.
-    if (this.chunks.length > 0) thread.dated = Math.max(now(), thread.dated + 1)
-    for (const chunk of this.chunks) partials.push(await replies.sign(thread, chunk, thread.dated))
+    const partials = await this.signedChunks()
     const answer = await replies.sign(thread, draft)
     const success = await replies.feedback(thread, { status: 'success' })
     await replies.finish(thread, 'done', answer, [...partials, answer, success])

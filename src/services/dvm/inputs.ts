@@ -3,15 +3,20 @@ import { z } from 'zod'
 import { fetchStored } from '../../net/stored-events.js'
 import type { NostrEvent } from '../../nostr/event.js'
 import { cipherOf, type JobInput } from '../../nostr/job-request.js'
+import { listedRelays, RELAY_LIST } from '../../nostr/relay-list.js'
 import { normalizeRelayUrl } from '../../nostr/relay-url.js'
 import { Problem } from '../../runtime/problem.js'
 import { withSignal } from '../../runtime/signals.js'
+import { plainText } from '../../runtime/text.js'
 import { parseOrRefuse } from '../../shapes/parse-or-refuse.js'
+import { type LeftOut, typedPerson } from '../../shapes/person.js'
 import { typedEventId } from '../../shapes/typed-input.js'
 import { eventsById } from '../../store/archive/events.js'
 import { visibleIds } from '../../store/archive/visibility.js'
 import { loadJob } from '../../store/jobs/jobs.js'
 import type { Context } from '../context.js'
+import { findList, validUrls } from '../list-search.js'
+import type { Job } from './job.js'
 import type { Thread } from './replies.js'
 
 /** A chained request may overtake the one it builds on. */
@@ -19,6 +24,9 @@ const UNKNOWN_JOB_PATIENCE_MS = 10_000
 const OPEN_JOB_PATIENCE_MS = 3_600_000
 const MAX_REFERENCES = 10
 const MAX_HINTS = 3
+/** So that the names leave room for the result. */
+const MAX_NAMED = 50
+const MAX_NAME_LENGTH = 200
 
 const withUrl = z.object({ url: z.string() })
 const relaysInResult = z.union([
@@ -28,11 +36,18 @@ const relaysInResult = z.union([
   withUrl.transform(({ url }) => [url]),
 ])
 
-const validUrls = (texts: string[]): string[] =>
-  texts.map((text) => normalizeRelayUrl(text, 'harvested')).flatMap((parsed) => ('url' in parsed ? [parsed.url] : []))
-
 const isReference = ({ type, value }: JobInput): boolean =>
   type === 'event' || type === 'job' || /^(nostr:)?(note|nevent)1\w{50,}$/i.test(value.trim())
+
+const isPerson = (input: JobInput): boolean =>
+  !isReference(input) && /^((nostr:)?(npub|nprofile)1\w+|[0-9a-f]{64})$/i.test(input.value.trim())
+
+export interface Resolved {
+  inputs: JobInput[]
+  /** How many relays were named beyond the most that the job takes. */
+  omitted: number
+  leftOut: LeftOut[]
+}
 
 type Reference = JobInput & { id: string }
 
@@ -43,10 +58,10 @@ function hintsOf({ value, relay }: Reference): string[] {
 
 function relaysIn(event: NostrEvent | undefined): string[] {
   if (!event) throw new Problem('not-found', 'the input event was not found; name a relay that has it in the i tag')
-  return validUrls(event.tags.flatMap(([name, value]) => ((name === 'r' || name === 'relay') && value ? [value] : [])))
+  return listedRelays(event)
 }
 
-/** Turns a job's `event` and `job` inputs into the relays that they name. */
+/** Turns the people, events and jobs in a job's input into the relays that they name. */
 export class RelayInputs {
   constructor(
     private readonly context: Context,
@@ -56,15 +71,23 @@ export class RelayInputs {
 
   /** Undefined while a job that it builds on has not finished. */
   async resolve(
-    inputs: JobInput[],
-    max: number,
+    given: JobInput[],
+    { maxRelays: max, writesForCustomer }: Pick<Job, 'maxRelays' | 'writesForCustomer'>,
     thread: Thread,
     signal: AbortSignal,
-  ): Promise<{ inputs: JobInput[]; omitted: number } | undefined> {
-    const references = inputs.filter(isReference)
-    if (references.length === 0) return { inputs, omitted: 0 }
-    if (references.length > MAX_REFERENCES) throw new Problem('invalid', `give at most ${MAX_REFERENCES} inputs`)
+  ): Promise<Resolved | undefined> {
+    const inputs = given.length === 0 && writesForCustomer ? [{ value: thread.request.pubkey, type: 'text' }] : given
+    const [references, people] = [inputs.filter(isReference), inputs.filter(isPerson)]
+    const direct = inputs.filter((input) => !references.includes(input) && !people.includes(input))
+    if (!max || direct.length === inputs.length) return { inputs, omitted: 0, leftOut: [] }
+    if (references.length + people.length > MAX_REFERENCES) {
+      throw new Problem('invalid', `give at most ${MAX_REFERENCES} inputs`)
+    }
     const named = references.map((input) => ({ ...input, id: parseOrRefuse(typedEventId, input.value, 'input: ') }))
+    const persons = people.map(({ value, relay }) => {
+      const { pubkey, hints } = parseOrRefuse(typedPerson, value, 'input: ')
+      return { pubkey, hints: relay ? [relay, ...hints] : hints }
+    })
     // Jobs first: while one is waited for, this runs again and again.
     const fromJobs = await Promise.all(named.map(({ id, type }) => (type === 'job' ? this.fromJob(id, thread) : [])))
     if (fromJobs.includes(undefined)) return undefined
@@ -74,16 +97,46 @@ export class RelayInputs {
       signal,
     )
     const lists = named.map(({ id, type }, index) => (type === 'job' ? fromJobs[index] : relaysIn(events.get(id))))
-    // One private address in somebody's relay list must not cost the rest.
-    const urls = [...new Set(lists.flatMap((list) => list ?? []))].filter((url) => !this.context.dialer.screen(url))
-    const direct = inputs.filter((input) => !isReference(input))
-    if (urls.length + direct.length === 0)
-      throw new Problem('not-found', 'the input names no relay that can be dialled')
-    const taken = urls.slice(0, Math.max(0, max - direct.length))
-    return {
-      inputs: [...direct, ...taken.map((value) => ({ value, type: 'url' }))],
-      omitted: urls.length - taken.length,
+    const search = { mayDial: this.mayDial, signal }
+    const relayLists = await Promise.all(
+      persons.map((person) => findList(this.context, person, { kind: RELAY_LIST, what: 'relay list' }, search)),
+    )
+    const listed = relayLists.flatMap((list) => listedRelays(list, writesForCustomer ? 'write' : 'any'))
+    return this.choose(direct, [...lists.flatMap((list) => list ?? []), ...listed], max, signal)
+  }
+
+  /** Fills the room that `direct` leaves. One bad address in somebody's relay list must not cost the rest. */
+  private async choose(direct: JobInput[], texts: string[], max: number, signal: AbortSignal): Promise<Resolved> {
+    const { dialer } = this.context
+    const leftOut: LeftOut[] = []
+    const leave = (url: string, reason: string): void =>
+      void leftOut.push({ url: plainText(url, MAX_NAME_LENGTH), reason })
+    for (const text of new Set(texts)) {
+      const parsed = normalizeRelayUrl(text, 'harvested')
+      if ('reason' in parsed) leave(text, `not a relay URL: ${parsed.reason}`)
     }
+    const given = validUrls(
+      direct.map(({ value }) => value),
+      'typed',
+    )
+    const urls = validUrls(texts).filter((url) => !given.includes(url))
+    // Only so many names are looked up, however long the list.
+    const blocked = await Promise.all(
+      urls.map((url, index) => (index < max + MAX_REFERENCES ? dialer.vet(url, signal) : dialer.screen(url))),
+    )
+    const inputs = [...direct]
+    let omitted = 0
+    for (const [index, url] of urls.entries()) {
+      if (blocked[index]) leave(url, blocked[index].message)
+      else if (inputs.length < max) inputs.push({ value: url, type: 'url' })
+      else {
+        omitted++
+        leave(url, max === 1 ? 'the job takes one relay' : `the job takes ${max} relays`)
+      }
+    }
+    if (inputs.length > 0) return { inputs, omitted, leftOut: leftOut.slice(0, MAX_NAMED) }
+    const cause = leftOut[0] ? ` (${leftOut[0].url}: ${leftOut[0].reason})` : ''
+    throw new Problem('not-found', `the input names no relay that can be dialled${cause}`)
   }
 
   private async fromJob(id: string, { request, receivedMs }: Thread): Promise<string[] | undefined> {

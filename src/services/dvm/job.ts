@@ -6,7 +6,7 @@ export interface Call<Input, Params> {
   customer: string
   input: Input
   params: Params
-  /** Relays that an `event` or `job` input named beyond the most that the job takes. */
+  /** Relays that a person, event or job in the input named beyond the most that the job takes. */
   omitted: number
   /** The MIME type that the customer asked for. */
   output?: string
@@ -18,6 +18,8 @@ export interface Call<Input, Params> {
   signal: AbortSignal
   /** Tells the customer how far it is. Call it as often as you like: it is sent every few seconds at most. */
   progress(text: string): void
+  /** For a relay that was not known in time for `targets`: counts a dial of its host, or says that none is left. */
+  mayDial(url: string): boolean
   /** Sends lines ahead of the result, and says in how many events; undefined, with nothing sent, if they are too many. */
   sendLines(pages: AsyncIterable<string[]>, isGzip: boolean): Promise<number | undefined>
 }
@@ -28,6 +30,15 @@ export interface Target {
   sharedAs?: string
 }
 
+/** In place of a result, while the work goes on without a worker. The job's `resume` is then asked now and again. */
+export class Later<Result> {
+  constructor(
+    /** It is stored in the queue, as JSON. */
+    readonly soFar: Result,
+    readonly progress: string,
+  ) {}
+}
+
 export interface Job<Abilities = never, Input = unknown, Params extends z.ZodObject = z.ZodObject, Result = unknown> {
   name: string
   kind: number
@@ -36,8 +47,10 @@ export interface Job<Abilities = never, Input = unknown, Params extends z.ZodObj
   lane: 'quick' | 'check' | 'sync'
   /** Parses the `i` tags, given as `{value, type}`. Its description is shown as help. */
   input: z.ZodType<Input>
-  /** Set when the inputs are relay URLs, to the most it takes. `event` and `job` inputs are then resolved to URLs. */
+  /** Set when the inputs are relay URLs, to the most it takes. People, events and jobs are then resolved to URLs. */
   maxRelays?: number
+  /** A person stands for their write relays only, and no input stands for the customer. */
+  writesForCustomer?: boolean
   params: Params
   result: z.ZodType<Result>
   /** For the guard and the limits on each host, which are applied before any payment. */
@@ -48,7 +61,8 @@ export interface Job<Abilities = never, Input = unknown, Params extends z.ZodObj
     abilities: Abilities,
   ): unknown
   /** Throws a Problem to refuse. It runs again if the process dies before the result is stored. */
-  run(call: Call<Input, z.output<Params>>, abilities: Abilities): Promise<Result>
+  run(call: Call<Input, z.output<Params>>, abilities: Abilities): Promise<Result | Later<NoInfer<Result>>>
+  resume?(id: string, soFar: Result, abilities: Abilities): Promise<Result | Later<NoInfer<Result>>>
   /** A smaller form of a result that does not fit in an event. It is applied until one does. */
   shrink?(result: Result, params: z.output<Params>): Result | undefined
 }

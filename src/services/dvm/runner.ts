@@ -5,18 +5,21 @@ import { now } from '../../runtime/clock.js'
 import { codeOf, Problem } from '../../runtime/problem.js'
 import { withSignal } from '../../runtime/signals.js'
 import { parseOrRefuse } from '../../shapes/parse-or-refuse.js'
-import { claimStranded, loadJob, markForwarded, type NewJob, type StoredJob } from '../../store/jobs/jobs.js'
+import type { LeftOut } from '../../shapes/person.js'
+import { claimStranded, loadJob, markDated, markForwarded, type NewJob, type StoredJob } from '../../store/jobs/jobs.js'
 import type { Context } from '../context.js'
 import { Allowance } from './allowance.js'
 import { Delivery } from './delivery.js'
 import { RelayInputs } from './inputs.js'
-import type { Job, Target } from './job.js'
+import { type Job, Later, type Target } from './job.js'
 import type { Payments } from './payments.js'
 import type { Replies, Thread } from './replies.js'
 import { firstLane, type JobTask, type Lane, queueJob, SYNCS_FOR_A_CUSTOMER } from './tasks.js'
 
 const STRANDED_MS = 3000
 const TURN_SECONDS = 3
+/** A job that goes on without a worker is looked at again after a tenth of its age, within these bounds. */
+const RESUME_SECONDS = { least: 1, most: 60 }
 /** Starts after which `unavailable` is the answer. */
 const MAX_UNAVAILABLE = 2
 /** A job that throws is given up after this many starts; one that never gets to throw, just before the queue would. */
@@ -78,7 +81,7 @@ export class Runner<Abilities> {
     this.running.set(task.id, cancelled)
     try {
       const stored = known ?? (await loadJob(this.context.db.sql, task.id))
-      if (stored?.state !== 'queued' || (stored.isForwarded && lane !== 'sync')) return
+      if (stored?.state !== 'queued' || (stored.isForwarded && lane !== 'sync' && !task.later)) return
       if (lane === 'sync' && !this.takeTurn(stored.request)) {
         return await queueJob(this.context.queue, this.context.db.sql, lane, task, now() + TURN_SECONDS)
       }
@@ -119,16 +122,23 @@ export class Runner<Abilities> {
     return new Problem('unavailable', 'the job failed inside the bot; try again later')
   }
 
-  private async advance({ task, lane, stored, thread, signal }: Attempt): Promise<void> {
+  private async advance(attempt: Attempt): Promise<void> {
+    const { task, lane, stored, thread, signal } = attempt
     const { config, db, log, queue } = this.context
     const { request, order } = thread
     const job = this.jobs.find(({ kind }) => kind === request.kind)
     if (!job) throw new Problem('unavailable', 'this job is not offered')
     if (!order) throw new Problem('invalid', "cannot read the content; encrypt a JSON list of tags to the bot's key")
     const params = parseOrRefuse(job.params, order.params, 'param ')
-    const resolved = job.maxRelays
-      ? await this.relayInputs.resolve(order.inputs, job.maxRelays, thread, signal)
-      : { inputs: order.inputs, omitted: 0 }
+    const delivery = new Delivery(this.replies, thread, (err) => log.debug({ err }, 'progress was not sent'))
+    const conclude = async (outcome: unknown): Promise<void> => {
+      // What an interrupted handler returns is not the answer.
+      signal.throwIfAborted()
+      if (outcome instanceof Later) await this.postpone(attempt, delivery, outcome)
+      else await delivery.finish(outcome, (larger) => job.shrink?.(larger, params))
+    }
+    if (task.later) return conclude(await job.resume?.(task.id, task.later.soFar, this.abilities))
+    const resolved = await this.relayInputs.resolve(order.inputs, job, thread, signal)
     if (!resolved)
       return queueJob(queue, db.sql, lane, task, now() + (Date.now() - stored.receivedMs < 60_000 ? 1 : 10))
     const input = parseOrRefuse(job.input, resolved.inputs, 'input: ')
@@ -151,7 +161,6 @@ export class Runner<Abilities> {
       })
     }
 
-    const delivery = new Delivery(this.replies, thread, (err) => log.debug({ err }, 'progress was not sent'))
     const result = await job.run(
       {
         ...asked,
@@ -161,13 +170,26 @@ export class Runner<Abilities> {
         isPrivate,
         signal,
         progress: delivery.progress,
+        mayDial: (url) => isAdmin || this.mayDial(url),
         sendLines: delivery.sendLines,
       },
       this.abilities,
     )
-    // What an interrupted handler returns is not the answer.
-    signal.throwIfAborted()
-    await delivery.finish(result, (larger) => job.shrink?.(larger, params))
+    await conclude(naming(resolved.leftOut, result))
+  }
+
+  /** Gives the worker back. Chunks go out now, since only this run has them. */
+  private async postpone({ task, thread }: Attempt, delivery: Delivery, later: Later<unknown>): Promise<void> {
+    const { db, queue } = this.context
+    const chunks = await delivery.signedChunks()
+    if (later.progress !== task.later?.progress) await this.replies.processing(thread, later.progress)
+    const age = (Date.now() - thread.receivedMs) / 1000
+    const wait = Math.min(Math.max(age / 10, RESUME_SECONDS.least), RESUME_SECONDS.most)
+    await db.sql.begin(async (sql) => {
+      if (chunks.length > 0) await this.replies.store(sql, thread, chunks)
+      await markDated(sql, task.id, thread.dated)
+      await queueJob(queue, sql, 'quick', { ...task, later }, Date.now() / 1000 + wait)
+    })
   }
 
   private async admit(targets: Target[], signal: AbortSignal): Promise<void> {
@@ -185,6 +207,14 @@ export class Runner<Abilities> {
   private mayDial(url: string, sharedAs?: string): boolean {
     return this.hosts.take(hostOf(url), this.context.config.dvm.rate_limit.per_host_per_minute, sharedAs)
   }
+}
+
+/** Every job that takes relays names those that were left out of its input. */
+function naming(leftOut: LeftOut[], outcome: unknown): unknown {
+  if (leftOut.length === 0) return outcome
+  return outcome instanceof Later
+    ? new Later(naming(leftOut, outcome.soFar), outcome.progress)
+    : { ...(outcome as object), leftOut }
 }
 
 function expired(): Problem {

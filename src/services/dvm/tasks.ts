@@ -7,6 +7,8 @@ export type Lane = Job['lane']
 export interface JobTask {
   id: string
   priority: number
+  /** What the job gave as `Later`. */
+  later?: { soFar: unknown; progress: string }
 }
 
 /** Jobs that one process runs at once. */

@@ -1,0 +1,45 @@
+// People's replaceable events, and the relays that collect them.
+import type postgres from 'postgres'
+import type { NostrEvent } from '../../nostr/event.js'
+import { RELAY_LIST } from '../../nostr/relay-list.js'
+import { type EventRow, eventFields, rowToEvent } from '../archive/events.js'
+import { isVisible } from '../archive/visibility.js'
+import type { Sql } from '../database.js'
+
+/** Lists whose sightings say which relays collect them. */
+const SAMPLED_LISTS = 1000
+
+/** `events.address` of a replaceable event, from a hex key. */
+export function replaceableAddress(sql: Sql, kind: number, pubkey: postgres.Fragment): postgres.Fragment {
+  return sql`sha256(convert_to(${`${kind}:`}::text || ${pubkey} || ':', 'UTF8'))`
+}
+
+/** The version in force for each of the authors who has one that a stranger may see. */
+export async function currentLists(sql: Sql, kind: number, authors: string[]): Promise<NostrEvent[]> {
+  const rows = await sql<EventRow[]>`
+    select ${eventFields(sql)} from unnest(${authors}::text[]) author, lateral (
+      select * from events where address = ${replaceableAddress(sql, kind, sql`author`)}
+      order by created_at desc, id limit 1
+    ) e where ${isVisible(sql, { pubkeys: [], publicUrl: null })}`
+  return rows.map(rowToEvent)
+}
+
+/**
+ * Where to ask for a stranger's list: the living relays on which most of the newest relay lists were seen, and while
+ * there are too few of those, the relays that were known first.
+ */
+export async function listCollectors(sql: Sql, limit: number): Promise<string[]> {
+  const rows = await sql<{ url: string }[]>`
+    select url from (
+      (select a.url, count(*) as lists, a.id
+        from (select id from events where kind = ${RELAY_LIST} order by created_at desc limit ${SAMPLED_LISTS}) e
+        join events_relays seen on seen.event_id = e.id
+        join archive_relays a on a.id = seen.relay_id and not a.private
+        where not exists (select from relays r where r.url = a.url and not r.online)
+        group by a.url, a.id)
+      union all
+      (select url, 0, id from relays
+        where network = 'clearnet' and not alias and coalesce(online, source = 'seed') order by id limit ${limit})
+    ) found group by url order by max(lists) desc, min(id) limit ${limit}`
+  return rows.map(({ url }) => url)
+}
