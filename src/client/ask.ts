@@ -14,7 +14,7 @@ import { now } from '../runtime/clock.js'
 import { PROBLEM_CODES, Problem } from '../runtime/problem.js'
 import { suggest } from '../runtime/suggest.js'
 import { Chunks } from './chunks.js'
-import { exchange } from './exchange.js'
+import { sendRequest } from './send-request.js'
 
 type AnyJob = (typeof jobs)[number]
 export type JobName = AnyJob['name']
@@ -121,7 +121,7 @@ export async function ask<Name extends JobName>(name: Name, options: AskOptions)
   let answer: Answer<Name> | undefined
 
   const dialer = new Dialer(options.network ?? buildConfig([]).network)
-  return exchange({ ...options, dialer, signer, request, kinds }, async (event, expectMore) => {
+  return sendRequest({ ...options, dialer, signer, request, kinds }, async (event, expectMore) => {
     const isEncrypted = encrypt && event.tags.some(([tag]) => tag === 'encrypted')
     const content = isEncrypted ? await signer.decrypt(encrypt, event.pubkey, event.content) : event.content
     if (event.kind !== FEEDBACK_KIND) {

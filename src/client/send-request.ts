@@ -14,7 +14,7 @@ import { plainText } from '../runtime/text.js'
 
 const OK_MS = 10_000
 
-interface Exchange {
+interface Sending {
   relays: string[]
   dialer: Dialer
   signer: Signer
@@ -32,8 +32,8 @@ interface Exchange {
  * It reconnects, so a long job outlives a restart of the relay or the bot. When `read` knows that more is due, it calls
  * `expectMore` with the error to give if nothing comes.
  */
-export async function exchange<T extends object>(
-  options: Exchange,
+export async function sendRequest<T extends object>(
+  options: Sending,
   read: (event: NostrEvent, expectMore: (otherwise: Problem) => void) => Promise<T | undefined>,
 ): Promise<T & { followed?: Promise<void> }> {
   const { relays, dialer, signer, request, kinds, provider, patienceMs = 30_000, signal } = options
