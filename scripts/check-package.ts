@@ -27,11 +27,19 @@ async function install(): Promise<void> {
 }
 
 async function checkTypes(): Promise<void> {
-  const use = `import { ask } from 'relaysonde'
+  const use = `import { type AskOptions, ask } from 'relaysonde'
+    import * as client from 'relaysonde/client'
     const { result } = await ask('sync-range', { relays: [] })
     export const found: number = result.found
     // @ts-expect-error
-    result.monitors`
+    result.monitors
+    const loose: AskOptions = { relays: [], params: {} as Record<string, string> }
+    await ask('locate', loose)
+    await client.ask('check-relay', { relays: [], params: { max_age: 0 } })
+    // @ts-expect-error
+    await client.ask('check-relay', { relays: [], params: { maxAge: 0 } })
+    // @ts-expect-error
+    await ask('check-relay', { relays: [], params: { max_age: 0, limit: 1 } })`
   writeFileSync(join(project.path, 'use.ts'), use)
   const types = ['--types', 'node', '--typeRoots', packagePath('node_modules/@types')]
   await run(packagePath('node_modules/.bin/tsc'), [
@@ -59,9 +67,10 @@ try {
   assert.deepEqual({ found, complete }, { found: 300, complete: true })
   assert.equal((await ask('list-monitors')).monitors[0].pubkey, bot.pubkey)
 
-  const client = `import { ask } from 'relaysonde'
+  const client = (entry: string): string => `import { ask } from '${entry}'
     console.log((await ask('check-relay', ${JSON.stringify({ relays: [bot.relayUrl], inputs: [relay.url] })})).result.relays[0].online)`
-  assert.equal(await run(process.execPath, ['--input-type=module', '-e', client]), 'true\n')
+  for (const entry of ['relaysonde', 'relaysonde/client'])
+    assert.equal(await run(process.execPath, ['--input-type=module', '-e', client(entry)]), 'true\n')
   const hasTypes = existsSync(join(project.path, 'node_modules/relaysonde/dist/src/client/index.d.ts'))
   if (hasTypes || !values.git || values.scripts) await checkTypes()
 

@@ -1,9 +1,12 @@
+import type { Answer, JobName } from '../src/client/browser.js'
 import type { Check } from '../src/shapes/check.js'
-import { type Answer, askForCheck } from './ask.js'
+import { askBot } from './ask.js'
 import { type Child, fill, h } from './dom.js'
 import { ms, shortKey } from './format.js'
-import { get } from './server.js'
 import { badge, relayLink, verdict } from './widgets.js'
+
+/** Above the longest time-out of a check over Tor. */
+const WAIT_MS = 150_000
 
 /** The three probes of a check side by side, and the reason for each that failed. */
 export function probes({ online, readable, writable, rtt, errors }: Check): Child {
@@ -25,7 +28,7 @@ export function probes({ online, readable, writable, rtt, errors }: Check): Chil
   ]
 }
 
-function proof({ event }: Answer): HTMLElement {
+export function proof({ event }: Pick<Answer<JobName>, 'event'>): HTMLElement {
   const summary = h(
     'summary',
     {},
@@ -53,10 +56,14 @@ export function checkBox(onChecked: () => void, url?: string): HTMLElement {
     submit.ariaDisabled = 'true'
     progress('Sending the job…')
     try {
-      const { pubkey } = await get('status')
-      if (!pubkey) throw new Error('the bot is still starting; try again shortly')
-      const answer = await askForCheck(input.value.trim(), pubkey, progress)
-      const { check } = answer
+      const answer = await askBot('check-relay', {
+        inputs: [{ value: input.value.trim(), type: 'url' }],
+        params: { max_age: 0 },
+        signal: AbortSignal.timeout(WAIT_MS),
+        onProgress: (words) => progress(words || 'The bot is checking…'),
+      })
+      const [check] = answer.result.relays
+      if (!check) throw new Error('the answer holds no check')
       fill(
         outcome,
         !url && [h('p', { class: 'subject' }, relayLink(check.url), verdict(check.online)), probes(check)],

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { type Command, Help } from 'commander'
 import { jobs } from '../../handlers/index.js'
-import type { Answer, AskOptions, Feedback, JobName, JobResult } from '../client/ask.js'
+import type { Answer, AskOptions, Feedback, JobName, JobResult } from '../client/index.js'
 import { isHex } from '../nostr/event.js'
 import type { JobInput } from '../nostr/job-request.js'
 import { parseSecretKey } from '../nostr/local-signer.js'
@@ -44,6 +44,13 @@ function jobsHelp(): string {
     ),
   ]
   return `\nJobs, with their input and params:\n${jobs.flatMap(describe).join('\n')}`
+}
+
+function jobNamed(name: string): (typeof jobs)[number] {
+  const job = jobs.find((known) => known.name === name)
+  const names = jobs.map((known) => known.name)
+  if (!job) throw new Problem('invalid', `no such job; ${suggest(name, names)}`)
+  return job
 }
 
 /** A provider ignores a param that it does not know, so a slip is caught here. */
@@ -141,7 +148,7 @@ export function askCommand(): Command {
     .addHelpText('after', jobsHelp)
     .action(async (typedName: string, inputs: string[], options: Options, command: Command) => {
       const settings = settingsOf(command)
-      const { ask, jobNamed } = await import('../client/ask.js')
+      const { ask } = await import('../client/index.js')
       const job = jobNamed(typedName)
       const { output: outputParam, ...params } = readParams(options.param ?? [], [
         ...Object.keys(job.params.shape),

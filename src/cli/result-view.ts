@@ -1,4 +1,4 @@
-import type { JobName, JobResult } from '../client/ask.js'
+import type { JobName, JobResult } from '../client/index.js'
 import { softwareName } from '../shapes/software.js'
 import { printChecks } from './check.js'
 import { type Cell, isoTime, printTable } from './output.js'

@@ -1,25 +1,17 @@
-import { randomBytes } from 'node:crypto'
-import { generateSecretKey } from 'nostr-tools/pure'
-import type { z } from 'zod'
-import { jobs } from '../../handlers/index.js'
-import { buildConfig } from '../config/load.js'
-import type { Config } from '../config/schema.js'
-import { Dialer } from '../net/dialer.js'
+import { bytesToHex, randomBytes } from '@noble/hashes/utils.js'
 import type { NostrEvent } from '../nostr/event.js'
 import { FEEDBACK_KIND, RESULT_KIND_OFFSET } from '../nostr/job-reply.js'
 import { type JobInput, orderTags } from '../nostr/job-request.js'
-import { localSigner } from '../nostr/local-signer.js'
-import type { Cipher, Signer } from '../nostr/signer.js'
+import { readPubkey } from '../nostr/nip19.js'
+import { normalizeRelayUrl } from '../nostr/relay-url.js'
+import type { Cipher } from '../nostr/signer.js'
 import { now } from '../runtime/clock.js'
-import { PROBLEM_CODES, Problem } from '../runtime/problem.js'
+import { messageOf, PROBLEM_CODES, Problem } from '../runtime/problem.js'
 import { suggest } from '../runtime/suggest.js'
 import { Chunks } from './chunks.js'
-import { sendRequest } from './send-request.js'
-
-type AnyJob = (typeof jobs)[number]
-export type JobName = AnyJob['name']
-export type JobResult<Name extends JobName> = z.output<Extract<AnyJob, { name: Name }>['result']>
-type ParamValue = string | number | boolean | (string | number)[]
+import { type CustomerSigner, customerSigner, keySigner, type UserSigner } from './customer-signer.js'
+import { JOB_TABLE, type JobName, type JobParams, type JobResult } from './job-table.js'
+import { type Platform, sendRequest, unlessAborted } from './send-request.js'
 
 export interface Feedback {
   status: string
@@ -32,19 +24,21 @@ export interface Feedback {
   event: NostrEvent
 }
 
-export interface AskOptions {
-  /** Relays on which the provider listens. */
+export interface AskOptions<Name extends JobName = JobName> {
+  /** Relays on which the provider listens, as URLs or bare hosts. */
   relays: string[]
-  /** The provider's public key, as hex. Without it the first answer from anyone is taken. */
+  /** The provider's public key, as an npub, nprofile or hex. Without it the first answer from anyone is taken. */
   provider?: string
   /** A string is sent as text. */
   inputs?: (string | JobInput)[]
-  params?: Record<string, ParamValue>
+  params?: JobParams<Name>
   /** `application/x-ndjson` makes `sync-range` send the events too. */
   output?: string
   /** Needs `provider`. */
   encrypt?: Cipher
-  /** The customer's key. Default: a new one. */
+  /** The customer, as a NIP-07 or NIP-46 signer. */
+  signer?: UserSigner
+  /** The customer's key, where there is no `signer`. Default: a new one. */
   secretKey?: Uint8Array
   /** How long to wait for the first reply, and for missing chunks. Default 30 s. In between, only `signal` ends it. */
   patienceMs?: number
@@ -53,8 +47,8 @@ export interface AskOptions {
   onFeedback?(feedback: Feedback): void
   /** Goes on calling `onFeedback` after the result, until `signal` aborts and so cancels it: for `watch-relay`. */
   follow?: boolean
-  /** Proxies and name servers. Default: none, and the system's. */
-  network?: Config['network']
+  /** A relay sent a reply that is forged, or not the provider's to this request. */
+  onIgnored?(): void
 }
 
 export interface Answer<Name extends JobName> {
@@ -68,30 +62,42 @@ export interface Answer<Name extends JobName> {
   followed?: Promise<void>
 }
 
-export function jobNamed(name: string): AnyJob {
-  const job = jobs.find((known) => known.name === name)
-  if (!job)
-    throw new Problem(
-      'invalid',
-      `no such job; ${suggest(
-        name,
-        jobs.map((known) => known.name),
-      )}`,
-    )
-  return job
+/** Sends a job and resolves to its verified answer. It rejects only with a `Problem`; a refusal has the provider's code. */
+export type Ask = <Name extends JobName>(name: Name, options: AskOptions<NoInfer<Name>>) => Promise<Answer<Name>>
+
+export function jobName(name: string): JobName {
+  if (Object.hasOwn(JOB_TABLE, name)) return name as JobName
+  throw new Problem('invalid', `no such job; ${suggest(name, Object.keys(JOB_TABLE))}`)
 }
 
-async function signRequest(kind: number, options: AskOptions, signer: Signer): Promise<NostrEvent> {
+/** A whole URL is dialled as it is written: its final slash or its query may matter to the relay. */
+function readRelay(text: string): string {
+  if (/^wss?:\/\//i.test(text) && URL.canParse(text)) return text
+  const parsed = normalizeRelayUrl(text, 'typed')
+  if ('url' in parsed) return parsed.url
+  throw new Problem('invalid', `relays: not a relay URL: ${parsed.reason}`)
+}
+
+function readRoute({ relays, provider }: AskOptions): Pick<AskOptions, 'relays' | 'provider'> {
+  if (!Array.isArray(relays) || relays.length === 0) throw new Problem('invalid', 'name a relay to send the job to')
+  const pubkey = provider ? readPubkey(provider.trim()) : undefined
+  if (provider && !pubkey) throw new Problem('invalid', 'provider: write a public key as an npub or 64 hex digits')
+  return { relays: [...new Set(relays.map(readRelay))], provider: pubkey }
+}
+
+async function signRequest(kind: number, options: AskOptions, signer: CustomerSigner): Promise<NostrEvent> {
   const { provider, encrypt, output } = options
   const inputs = (options.inputs ?? []).map((input) =>
     typeof input === 'string' ? { value: input, type: 'text' } : input,
   )
   const params = Object.fromEntries(
-    Object.entries(options.params ?? {}).map(([key, value]) => [key, [value].flat().map(String)]),
+    Object.entries(options.params ?? {}).flatMap(([key, value]) =>
+      value === undefined ? [] : [[key, [value].flat().map(String)]],
+    ),
   )
   const order = orderTags({ inputs, params, output })
   // Without the nonce, asking twice within a second would be one event, and so one job.
-  const tags = [...(provider ? [['p', provider]] : []), ['nonce', randomBytes(4).toString('hex')]]
+  const tags = [...(provider ? [['p', provider]] : []), ['nonce', bytesToHex(randomBytes(4))]]
   if (!encrypt) return signer.sign({ kind, created_at: now(), tags: [...order, ...tags], content: '' })
   if (!provider) throw new Problem('invalid', "an encrypted request needs the provider's public key")
   const content = await signer.encrypt(encrypt, provider, JSON.stringify(order))
@@ -110,35 +116,64 @@ function problemOf(info: string): Problem {
   return new Problem(code ?? 'unavailable', code ? info.slice(code.length + 2) : info)
 }
 
-/** Sends a job and resolves to its verified answer. A refusal rejects with a `Problem` that has the provider's code. */
-export async function ask<Name extends JobName>(name: Name, options: AskOptions): Promise<Answer<Name>> {
-  const job = jobNamed(name)
-  const { encrypt, onFeedback } = options
-  const signer = localSigner(options.secretKey ?? generateSecretKey())
-  const request = await signRequest(job.kind, options, signer)
-  const kinds = [job.kind + RESULT_KIND_OFFSET, FEEDBACK_KIND]
-  const chunks = new Chunks()
-  let answer: Answer<Name> | undefined
+/** Whether a result has its job's shape. It is only checked, so that fields from a later version of the bot are kept. */
+type Fits = (name: JobName, result: object) => boolean
 
-  const dialer = new Dialer(options.network ?? buildConfig([]).network)
-  return sendRequest({ ...options, dialer, signer, request, kinds }, async (event, expectMore) => {
+const hasFields: Fits = (name, result) => JOB_TABLE[name].fields.every((field) => field in result)
+
+/** What the caller's own code throws is kept as the cause. */
+function calling<Args extends unknown[]>(callback?: (...args: Args) => void): (...args: Args) => void {
+  return (...args) => {
+    try {
+      callback?.(...args)
+    } catch (cause) {
+      throw new Problem('unavailable', messageOf(cause), { cause })
+    }
+  }
+}
+
+async function answerTo(platform: Platform, fits: Fits, name: JobName, given: AskOptions): Promise<Answer<JobName>> {
+  const { kind } = JOB_TABLE[jobName(name)]
+  const options = { ...given, ...readRoute(given), onIgnored: calling(given.onIgnored) }
+  const { encrypt } = options
+  const signer = customerSigner(options.signer ?? keySigner(options.secretKey), platform.verified)
+  const request = await unlessAborted(signRequest(kind, options, signer), options.signal)
+  const chunks = new Chunks(platform.verified)
+  let answer: Answer<JobName> | undefined
+
+  const read = async (event: NostrEvent, expectMore: (otherwise: Problem) => void): Promise<typeof answer> => {
     const isEncrypted = encrypt && event.tags.some(([tag]) => tag === 'encrypted')
     const content = isEncrypted ? await signer.decrypt(encrypt, event.pubkey, event.content) : event.content
     if (event.kind !== FEEDBACK_KIND) {
-      // Only checked, not parsed, so that fields from a later version of the bot are kept.
       const result = JSON.parse(content)
-      if (!job.result.safeParse(result).success) throw new Problem('unavailable', `the answer is not a ${name} result`)
+      if (!fits(name, Object(result))) throw new Problem('unavailable', `the answer is not a ${name} result`)
       answer ??= { result, event, request }
     } else if (!chunks.add(event, content)) {
       const feedback = readFeedback(event, content)
       if (feedback.status === 'error') throw problemOf(feedback.info)
-      onFeedback?.(feedback)
+      calling(options.onFeedback)(feedback)
     }
     const { delivery } = (answer?.result ?? {}) as JobResult<'sync-range'>
     if (!answer || !delivery || !('digest' in delivery)) return answer
-    const events = chunks.assemble(answer.event.pubkey, delivery)
+    const events = await chunks.assemble(answer.event.pubkey, delivery)
     if (events) return { ...answer, events }
     expectMore(new Problem('unavailable', `not all of the ${delivery.chunks} chunks arrived; ask on another relay`))
     return undefined
+  }
+  const kinds = [kind + RESULT_KIND_OFFSET, FEEDBACK_KIND]
+  return sendRequest(platform, { ...options, signer, request, kinds }, read).catch((error) => {
+    throw asProblem(error, 'unavailable', "the provider's reply cannot be read")
   })
+}
+
+function asProblem(error: unknown, code: Problem['code'], what: string): Problem {
+  return error instanceof Problem ? error : new Problem(code, `${what}: ${messageOf(error)}`)
+}
+
+export function askOn(platform: Platform, fits: Fits = hasFields): Ask {
+  const ask = (name: JobName, options: AskOptions): Promise<Answer<JobName>> =>
+    answerTo(platform, fits, name, options).catch((error) => {
+      throw asProblem(error, 'invalid', 'the options cannot be read')
+    })
+  return ask as Ask
 }

@@ -1,23 +1,26 @@
-import { once } from 'node:events'
 import { matchFilter } from 'nostr-tools/filter'
-import type { Dialer } from '../net/dialer.js'
-import type { RelayConnection } from '../net/relay-connection.js'
-import { SteadySocket } from '../net/steady-socket.js'
 import type { NostrEvent } from '../nostr/event.js'
-import { refusalPrefix } from '../nostr/relay-message.js'
-import type { Signer } from '../nostr/signer.js'
-import { now } from '../runtime/clock.js'
-import { Problem } from '../runtime/problem.js'
-import { publicUrl } from '../runtime/secrets.js'
-import { abortable, sharedController } from '../runtime/signals.js'
+import { now, within } from '../runtime/clock.js'
+import { messageOf, Problem } from '../runtime/problem.js'
 import { plainText } from '../runtime/text.js'
+import type { CustomerSigner } from './customer-signer.js'
+import { ReplyFeed } from './reply-feed.js'
+import type { Connect } from './web-socket.js'
 
-const OK_MS = 10_000
+const CANCEL_MS = 2000
+/** A signer may put the cancellation to its user, or be away. */
+const SIGN_MS = 15_000
+
+/** What differs between a browser and Node. */
+export interface Platform {
+  connect: Connect
+  /** The event, if its shape, id and signature are right. */
+  verified(value: unknown): NostrEvent | undefined
+}
 
 interface Sending {
   relays: string[]
-  dialer: Dialer
-  signer: Signer
+  signer: CustomerSigner
   request: NostrEvent
   /** Of the replies. */
   kinds: number[]
@@ -25,7 +28,24 @@ interface Sending {
   patienceMs?: number
   follow?: boolean
   signal?: AbortSignal
+  onIgnored?(): void
 }
+
+/** Settles as `work` does, unless the caller's signal aborts first. */
+export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const abort = (): void => {
+      const why = signal?.reason?.name === 'TimeoutError' ? 'no answer came in time' : 'the job was cancelled'
+      reject(new Problem('unavailable', why, { cause: signal?.reason }))
+    }
+    if (signal?.aborted) abort()
+    signal?.addEventListener('abort', abort)
+    work.then(resolve, reject).finally(() => signal?.removeEventListener('abort', abort))
+  })
+}
+
+/** Without its login or query, which may be a token. */
+const shown = (url: string): string => url.replace(/\/\/[^/]*@/, '//').replace(/[?#].*/, '')
 
 /**
  * Publishes a request and passes each verified reply to `read`, once and in order, until that gives a value or throws.
@@ -33,89 +53,77 @@ interface Sending {
  * `expectMore` with the error to give if nothing comes.
  */
 export async function sendRequest<T extends object>(
+  { connect, verified }: Platform,
   options: Sending,
   read: (event: NostrEvent, expectMore: (otherwise: Problem) => void) => Promise<T | undefined>,
 ): Promise<T & { followed?: Promise<void> }> {
-  const { relays, dialer, signer, request, kinds, provider, patienceMs = 30_000, signal } = options
-  if (relays.length === 0) throw new Problem('invalid', 'name a relay to send the job to')
+  const { relays, signer, request, kinds, provider, patienceMs = 30_000, signal } = options
   const filter = { kinds, '#e': [request.id], ...(provider ? { authors: [provider] } : {}) }
-  const closing = sharedController()
-  const connections = new Map<string, RelayConnection>()
-  const faults = new Map<string, string>()
   const seen = new Set<string>()
-  let silence: NodeJS.Timeout | undefined
+  let feeds: ReplyFeed[] = []
+  let silence: ReturnType<typeof setTimeout> | undefined
 
   const outcome = new Promise<T>((resolve, reject) => {
     const giveUp = (): void => {
-      const causes = [...faults].map(([url, fault]) => `${publicUrl(url)}: ${plainText(fault)}`).join('; ')
-      reject(new Problem('unavailable', causes || `no provider answered within ${patienceMs / 1000} s`))
+      const causes = feeds.flatMap(({ url, fault }) =>
+        fault === undefined ? [] : `${shown(url)}: ${plainText(fault)}`,
+      )
+      reject(new Problem('unavailable', causes.join('; ') || `no provider answered within ${patienceMs / 1000} s`))
     }
-    const fault = (url: string, reason: string): void => {
-      faults.set(url, reason)
-      if (seen.size === 0 && faults.size === relays.length) giveUp()
+    const onFault = (): void => {
+      if (seen.size === 0 && feeds.every((feed) => feed.fault !== undefined && !feed.hasTakenRequest)) giveUp()
     }
-    const submit = async (connection: RelayConnection): Promise<void> => {
-      connections.set(connection.url, connection)
-      faults.delete(connection.url)
-      const wait = { timeoutMs: OK_MS, signal: closing.signal }
-      let ok = await connection.publish(request, wait)
-      if (refusalPrefix(ok.reason) === 'auth-required' && (await connection.authenticate(signer, wait)).accepted) {
-        ok = await connection.publish(request, wait)
-      }
-      if (ok.accepted === false && refusalPrefix(ok.reason) !== 'duplicate') fault(connection.url, ok.reason)
+    const expectMore = (otherwise: Problem): void => {
+      clearTimeout(silence)
+      silence = setTimeout(reject, patienceMs, otherwise)
     }
-    const take = async (event: NostrEvent): Promise<void> => {
-      const value = await read(event, (otherwise) => {
-        clearTimeout(silence)
-        silence = setTimeout(reject, patienceMs, otherwise)
-      })
-      if (value !== undefined) resolve(value)
+    const take = async (value: unknown): Promise<void> => {
+      if (seen.has(String((value as { id?: unknown } | null)?.id))) return
+      const event = verified(value)
+      if (!event || !matchFilter(filter, event)) return options.onIgnored?.()
+      seen.add(event.id)
+      clearTimeout(silence)
+      const answer = await read(event, expectMore)
+      if (answer !== undefined) resolve(answer)
     }
-    silence = setTimeout(giveUp, patienceMs)
     let reading = Promise.resolve()
-    for (const url of relays) {
-      const socket = new SteadySocket(url, {
-        dialer,
-        signer,
-        signal: closing.signal,
-        isKnown: (id) => seen.has(id),
-        onListening: submit,
-        onLost: fault,
-      })
-      socket.send(JSON.stringify(['REQ', 'replies', filter]))
-      socket.onmessage = ({ data }) => {
-        const [type, , event] = JSON.parse(data)
-        if (type !== 'EVENT' || !matchFilter(filter, event)) return
-        seen.add(event.id)
-        clearTimeout(silence)
-        reading = reading.then(() => take(event)).catch(reject)
-      }
+    const onEvent = (value: unknown): void => {
+      reading = reading.then(() => take(value)).catch(reject)
     }
+    silence = setTimeout(giveUp, Math.min(patienceMs, 2 ** 31 - 1))
+    feeds = relays.map((url) => new ReplyFeed(url, { connect, signer, request, filter, onEvent, onFault }))
   })
 
+  const close = (): void => {
+    for (const feed of feeds) feed.close()
+  }
   const cancel = async (): Promise<void> => {
     const tags = [
       ['e', request.id],
       ['k', String(request.kind)],
     ]
-    const deletion = await signer.sign({ kind: 5, created_at: now(), tags, content: '' })
-    await Promise.all([...connections.values()].map((connection) => connection.publish(deletion, { timeoutMs: 2000 })))
+    const deletion = await within(SIGN_MS, signer.sign({ kind: 5, created_at: now(), tags, content: '' }))
+    if (!deletion) throw new Problem('restricted', 'the signer did not sign its cancellation in time')
+    await Promise.all(feeds.map((feed) => feed.publish(deletion, CANCEL_MS)))
   }
 
-  let followed: Promise<void> | undefined
   try {
-    const value = await (signal ? abortable(outcome, signal) : outcome)
-    if (options.follow && signal) {
-      followed = once(signal, 'abort')
-        .then(cancel)
-        .finally(() => closing.abort())
+    const value = await unlessAborted(outcome, signal)
+    if (!options.follow || !signal) {
+      close()
+      return value
     }
+    const followed = unlessAborted(new Promise<void>(() => {}), signal)
+      .catch(cancel)
+      .finally(close)
+    // A caller need not wait for it.
+    followed.catch(() => {})
     return { ...value, followed }
   } catch (error) {
-    if (signal?.aborted) await cancel()
-    throw error
+    const notCancelled = signal?.aborted ? await cancel().catch(messageOf) : undefined
+    close()
+    throw notCancelled ? new Problem('unavailable', `the job goes on, since ${notCancelled}`) : error
   } finally {
-    if (!followed) closing.abort()
     clearTimeout(silence)
   }
 }

@@ -1,4 +1,3 @@
-import { hash } from 'node:crypto'
 import type { NostrEvent } from 'nostr-tools/core'
 
 export type { NostrEvent }
@@ -36,14 +35,15 @@ export function shapeEvent(value: unknown): NostrEvent | string {
  * Whether the id is the hash of the event. Libraries disagree on control characters: most write `\u0001` as JSON does,
  * while NIP-01 says to leave them as they are. Both are taken, and neither text can be read as a different event.
  */
-export function hasRightId({ id, pubkey, created_at, kind, tags, content }: NostrEvent): boolean {
+export function hashesToId(event: NostrEvent, sha256: (text: string) => string): boolean {
+  const { id, pubkey, created_at, kind, tags, content } = event
   const json = JSON.stringify([0, pubkey, created_at, kind, tags, content])
-  if (hash('sha256', json) === id) return true
+  if (sha256(json) === id) return true
   if (!json.includes('\\u00')) return false
   const verbatim = json.replace(/\\(?:\\|u(00[01][0-9a-f]))/g, (match, code?: string) =>
     code ? String.fromCharCode(Number.parseInt(code, 16)) : match,
   )
-  return hash('sha256', verbatim) === id
+  return sha256(verbatim) === id
 }
 
 export function kindClass(kind: number): 'regular' | 'replaceable' | 'ephemeral' | 'addressable' {

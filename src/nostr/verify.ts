@@ -1,5 +1,6 @@
+import { hash } from 'node:crypto'
 import { createRequire } from 'node:module'
-import { hasRightId, type NostrEvent, shapeEvent } from './event.js'
+import { hashesToId, type NostrEvent, shapeEvent } from './event.js'
 
 export interface Verifier {
   name: 'bcrypto' | 'tiny-secp256k1'
@@ -40,6 +41,10 @@ export function verifier(): Verifier {
   chosen ??= nativeVerifier() ?? wasmVerifier()
   return chosen
 }
+
+const sha256 = (text: string): string => hash('sha256', text)
+
+export const hasRightId = (event: NostrEvent): boolean => hashesToId(event, sha256)
 
 /** Whether the signature is right for the id that the event claims. */
 export function hasRightSignature({ id, sig, pubkey }: NostrEvent, using: Verifier = verifier()): boolean {

@@ -11,8 +11,9 @@ export class Problem extends Error {
   constructor(
     readonly code: ProblemCode,
     message: string,
+    options?: ErrorOptions,
   ) {
-    super(message)
+    super(message, options)
   }
 }
 

@@ -1,12 +1,11 @@
-import { decode } from 'nostr-tools/nip19'
 import { z } from 'zod'
+import { readEventId, readPubkey } from '../nostr/nip19.js'
 import { normalizeRelayUrl } from '../nostr/relay-url.js'
 import { DAY, HOUR, MINUTE, now } from '../runtime/clock.js'
 import { plainText } from '../runtime/text.js'
 
 // Job params, query strings and command options all arrive as text. These schemas read it as people type it.
 
-const HEX_32_BYTES = /^[0-9a-f]{64}$/i
 const SPANS: Record<string, number> = { s: 1, m: MINUTE, h: HOUR, d: DAY, w: 7 * DAY, y: 365 * DAY }
 const ISO_TIME = /^(\d{4}-\d\d-\d\d)(?:[t ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(z|[+-]\d\d:?\d\d)?)?$/
 const WORDS = new Map([
@@ -24,26 +23,6 @@ export function typed<T>(read: (text: string) => T | undefined, hint: string): z
     context.addIssue(`cannot read ${quoted(text)}; write ${hint}`)
     return z.NEVER
   })
-}
-
-function decodeNip19(text: string): ReturnType<typeof decode> | undefined {
-  try {
-    return decode(text.toLowerCase().replace(/^nostr:/, ''))
-  } catch {
-    return undefined
-  }
-}
-
-function readPubkey(text: string): string | undefined {
-  const decoded = decodeNip19(text)
-  const hex = decoded?.type === 'npub' ? decoded.data : decoded?.type === 'nprofile' ? decoded.data.pubkey : text
-  return HEX_32_BYTES.test(hex) ? hex.toLowerCase() : undefined
-}
-
-function readEventId(text: string): string | undefined {
-  const decoded = decodeNip19(text)
-  const hex = decoded?.type === 'note' ? decoded.data : decoded?.type === 'nevent' ? decoded.data.id : text
-  return HEX_32_BYTES.test(hex) ? hex.toLowerCase() : undefined
 }
 
 function readTime(input: string, direction: 1 | -1): number | undefined {

@@ -1,8 +1,8 @@
 import { hash } from 'node:crypto'
-import { hasRightId, type NostrEvent, shapeEvent } from '../nostr/event.js'
+import { type NostrEvent, shapeEvent } from '../nostr/event.js'
 import { type Selection, selector } from '../nostr/selection.js'
 import type { Span } from '../nostr/spans.js'
-import { hasRightSignature } from '../nostr/verify.js'
+import { hasRightId, hasRightSignature } from '../nostr/verify.js'
 import { type EventColumns, joinColumns, toColumns } from './event-columns.js'
 
 export const MAX_EVENT_BYTES = 8 * 2 ** 20

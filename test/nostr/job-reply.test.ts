@@ -47,7 +47,7 @@ test('chunks hold every line once, in order, and each fits', async () => {
     fc.boolean(),
     async (pages, isGzip) => {
       const chunks = await packChunks(pages, isGzip, (content) => content.length <= 20_000)
-      expect(chunks.flatMap((chunk) => decodeChunk(chunk, isGzip))).toEqual(pages.flat())
+      expect((await Promise.all(chunks.map((chunk) => decodeChunk(chunk, isGzip)))).flat()).toEqual(pages.flat())
       expect(chunks.filter((chunk) => chunk.length > 20_000)).toEqual([])
     },
   )

@@ -2,9 +2,9 @@ import { hash } from 'node:crypto'
 import fc from 'fast-check'
 import { finalizeEvent, verifyEvent as referenceVerify } from 'nostr-tools/pure'
 import { expect, test } from 'vitest'
-import { addressOf, expirationOf, hasRightId, shapeEvent } from '../../src/nostr/event.js'
+import { addressOf, expirationOf, shapeEvent } from '../../src/nostr/event.js'
 import { peekEvent, splitEventFrame } from '../../src/nostr/event-head.js'
-import { hasRightSignature, verifier, verifyEvent, wasmVerifier } from '../../src/nostr/verify.js'
+import { hasRightId, hasRightSignature, verifier, verifyEvent, wasmVerifier } from '../../src/nostr/verify.js'
 import { forge, makeEvent, makeKey } from '../support/events.js'
 
 const good = makeEvent()

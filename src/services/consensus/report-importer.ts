@@ -1,7 +1,7 @@
 import { Counter } from 'prom-client'
-import { hasRightId, type NostrEvent } from '../../nostr/event.js'
+import type { NostrEvent } from '../../nostr/event.js'
 import { type Claims, readAnnouncement, readReport } from '../../nostr/monitor-dialects.js'
-import { hasRightSignature } from '../../nostr/verify.js'
+import { hasRightId, hasRightSignature } from '../../nostr/verify.js'
 import { DAY, now } from '../../runtime/clock.js'
 import { type ReportVersion, saveReports, selectVersions } from '../../store/consensus/monitor-reports.js'
 import {
