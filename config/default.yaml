@@ -16,6 +16,9 @@ http: # REST, the status page and the bot's own relay share one port
   port: 7760 # 0 takes any free port
   public_url: null # such as https://sonde.example.com, when a proxy is in front
 
+relay: # the bot's own
+  eose_hints: true # NIP-67, on which Nostrify and nostr-fetch stall; the path /plain never sends them
+
 nostr:
   relays: # home relays: jobs, results and announcements
     - wss://relay.damus.io

@@ -72,6 +72,7 @@ export const configSchema = section({
   }),
   storage: section({ max_size: size.nullable(), retention: duration.nullable() }),
   http: section({ host: z.string().min(1), port: whole(0, 65_535), public_url: httpUrl.nullable() }),
+  relay: section({ eose_hints: z.boolean() }),
   nostr: section({ relays: z.array(relayUrl), nip66_relays: z.array(relayUrl) }),
   network: section({
     allow_private: z.array(cidr),

@@ -20,6 +20,6 @@ export interface ApiParts {
   jobs: readonly { name: string; kind: number; about: string }[]
   relay: {
     upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void
-    document(): object
+    document(path: string): object
   }
 }

@@ -94,11 +94,11 @@ function addProcessRoutes(app: App, { config, metrics }: Context, parts: ApiPart
     })
     return c.json(document)
   })
-  app.get('/', async (c, next) => {
+  app.on('GET', ['/', '/plain'], async (c, next) => {
     c.header('Vary', 'Accept', { append: true })
     if (!c.req.header('Accept')?.includes('application/nostr+json')) return await next()
     // NIP-11 wants these on the document itself, and not only on a preflight.
-    return c.body(JSON.stringify(parts.relay.document()), 200, {
+    return c.body(JSON.stringify(parts.relay.document(c.req.path)), 200, {
       'Content-Type': 'application/nostr+json',
       'Access-Control-Allow-Headers': '*',
       'Access-Control-Allow-Methods': 'GET, HEAD',

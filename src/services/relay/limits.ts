@@ -4,6 +4,9 @@ const MIB = 2 ** 20
 export const LIMITS = {
   connections: 2000,
   connectionsPerClient: 100,
+  /** zlib holds up to 300 KB for each. Further connections go uncompressed. */
+  compressedConnections: 200,
+  /** Also once it is inflated. */
   messageBytes: 512 * KIB,
   /** A job costs its client up to three: REQ, EVENT and CLOSE. */
   messagesPerSecond: 2000,

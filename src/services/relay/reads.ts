@@ -52,6 +52,7 @@ export class Reads {
     private readonly wire: Wire,
     private readonly client: Client,
     private readonly audience: Audience,
+    private readonly givesHints: boolean,
     private readonly services: ReadServices,
   ) {}
 
@@ -133,7 +134,7 @@ export class Reads {
         })
       }
       open.signal.throwIfAborted()
-      this.wire.send(hint ? ['EOSE', id, [hint]] : ['EOSE', id])
+      this.wire.send(hint && this.givesHints ? ['EOSE', id, [hint]] : ['EOSE', id])
       const overlap = setTimeout(() => {
         sent = undefined
       }, OVERLAP_MS)
@@ -146,7 +147,10 @@ export class Reads {
     const found = new Map<string, EventKey>()
     const beyond: EventKey[] = []
     for (const filter of filters.filter(({ limit }) => limit !== 0)) {
-      const limit = Math.min(filter.limit ?? LIMITS.defaultPage, LIMITS.page, 2 * LIMITS.page - found.size)
+      // The size of a message bounds the ids, and whoever lists them wants them all.
+      const limit = filter.ids
+        ? Math.min(filter.limit ?? Infinity, filter.ids.size)
+        : Math.min(filter.limit ?? LIMITS.defaultPage, LIMITS.page, Math.max(0, 2 * LIMITS.page - found.size))
       const keys = await this.query(open, (sql) => newestKeys(sql, filter, this.audience, limit + 1))
       beyond.push(...keys.splice(limit))
       for (const key of keys) found.set(key.id, key)

@@ -16,18 +16,24 @@ import { type Accept, Session, type SessionServices } from './session.js'
 import { Subscriptions } from './subscriptions.js'
 import { Wire } from './wire.js'
 
+const newServer = (perMessageDeflate: ServerOptions['perMessageDeflate']): WebSocketServer =>
+  new WebSocketServer({
+    noServer: true,
+    clientTracking: false,
+    maxPayload: LIMITS.messageBytes,
+    perMessageDeflate,
+    autoPong: false,
+    closeTimeout: 1000,
+  } as ServerOptions)
+
 /** The bot's own relay: it takes what `accept` takes, and serves the bot's events and the archive. */
 export class OwnRelay implements Component {
   private readonly log: Logger
   private readonly messages: Counter<'verb'>
   private readonly drops: Counter<'cause'>
-  private readonly server = new WebSocketServer({
-    noServer: true,
-    clientTracking: false,
-    maxPayload: LIMITS.messageBytes,
-    autoPong: false,
-    closeTimeout: 1000,
-  } as ServerOptions)
+  private readonly uncompressed = newServer(false)
+  private readonly compressed = newServer({ zlibDeflateOptions: { level: 3, memLevel: 7 } })
+  private compressedConnections = 0
   private readonly sessions = new Map<WebSocket, Session>()
   private readonly clients = new Map<string, Client>()
   private readonly traffic = { unsent: 0 }
@@ -94,8 +100,8 @@ export class OwnRelay implements Component {
     await within(1000, running.services.reader.close())
   }
 
-  /** NIP-11. */
-  document(): object {
+  /** NIP-11, for the relay at this path. */
+  document(path = '/'): object {
     const { config, signer } = this.context
     return {
       name: config.profile.name,
@@ -105,7 +111,7 @@ export class OwnRelay implements Component {
       self: signer.pubkey,
       software: 'relaysonde',
       version: VERSION,
-      supported_nips: [1, 11, 40, 42, 45, 67, 70, 77],
+      supported_nips: [1, 11, 40, 42, 45, ...(this.givesHints(path) ? [67] : []), 70, 77],
       limitation: {
         max_message_length: LIMITS.messageBytes,
         max_subscriptions: LIMITS.subscriptions,
@@ -129,20 +135,28 @@ export class OwnRelay implements Component {
     else if (client.connections >= LIMITS.connectionsPerClient) {
       this.refuse(socket, 429, `${LIMITS.connectionsPerClient} connections at most from one address`)
     } else {
-      this.server.handleUpgrade(request, socket, head, (ws) => {
+      const server = this.compressedConnections < LIMITS.compressedConnections ? this.compressed : this.uncompressed
+      server.handleUpgrade(request, socket, head, (ws) => {
         if (address) this.clients.set(address, client)
         this.serve(ws, request, client, services)
       })
     }
   }
 
-  private serve(ws: WebSocket, { socket }: IncomingMessage, client: Client, services: SessionServices): void {
+  /** Some clients discard an EOSE that has a NIP-67 hint, and then wait for another. */
+  private givesHints(path = '/'): boolean {
+    return this.context.config.relay.eose_hints && !/^\/plain\/?(\?|$)/.test(path)
+  }
+
+  private serve(ws: WebSocket, { socket, url }: IncomingMessage, client: Client, services: SessionServices): void {
     const local = (socket.localAddress ?? '').replace(/^::ffff:/, '')
     const hosts = [local.includes(':') ? `[${local}]` : local]
     if (services.publicUrl) hosts.push(new URL(services.publicUrl).hostname)
     const wire = new Wire(ws, socket, this.traffic, (cause) => this.drops.inc({ cause }))
-    const session = new Session(wire, client, hosts, services)
+    const session = new Session(wire, client, { hosts, hints: this.givesHints(url) }, services)
     this.sessions.set(ws, session)
+    const compressed = ws.extensions === '' ? 0 : 1
+    this.compressedConnections += compressed
     client.connections++
     ws.on('message', (frame: Buffer) => ws.readyState === ws.OPEN && session.receive(frame))
     ws.on('ping', () => session.charge(0)).on('pong', () => session.charge(0))
@@ -150,6 +164,7 @@ export class OwnRelay implements Component {
     ws.on('error', () => this.drops.inc({ cause: 'bad-frame' }))
     ws.on('close', () => {
       this.sessions.delete(ws)
+      this.compressedConnections -= compressed
       client.connections--
       session.close()
     })

@@ -42,11 +42,12 @@ export class Session {
   constructor(
     readonly wire: Wire,
     private readonly client: Client,
-    private readonly hosts: string[],
+    /** The relay's names, and whether EOSE carries a NIP-67 hint. */
+    private readonly endpoint: { hosts: string[]; hints: boolean },
     private readonly services: SessionServices,
   ) {
     this.audience = { pubkeys: [], publicUrl: services.publicUrl }
-    this.reads = new Reads(wire, client, this.audience, services)
+    this.reads = new Reads(wire, client, this.audience, endpoint.hints, services)
   }
 
   receive(frame: Buffer): void {
@@ -131,7 +132,7 @@ export class Session {
 
   private logIn(event: NostrEvent): [ok: boolean, message: string] {
     const { pubkeys } = this.audience
-    const fault = loginFault(event, { challenge: this.challenge, hosts: this.hosts, now: now() })
+    const fault = loginFault(event, { challenge: this.challenge, hosts: this.endpoint.hosts, now: now() })
     if (fault) return [false, `invalid: ${fault}`]
     if (pubkeys.includes(event.pubkey)) return [true, '']
     if (pubkeys.length >= LIMITS.logins) return [false, `restricted: ${LIMITS.logins} keys at most on one connection`]

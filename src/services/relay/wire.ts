@@ -4,6 +4,8 @@ import { LIMITS } from './limits.js'
 
 /** What a small message costs while it waits, besides its text. */
 const FRAME_BYTES = 200
+/** No event is this short, and other messages gain less than the trip to zlib's thread costs. */
+const COMPRESS_FROM = 300
 
 /** One client's socket. A client that does not read is dropped, and holds a bounded amount until then. */
 export class Wire {
@@ -64,7 +66,7 @@ export class Wire {
   }
 
   private sendText(text: string): void {
-    this.write(text.length, (sent) => this.ws.send(text, sent))
+    this.write(text.length, (sent) => this.ws.send(text, { compress: text.length >= COMPRESS_FROM }, sent))
   }
 
   private write(length: number, send: (sent: () => void) => void): void {

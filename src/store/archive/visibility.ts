@@ -13,11 +13,14 @@ export interface Audience {
   publicUrl: string | null
 }
 
-/** A condition on `events` under the alias `e`. `offset 0` keeps each test an index look-up for one event. */
+/**
+ * A condition on `events` under the alias `e`. `offset 0` keeps each test an index look-up for one event. Ephemeral
+ * events (kinds 20000 to 29999) were meant for whoever listened at the time, but an older database may hold some.
+ */
 export function isVisible(sql: Sql, { pubkeys, publicUrl }: Audience): postgres.Fragment {
   const host = publicUrl && new URL(publicUrl).host
   return sql`
-    (e.expires_at is null or e.expires_at > ${now()})
+    e.kind / 10000 <> 2 and (e.expires_at is null or e.expires_at > ${now()})
     and (not e.protected and e.kind <> all (${PRIVATE_KINDS}::integer[])
       or encode(e.pubkey, 'hex') = any (${pubkeys}::text[])
       or not e.protected and exists (

@@ -74,6 +74,7 @@ test('describes every route in OpenAPI 3.1, and serves NIP-11 and metrics', asyn
   )
   const document = await call('/', { headers: { Accept: 'application/nostr+json' } })
   expect([document.body, document.headers.get('content-type')]).toEqual([{ name: 'own' }, 'application/nostr+json'])
+  expect((await call('/plain', { headers: { Accept: 'application/nostr+json' } })).body).toEqual({ name: 'own' })
   expect(await (await fetch(`${api.url}/metrics`)).text()).toContain('route="/openapi.json",status="200"')
 })
 

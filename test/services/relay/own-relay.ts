@@ -28,7 +28,7 @@ export async function ownRelay({ settings = {}, beside = undefined, accept = tak
     relay,
     url,
     sql,
-    connect: (headers = {}) => connect(url, headers),
+    connect: (headers = {}, path = '') => connect(url + path, headers),
     archive: (events) => insertEvents(sql, toColumns(events)),
     own: (events) =>
       publish(

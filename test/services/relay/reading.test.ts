@@ -59,16 +59,19 @@ test('REQ, its hint and COUNT agree with a plain reading of NIP-01, over the arc
 test('edges: a silent cap, time 0, empty lists, limit 0, several filters and awkward text', async () => {
   const { archive, connect } = await ownRelay()
   const odd = makeEvent({ created_at: 0, kind: 7, content: `\0\ud800${'y'.repeat(1e6)}`, tags: [['t', '\0'], []] })
-  await archive([odd, ...makeEvents(501)])
+  const notes = makeEvents(501)
+  await archive([odd, ...notes])
   const { query } = await connect()
   expect(await query({ kinds: [1] })).toMatchObject({ events: { length: 500 }, hint: 'more' })
   expect(await query({ kinds: [1], limit: 501 })).toMatchObject({ events: { length: 501 }, hint: 'finish' })
+  expect(await query({ ids: idsOf(notes) })).toMatchObject({ events: { length: 501 }, hint: 'finish' })
+  expect(await query({ ids: idsOf(notes), limit: 2 })).toMatchObject({ events: { length: 2 }, hint: 'more' })
   expect(await query({ until: 0 }, { '#t': ['\0'] })).toMatchObject({ events: [odd], hint: 'finish' })
   expect(await query({ authors: [] }, { kinds: [] }, { '#t': [] })).toMatchObject({ events: [], hint: 'finish' })
   expect(await query({ limit: 0 })).toMatchObject({ events: [], hint: undefined })
 })
 
-test('hides what is expired, deleted, vanished, protected or private from those who may not have it', async () => {
+test('hides what is ephemeral, expired, deleted, vanished, protected or private from those who may not have it', async () => {
   const [dave, erin] = ['dave', 'erin'].map(makeKey)
   const by = (key, kind: number, tags: string[][] = [], created_at = 100) => makeEvent({ kind, tags, created_at }, key)
   const [deleted, notHers] = [by(alice, 1), by(bob, 1)]
@@ -99,10 +102,13 @@ test('hides what is expired, deleted, vanished, protected or private from those 
   ]
   const guarded = by(alice, 1, [['-'], ['p', bob.pubkey]])
   const [message, wrap] = [by(alice, 4, [['p', bob.pubkey]]), by(makeKey(), 1059, [['p', bob.pubkey]])]
-  const all = [...open, ...gone, guarded, message, wrap]
+  const passing = [20_000, 24_133, 29_999].map((kind) => ({ ...by(alice, 1, [['p', bob.pubkey]]), kind }))
+  const all = [...open, ...gone, ...passing, guarded, message, wrap]
   const publicUrl = 'https://sonde.example'
   const { archive, connect, sql } = await ownRelay({ settings: { http: { public_url: publicUrl } } })
-  await archive(all)
+  // Only an older database holds ephemeral events.
+  await archive(all.map((event) => (passing.includes(event) ? { ...event, kind: 1 } : event)))
+  for (const { id, kind } of passing) await sql`update events set kind = ${kind} where id = decode(${id}, 'hex')`
 
   for (const [key, extra] of [
     [undefined, []],

@@ -1,6 +1,9 @@
+import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import NDK from '@nostr-dev-kit/ndk'
+import { NRelay1 } from '@nostrify/nostrify'
 import fc from 'fast-check'
+import { NostrFetcher } from 'nostr-fetch'
 import { Relay, useWebSocketImplementation } from 'nostr-tools/relay'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { WebSocket } from 'ws'
@@ -97,6 +100,33 @@ test('works with the clients of nostr-tools and NDK', async () => {
   expect(await relay.count([{ kinds: [1] }], {})).toBe(20)
 })
 
+test('Nostrify and nostr-fetch, which discard an EOSE with a hint, get none at /plain or with eose_hints off', async () => {
+  const hinting = await ownRelay()
+  const silent = await ownRelay({ beside: hinting.context, settings: { relay: { eose_hints: false } } })
+  const notes = makeEvents(5)
+  await hinting.archive(notes)
+  vi.stubGlobal('WebSocket', WebSocket)
+  for (const url of [`${hinting.url}/plain`, silent.url]) {
+    const nostrify = new NRelay1(url)
+    const fetcher = NostrFetcher.init({ webSocketConstructor: WebSocket })
+    onTestFinished(() => fetcher.shutdown())
+    onTestFinished(() => nostrify.close())
+    expect(idsOf(await nostrify.query([{ kinds: [1] }]))).toEqual(idsOf(notes))
+    // Without an EOSE it would outwait the test.
+    const fetched = await fetcher.fetchAllEvents([url], { kinds: [1] }, {}, { abortSubBeforeEoseTimeoutMs: 600_000 })
+    expect(idsOf(fetched)).toEqual(idsOf(notes))
+  }
+  for (const [{ relay, connect }, path, hints] of [
+    [hinting, '/', true],
+    [hinting, '/plainer', true],
+    [hinting, '/plain/?a=b', false],
+    [silent, '/', false],
+  ] as const) {
+    expect((await (await connect({}, path)).query({})).end).toEqual(['EOSE', 'q0', ...(hints ? [['finish']] : [])])
+    expect(relay.document(path).supported_nips.includes(67)).toBe(hints)
+  }
+})
+
 test('any message is answered or passed over, and none is an error of ours', async () => {
   const { connect, context } = await ownRelay()
   const client = await connect()
@@ -155,6 +185,22 @@ describe('limits', () => {
     expect((await once(client.ws, 'close'))[0]).toBe(1009)
   })
 
+  test('compress for so many connections, and stop inflating a message at the limit', async () => {
+    lower({ compressedConnections: 1 })
+    const { connect, archive } = await ownRelay()
+    const note = makeEvent({ content: 'again '.repeat(10_000) })
+    await archive([note])
+    const [first, second] = [await connect(), await connect()]
+    for (const client of [first, second]) expect((await client.query({})).events).toEqual([note])
+    expect([first, second].map(({ ws }) => Math.round(ws._socket.bytesRead / 10_000))).toEqual([0, 6])
+
+    const { _socket: socket } = first.ws
+    first.ws.send('x'.repeat(20 * LIMITS.messageBytes))
+    expect((await once(first.ws, 'close'))[0]).toBe(1009)
+    expect(socket.bytesWritten).toBeLessThan(LIMITS.messageBytes / 10)
+    await expect.poll(async () => (await connect()).ws.extensions).toBe('permessage-deflate')
+  })
+
   test('refuse a flood, and serve another client meanwhile', async () => {
     lower({ messageBurst: 20, messagesPerSecond: 1 })
     const { connect } = await ownRelay()
@@ -174,7 +220,8 @@ describe('limits', () => {
     const dropped = context.metrics.getSingleMetric('relaysonde_relay_dropped_total')
     let sent = 0
     while ((await dropped.get()).values.length === 0) {
-      await own([makeEvent({ content: String(sent++).padEnd(200_000) })])
+      await own([makeEvent({ content: randomBytes(150_000).toString('base64') })])
+      sent++
       await expect.poll(() => other.eventsOf(id).length).toBe(sent)
     }
     expect((await dropped.get()).values).toEqual([{ value: 1, labels: { cause: 'slow-reader' } }])
