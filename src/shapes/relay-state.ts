@@ -18,6 +18,9 @@ export const relayStateSchema = z.object({
   monitors: z.int().describe('Monitors that voted'),
   lastSeen: z.int().describe('The date of the newest report that found it open; 0 if none did'),
   rtt,
+  readable: z.boolean().nullable().describe("By this bot's latest check, or else true if the monitors timed a read"),
+  uptime: share.nullable().describe("The share of the last week that this bot's own checks found it online"),
+  cause: z.string().nullable().describe("Why this bot's latest check could not open it"),
   nips: z.array(z.int()),
   labels: z.record(z.string(), z.array(z.string())).describe('NIP-32 labels by namespace'),
   name: z.string().nullable(),
@@ -45,6 +48,11 @@ export type RelayState = z.infer<typeof relayStateSchema>
 
 const country = typed((text) => (/^[a-z]{2}$/i.test(text) ? text.toUpperCase() : undefined), 'a code such as DE')
 const nip = z.preprocess((value) => String(value).replace(/^nip-?/i, ''), typedInteger(0, 9999))
+const uptime = typed((text) => {
+  const [, amount, percent] = /^(\d*\.?\d+)\s*(%?)$/.exec(text) ?? []
+  const value = Number(percent ? `${amount}e-2` : amount)
+  return value <= 1 ? value : undefined
+}, 'a share from 0 to 1 such as 0.99, or a percentage such as 99%')
 const fragment = typed(
   (text) => (/^[^\p{Cc}\p{Cs}]{1,200}$/u.test(text) ? text.toLowerCase() : undefined),
   '1 to 200 printable characters',
@@ -62,6 +70,8 @@ export const relayQuerySchema = z.object({
   online: typedBoolean.optional().describe('Agreed to be online, or offline'),
   free: typedBoolean.optional().describe('Known to want no payment, or known to want it'),
   writable: typedBoolean.optional().describe("Known to take anyone's events, or known not to"),
+  readable: typedBoolean.optional().describe('Known to serve anyone, or known not to'),
+  min_uptime: uptime.optional().describe("The least uptime by this bot's checks of the last week, such as 0.99"),
   max_rtt: typedInteger(0, 600_000).optional().describe('The longest time to open, in milliseconds'),
   sort: typedWord(['support', 'rtt', 'monitors', 'last_seen', 'url'])
     .default('support')

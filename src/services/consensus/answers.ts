@@ -7,14 +7,13 @@ import type { Opinion, RelayList, RelayQuery, RelayReport, RelayState, ReportQue
 import { selectMonitors, selectVoters } from '../../store/consensus/monitors.js'
 import { lockConsensus, markAllUndecided, selectState, selectStates } from '../../store/consensus/relay-states.js'
 import { writeState } from '../../store/housekeeping/service-state.js'
-import { checkHistory, latestCheck } from '../../store/relays/checks.js'
+import { checkHistory } from '../../store/relays/checks.js'
 import type { Context } from '../context.js'
 import { rounded } from './ballot.js'
 import { decide } from './decide.js'
 import { historyPoints } from './history.js'
-import { ownEvidence } from './own-evidence.js'
 import { gatherEvidence, readPolicy, settle } from './settle.js'
-import { freshFor } from './votes.js'
+import { type Evidence, freshFor } from './votes.js'
 
 /** What is not decided by then stays marked, and the consensus service finishes it. */
 const POLICY_WAIT_MS = 20_000
@@ -38,7 +37,7 @@ export class ConsensusAnswers {
       checkHistory(sql, url, now() - days * DAY),
     ])
     return {
-      relay: state ?? (await this.unreportedState(url)),
+      relay: state ?? (await this.unlistedState(url)),
       uptime: uptime === null ? null : rounded(uptime),
       history: historyPoints(history),
     }
@@ -46,8 +45,7 @@ export class ConsensusAnswers {
 
   /** What each monitor last said about a relay, newest first. */
   async opinions(url: string): Promise<Opinion[]> {
-    const { db, signer } = this.context
-    const [evidence] = await gatherEvidence(db.sql, [url], await selectVoters(db.sql, signer.pubkey))
+    const evidence = await this.evidence(url)
     const opinions = (evidence?.reports ?? []).map(({ voter, report: { createdAt, claims } }) => ({
       pubkey: voter.pubkey,
       standing: voter.standing,
@@ -77,10 +75,17 @@ export class ConsensusAnswers {
     return policy
   }
 
-  private async unreportedState(url: string): Promise<RelayState> {
-    const { db, signer, config } = this.context
-    const latest = await latestCheck(db.sql, url)
-    if (!latest) throw new Problem('not-found', `no monitor has reported on ${url}; a check-relay job checks it now`)
-    return decide(ownEvidence(latest.check, signer.pubkey, config), await this.policy(), now()).state
+  private async evidence(url: string): Promise<Evidence | undefined> {
+    const { db, signer } = this.context
+    const voters = await selectVoters(db.sql, signer.pubkey)
+    const [evidence] = await gatherEvidence(this.context, db.sql, [url], { voters, withUptime: true })
+    return evidence
+  }
+
+  /** For a relay that is not listed: an alias, or one that was only just checked. */
+  private async unlistedState(url: string): Promise<RelayState> {
+    const evidence = await this.evidence(url)
+    if (evidence?.ownCheck) return decide(evidence, await this.policy(), now()).state
+    throw new Problem('not-found', `no monitor has reported on ${url}; a check-relay job checks it now`)
   }
 }

@@ -3,7 +3,8 @@ import type { Policy } from '../../shapes/policy.js'
 import { REQUIREMENTS, type RelayState } from '../../shapes/relay-state.js'
 import type { Decision } from '../../store/consensus/relay-states.js'
 import { type Agreed, agreedItems, agreedNumber, agreedValue, rounded, type Vote } from './ballot.js'
-import { claimVoices, type Evidence, livenessVoices, policyWeight, type Weighed, weigh } from './votes.js'
+import { inTime, livenessVoices } from './liveness.js'
+import { claimVoices, type Evidence, isEstablished, policyWeight, type Weighed, weigh } from './votes.js'
 
 const MAX_AGREED_NIPS = 100
 const MAX_AGREED_LABELS = 24
@@ -11,8 +12,6 @@ const MAX_AGREED_LABELS = 24
 const GEOHASH_PRECISIONS = [6, 5, 4, 3, 2, 1]
 
 type Question<T> = (claims: Claims) => T | null | undefined
-
-const isEstablished = ({ voter }: Weighed<unknown>): boolean => voter.standing === 'established'
 
 /** The votes on one question. Newcomers cannot slip in a value by answering what the established left open. */
 function answers<T>(votes: Weighed<Claims>[], question: Question<T>): Vote<T>[] {
@@ -59,8 +58,9 @@ const supportByValue = (items: Agreed<string | number>[]): Record<string, number
 
 /** What the monitors agree on about one relay. */
 export function decide(evidence: Evidence, policy: Policy, now: number): Decision {
+  const { ownCheck, failedCheck } = evidence
   const weightOf = policyWeight(policy, now)
-  const liveness = weigh(livenessVoices(evidence, now), weightOf)
+  const liveness = inTime(weigh(livenessVoices(evidence, now), weightOf))
   const online = agreedValue(
     liveness.map(({ value, weight }) => ({ value: value.online, weight })),
     policy.quorum,
@@ -82,7 +82,10 @@ export function decide(evidence: Evidence, policy: Policy, now: number): Decisio
     ),
   }
   const nipLists = answers(votes, (claims) => (claims.nips.length > 0 ? claims.nips : null))
-  const nips = agreedItems(nipLists, policy.quorum).slice(0, MAX_AGREED_NIPS)
+  // Monitors copy the relay's own list, so however many repeat a claim, an audit knows better.
+  const nips = agreedItems(nipLists, policy.quorum)
+    .filter(({ value }) => !ownCheck?.refuted.includes(value))
+    .slice(0, MAX_AGREED_NIPS)
   const labels = agreedLabels(votes, policy.labelQuorum)
   const requirements = REQUIREMENTS.map((name): [string, Agreed<boolean> | undefined] => [
     name,
@@ -104,9 +107,12 @@ export function decide(evidence: Evidence, policy: Policy, now: number): Decisio
   const state: RelayState = {
     url: evidence.url,
     online: online?.value ?? null,
-    monitors: new Set([...liveness, ...votes].map(({ voter }) => voter)).size,
+    monitors: new Set([...liveness, ...votes].map(({ voter }) => voter.pubkey)).size,
     lastSeen: Math.max(0, ...opened.map(({ report }) => report.createdAt)),
     rtt: { open: rtt.open?.value ?? null, read: rtt.read?.value ?? null, write: rtt.write?.value ?? null },
+    readable: online?.value ? (ownCheck?.readable ?? (rtt.read ? true : null)) : null,
+    uptime: typeof ownCheck?.uptime === 'number' ? rounded(ownCheck.uptime) : null,
+    cause: ownCheck?.cause ?? null,
     nips: nips.map(({ value }) => value).sort((a, b) => a - b),
     labels: Object.fromEntries(labels.map(([namespace, items]) => [namespace, items.map(({ value }) => value).sort()])),
     name: facts.name?.value ?? null,
@@ -125,6 +131,8 @@ export function decide(evidence: Evidence, policy: Policy, now: number): Decisio
   }
   return {
     state,
+    checkedAt: ownCheck?.checkedAt ?? null,
+    failing: failedCheck !== undefined,
     validUntil: Math.max(0, ...winners.map(({ value }) => value.until)),
     // Counted and not weighed, so that among equals the faster relay comes first and not the one checked last.
     attested: witnesses.filter(isEstablished).length + Math.min(witnesses.length, 1),

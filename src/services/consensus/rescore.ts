@@ -35,7 +35,7 @@ export async function rescore(context: Context, signal: AbortSignal): Promise<Co
   const { db, config, signer } = context
   const at = now()
   const voters = await selectVoters(db.sql, signer.pubkey)
-  const records = recordsOf([...voters.values()], await countShownReports(db.sql))
+  const records = recordsOf([...voters.values()], await countShownReports(db.sql), at)
   const needed = recordNeeded(records, at)
   for (const [voter, record] of records) {
     voter.standing =
@@ -47,7 +47,7 @@ export async function rescore(context: Context, signal: AbortSignal): Promise<Co
   for (let after: string | undefined = ''; after !== undefined; ) {
     signal.throwIfAborted()
     const urls = await reportedUrlsAfter(db.sql, after, SLICE)
-    for (const evidence of await gatherEvidence(db.sql, urls, voters)) scorecard.add(evidence)
+    for (const evidence of await gatherEvidence(context, db.sql, urls, { voters })) scorecard.add(evidence)
     after = urls.at(-1)
   }
 

@@ -4,8 +4,9 @@ import { REQUIREMENTS } from '../../shapes/relay-state.js'
 import type { Voter } from '../../store/consensus/monitors.js'
 import { type Answer, listAgreement, type Timing, timingAgreement, timings, valueAgreement } from './agreement.js'
 import { agreedValue, rounded } from './ballot.js'
+import { inTime, livenessVoices } from './liveness.js'
 import { type Absence, punctuality } from './timeliness.js'
-import { type Evidence, freshFor, livenessVoices, periodOf, UNKNOWN_SCORE, weigh } from './votes.js'
+import { type Evidence, freshFor, periodOf, roundEndsAt, UNKNOWN_SCORE, weigh } from './votes.js'
 
 /** On fewer relays than this, a fit to the monitor's distance explains anything. */
 const MIN_COMPARED = 3
@@ -56,7 +57,7 @@ export class Scorecard {
 
   add(evidence: Evidence): void {
     const voices = livenessVoices(evidence, this.now)
-    const votes = weigh(voices, () => 1)
+    const votes = inTime(weigh(voices, () => 1))
     const online = agreedValue(
       votes.map(({ value, weight }) => ({ value: value.online, weight })),
       1 / 2,
@@ -70,7 +71,11 @@ export class Scorecard {
     }
 
     for (const { voter, report } of online === false ? [] : evidence.reports) {
-      const share = voter.frequency && punctuality(report.times, periodOf(voter), this.absences, this.now)
+      // A monitor at work owes no report on a relay that may be dead, nor one from before we listened.
+      const isAtWork = this.now <= voter.lastReport + freshFor(voter)
+      const isOwed = !isAtWork || (online && this.now > roundEndsAt(voter))
+      const until = isOwed ? this.now : report.createdAt
+      const share = voter.frequency && punctuality(report.times, periodOf(voter), this.absences, until)
       if (typeof share === 'number') this.of(voter).punctuality.add(share)
     }
 

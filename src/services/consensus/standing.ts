@@ -1,4 +1,4 @@
-import { DAY, HOUR } from '../../runtime/clock.js'
+import { DAY, HOUR, now } from '../../runtime/clock.js'
 import type { Standing } from '../../shapes/monitor-list.js'
 import type { Voter } from '../../store/consensus/monitors.js'
 
@@ -9,6 +9,8 @@ const HEAD_START = HOUR
 const SHARE_OF_BEST = 1 / 4
 const ACTIVE_FOR = 2 * DAY
 
+const isActive = (voter: Voter, at: number): boolean => voter.lastReport >= at - ACTIVE_FOR
+
 /** The standing that the operator's settings give a key, or undefined where it has to be earned. */
 export function grantedStanding(pubkey: string, ownPubkey: string, trusted: string[]): Standing | undefined {
   if (trusted.length > 0) return trusted.includes(pubkey) ? 'established' : 'untrusted'
@@ -16,9 +18,10 @@ export function grantedStanding(pubkey: string, ownPubkey: string, trusted: stri
 }
 
 /** Each monitor's record in seconds: how long we saw it at work, and a head start for the reports it has to show. */
-export function recordsOf(voters: Voter[], shown: Map<string, number>): Map<Voter, number> {
-  // Ours would dwarf the others on a new bot, and leave it the only voice that counts.
-  const shownBy = (voter: Voter): number => (voter.own ? 0 : (shown.get(voter.pubkey) ?? 0))
+export function recordsOf(voters: Voter[], shown: Map<string, number>, at = now()): Map<Voter, number> {
+  // Ours would dwarf the others on a new bot, and leave it the only voice that counts. Old reports of a monitor
+  // that has stopped show no work.
+  const shownBy = (voter: Voter): number => (voter.own || !isActive(voter, at) ? 0 : (shown.get(voter.pubkey) ?? 0))
   const most = Math.max(1, ...voters.map(shownBy))
   return new Map(
     voters.map((voter) => [voter, Math.min(voter.watched, FULL_RECORD) + (HEAD_START * shownBy(voter)) / most]),
@@ -26,8 +29,8 @@ export function recordsOf(voters: Voter[], shown: Map<string, number>): Map<Vote
 }
 
 /** The record that makes a monitor established: a share of the best among those still at work. */
-export function recordNeeded(records: Map<Voter, number>, now: number): number {
-  const active = [...records].filter(([voter]) => voter.lastReport >= now - ACTIVE_FOR)
+export function recordNeeded(records: Map<Voter, number>, at: number): number {
+  const active = [...records].filter(([voter]) => isActive(voter, at))
   return Math.max(1, SHARE_OF_BEST * Math.max(...active.map(([, record]) => record)))
 }
 

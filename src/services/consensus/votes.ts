@@ -3,11 +3,10 @@ import { DAY, HOUR, MINUTE } from '../../runtime/clock.js'
 import type { Policy } from '../../shapes/policy.js'
 import type { Report } from '../../store/consensus/monitor-reports.js'
 import type { Voter } from '../../store/consensus/monitors.js'
+import type { OwnCheck } from '../../store/consensus/own-checks.js'
 import { totalWeight, type Vote } from './ballot.js'
 
 const RECENCY_HALF_LIFE = 3 * HOUR
-/** Dead relays are checked a week apart at most, so that is how long our own "offline" has to hold. */
-const FAILED_CHECK_HOLDS = 8 * DAY
 /** A round may take this much longer than its period. */
 const SLACK = 5 * MINUTE
 /** Stands in for a score that cannot be judged yet. */
@@ -17,12 +16,13 @@ export const UNKNOWN_SCORE = 0.5
 export interface Evidence {
   url: string
   reports: { voter: Voter; report: Report }[]
-  /** Our own latest check, if it found the relay offline. We publish nothing then, but we know. */
-  failedCheck?: { voter: Voter; at: number }
+  /** Our own latest check, if it found the relay offline. We publish nothing then. `since` is the first in a row. */
+  failedCheck?: { voter: Voter; at: number; since?: number }
+  ownCheck?: OwnCheck
 }
 
 /** A monitor's say, before it is weighed. */
-interface Voice<T> {
+export interface Voice<T> {
   voter: Voter
   at: number
   value: T
@@ -30,11 +30,7 @@ interface Voice<T> {
 
 export type Weighed<T> = Voice<T> & Vote<T>
 
-interface Liveness {
-  online: boolean
-  /** When this is no longer worth anything. */
-  until: number
-}
+export const isEstablished = ({ voter }: { voter: Voter }): boolean => voter.standing === 'established'
 
 /** The declared frequency, within bounds. */
 export function periodOf({ frequency }: Pick<Voter, 'frequency'>): number {
@@ -51,29 +47,9 @@ export function longestPause(voter: Pick<Voter, 'frequency'>): number {
   return freshFor(voter) - periodOf(voter)
 }
 
-function livenessOf(voter: Voter, report: Report, now: number): Voice<Liveness> | undefined {
-  const lapsesAt = report.createdAt + freshFor(voter)
-  const opened = report.claims.rtt.open !== null
-  // A monitor that never opens a socket has no view on this.
-  if (!opened && voter.checks.length > 0 && !voter.checks.includes('open')) return undefined
-  if (now <= lapsesAt) return { voter, at: report.createdAt, value: { online: opened, until: lapsesAt } }
-  // Most monitors publish nothing for a dead relay, so one that goes on with other relays has said "offline".
-  const until = voter.lastReport + freshFor(voter)
-  // After a break, it has passed a relay over only once a whole round has been heard.
-  const roundEndsAt = voter.runSince + periodOf(voter) + SLACK
-  const wentOn = voter.lastReport > Math.max(lapsesAt, roundEndsAt) && now <= until
-  return wentOn && !voter.own ? { voter, at: lapsesAt, value: { online: false, until } } : undefined
-}
-
-/** Each monitor's say on whether the relay is online. */
-export function livenessVoices({ reports, failedCheck: failed }: Evidence, now: number): Voice<Liveness>[] {
-  const voices = reports.flatMap(({ voter, report }) =>
-    failed && voter.own ? [] : (livenessOf(voter, report, now) ?? []),
-  )
-  if (failed && now <= failed.at + FAILED_CHECK_HOLDS) {
-    voices.push({ ...failed, value: { online: false, until: failed.at + FAILED_CHECK_HOLDS } })
-  }
-  return voices
+/** After a break, a monitor has passed a relay over only once a whole round has been heard. */
+export function roundEndsAt(voter: Voter): number {
+  return voter.runSince + periodOf(voter) + SLACK
 }
 
 /** The reports that describe the relay: those near in time to the newest, so a dead relay keeps its last description. */
@@ -82,7 +58,7 @@ export function claimVoices({ reports }: Evidence): Voice<Claims>[] {
     .filter(({ voter }) => voter.standing !== 'untrusted')
     .map(({ voter, report }) => ({ voter, at: report.createdAt, value: report.claims }))
   // A newcomer's report must not be able to age out those of the established.
-  const established = voices.filter(({ voter }) => voter.standing === 'established')
+  const established = voices.filter(isEstablished)
   const newest = Math.max(...(established.length > 0 ? established : voices).map(({ at }) => at))
   return voices.filter(({ at }) => at >= newest - DAY)
 }
@@ -95,7 +71,7 @@ export function weigh<T>(voices: Voice<T>[], weightOf: (voice: Voice<T>) => numb
   const votes = voices
     .filter(({ voter }) => voter.standing !== 'untrusted')
     .map((voice) => ({ voter: voice.voter, at: voice.at, value: voice.value, weight: weightOf(voice) }))
-  const established = votes.filter(({ voter }) => voter.standing === 'established')
+  const established = votes.filter(isEstablished)
   const newcomers = votes.filter(({ voter }) => voter.standing === 'newcomer')
   const allowance = (established.length > 0 ? totalWeight(established) / established.length : 1) / 2
   const scale = Math.min(1, allowance / totalWeight(newcomers))

@@ -72,8 +72,8 @@ export class Inspector {
     const trusted = isOperators && origin === 'sweep'
     const options = { trusted, signal, until: hasPath ? now() - SETTLED_SECONDS : undefined }
     let seen = await prober.probe(url, options)
-    // One lost packet or a restart should not cost a relay its standing for a whole interval.
-    if (origin === 'sweep' && past.online && seen.check.online === false) {
+    // A stored failure outweighs older reports, so one lost packet or a restart must not make one.
+    if (past.isHeldOnline && seen.check.online === false) {
       await pause(SECOND_LOOK_MS, signal)
       seen = await prober.probe(url, options)
     }

@@ -2,6 +2,8 @@ import type { Config } from '../../config/schema.js'
 import { DAY, MINUTE } from '../../runtime/clock.js'
 
 const MAX_DELAY = 7 * DAY
+/** A relay that has lived is checked as often as ever for this long after its death, so that its return shows soon. */
+const MAY_RETURN_FOR = 7 * DAY
 const RETRY_UNDECIDED = 5 * MINUTE
 const MAX_UNDECIDED_DELAY = DAY
 const SOCKETS_FOR_A_CHECK = 2
@@ -27,6 +29,7 @@ export interface Outcome {
   /** When the check was due; 0 for a relay's first. */
   dueAt: number
   offlineSince: number | null
+  wasEverOnline: boolean
 }
 
 /** `chance` is from 0 to 1. */
@@ -43,7 +46,8 @@ export function nextCheckAt(outcome: Outcome, timing: Timing, chance: number): n
   }
   // Waiting as long again as it has been dead doubles the gaps, and checks on request cannot hasten that.
   const deadFor = online ? 0 : checkedAt - (offlineSince ?? checkedAt)
-  if (deadFor > period) return checkedAt + Math.max(period, Math.round(Math.min(longest, deadFor) * (1 - chance / 10)))
+  const isGivenUp = deadFor > (outcome.wasEverOnline ? Math.max(MAY_RETURN_FOR, period) : period)
+  if (isGivenUp) return checkedAt + Math.max(period, Math.round(Math.min(longest, deadFor) * (1 - chance / 10)))
   // Relays that were found together, or fell due while we were off, would otherwise come back together for ever.
   const isInBurst = checkedAt - dueAt > timing.interval / 4
   const soonest = Math.max(timing.selection.min_age_since_check, timing.interval / 4)

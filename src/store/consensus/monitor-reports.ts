@@ -62,13 +62,6 @@ export async function deleteReportsBefore(sql: Sql, before: number): Promise<voi
     from (select pubkey, count(*) from gone group by pubkey) lost where lost.pubkey = m.pubkey`
 }
 
-/** Of `urls`, those that our own latest check found offline, with the time of that check. */
-export async function selectFailedChecks(sql: Sql, urls: string[]): Promise<Map<string, number>> {
-  const rows = await sql<{ url: string; at: number }[]>`
-    select url, checked_at as at from relays where url = any(${urls}::text[]) and not online`
-  return new Map(rows.map(({ url, at }) => [url, at]))
-}
-
 /** The next of our own NIP-66 events, by `seq`, that are not yet among the monitors' reports and announcements. */
 export async function selectUnheardOwnEvents(
   sql: Sql,

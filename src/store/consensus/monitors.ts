@@ -16,6 +16,7 @@ export interface Voter {
   runSince: number
   watched: number
   relayCount: number
+  consistency: number | null
   reliability: number | null
 }
 
@@ -36,7 +37,8 @@ export interface Hearing {
 export async function selectVoters(sql: Sql, ownPubkey: string): Promise<Map<string, Voter>> {
   const voters = await sql<Voter[]>`
     select encode(pubkey, 'hex') as pubkey, pubkey = decode(${ownPubkey}, 'hex') as own, standing, frequency, checks,
-      last_report as "lastReport", run_since as "runSince", watched, relay_count as "relayCount", reliability
+      last_report as "lastReport", run_since as "runSince", watched, relay_count as "relayCount", consistency,
+      reliability
     from monitors`
   return new Map(voters.map((voter) => [voter.pubkey, voter]))
 }

@@ -8,6 +8,9 @@ export interface Decision {
   validUntil: number
   /** For the default order. */
   attested: number
+  /** The time of our own latest check, and whether it found the relay offline. */
+  checkedAt: number | null
+  failing: boolean
 }
 
 /**
@@ -18,17 +21,18 @@ export async function lockConsensus(transaction: Sql): Promise<void> {
   await transaction`select pg_advisory_xact_lock(hashtextextended('relaysonde consensus', 0))`
 }
 
-/** Only relays that some monitor reported on have a state. */
 export async function markUndecided(sql: Sql, urls: string[]): Promise<void> {
-  await sql`
-    insert into undecided_relays select url from unnest(${urls}::text[]) as marked(url)
-    where exists (select from monitor_reports r where r.url = marked.url) on conflict do nothing`
+  await sql`insert into undecided_relays select unnest(${urls}::text[]) on conflict do nothing`
 }
 
+/** Leaves out the many relays of which all that is known is a failed check that has been taken into account. */
 export async function markAllUndecided(sql: Sql): Promise<void> {
   await sql`
-    insert into undecided_relays select url from monitor_reports union select url from relay_states
-    on conflict do nothing`
+    insert into undecided_relays select url from monitor_reports union (
+      select url from relay_states union select url from relays where checked_at is not null and not alias
+      except select url from relay_states s join relays r using (url, checked_at)
+      where s.online is false and s.monitors = 1 and s.last_seen = 0
+    ) on conflict do nothing`
 }
 
 /** Takes undecided relays that hold about `reports` reports between them. */
@@ -41,14 +45,15 @@ export async function takeUndecided(sql: Sql, reports: number): Promise<string[]
   return rows.map(({ url }) => url)
 }
 
-function rowOf({ state, validUntil, attested }: Decision): object {
-  const { url, online, monitors, nips, name, network, software, country, geohash } = state
+function rowOf({ state, validUntil, attested, checkedAt, failing }: Decision): object {
+  const { url, online, monitors, nips, name, network, software, country, geohash, readable, uptime } = state
   const { payment, writes } = state.requirements
   const wrote = state.rtt.write === null ? null : true
   return {
-    ...{ url, online, monitors, nips, name, network, software, country, attested, state },
+    ...{ url, online, monitors, nips, name, network, software, country, attested, failing, readable, uptime, state },
     ...(geohash === null ? {} : readPlace(geohash)),
     valid_until: validUntil,
+    checked_at: checkedAt,
     last_seen: state.lastSeen,
     rtt_open: state.rtt.open,
     free: payment === undefined ? wrote : !payment,
@@ -57,11 +62,11 @@ function rowOf({ state, validUntil, attested }: Decision): object {
 }
 
 /**
- * Replaces the states of `urls`. Those with no decision, or one on which nobody voted, are left with none. Every
- * recomputation decides all relays, so a row that is as it was is not written again.
+ * Replaces the states of `urls`. Those with no decision are left with none. Every recomputation decides all relays, so
+ * a row that is as it was is not written again.
  */
 export async function replaceStates(sql: Sql, urls: string[], decisions: Decision[]): Promise<void> {
-  const rows = decisions.filter(({ state }) => state.monitors > 0).map(rowOf)
+  const rows = decisions.map(rowOf)
   await sql`
     with decided as (
       select * from json_populate_recordset(null::relay_states, ${JSON.stringify(rows)}::text::json)
@@ -71,9 +76,10 @@ export async function replaceStates(sql: Sql, urls: string[], decisions: Decisio
     insert into relay_states as held select * from decided
     on conflict (url) do update set (
       url, online, valid_until, attested, monitors, last_seen, rtt_open, nips, name, network, software, country,
-      latitude, longitude, free, writable, state
+      latitude, longitude, free, writable, state, checked_at, failing, readable, uptime
     ) = row(excluded.*)
-    where (held.state::text, held.valid_until, held.attested) <> (excluded.state::text, excluded.valid_until, excluded.attested)`
+    where (held.state::text, held.valid_until, held.attested, held.checked_at, held.failing)
+      is distinct from (excluded.state::text, excluded.valid_until, excluded.attested, excluded.checked_at, excluded.failing)`
 }
 
 interface StateRow {
@@ -82,10 +88,19 @@ interface StateRow {
 }
 
 /** With the consensus loop stopped nothing decides again, and an old "online" must not be served as true. */
-function stateOf({ state, lapsed }: StateRow): RelayState {
+function stateOf({ state: stored, lapsed }: StateRow): RelayState {
+  // A state from an earlier version lacks these until it is decided again.
+  const { readable = null, uptime = null, cause = null } = stored
+  const state = { ...stored, readable, uptime, cause }
   if (!lapsed) return state
   const { online: _, ...support } = state.support
-  return { ...state, online: null, rtt: { open: null, read: null, write: null }, support: { ...support, rtt: {} } }
+  return {
+    ...state,
+    online: null,
+    readable: null,
+    rtt: { open: null, read: null, write: null },
+    support: { ...support, rtt: {} },
+  }
 }
 
 export async function selectState(sql: Sql, url: string, now: number): Promise<RelayState | undefined> {
@@ -94,7 +109,8 @@ export async function selectState(sql: Sql, url: string, now: number): Promise<R
 }
 
 export async function selectStates(sql: Sql, query: RelayQuery, now: number): Promise<RelayList> {
-  const { nips, network, software, country, near, search, online, free, writable, max_rtt } = query
+  const { nips, network, software, country, near, search, online, free, writable, readable, max_rtt, min_uptime } =
+    query
   const current = sql`valid_until >= ${now}`
   const where = sql`and`.join([
     sql`true`,
@@ -106,10 +122,14 @@ export async function selectStates(sql: Sql, query: RelayQuery, now: number): Pr
     online !== undefined && sql`online = ${online} and ${current}`,
     free !== undefined && sql`free = ${free}`,
     writable !== undefined && sql`writable = ${writable}`,
+    readable !== undefined && sql`readable = ${readable} and ${current}`,
+    min_uptime !== undefined && sql`uptime >= ${min_uptime}`,
     max_rtt !== undefined && sql`rtt_open <= ${max_rtt} and ${current}`,
   ])
   const rtt = sql`case when ${current} then rtt_open end`
   const order = sql`,`.join([
+    // Whatever others say, we recommend no relay that we ourselves could not open.
+    query.sort !== 'url' && sql`failing`,
     // The cosine of the angle between two places: the larger, the nearer.
     near &&
       sql`sind(latitude) * sind(${near.latitude}) + cosd(latitude) * cosd(${near.latitude})

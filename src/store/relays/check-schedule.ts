@@ -20,6 +20,9 @@ export interface RelayPast {
   latestCheck: number | null
   online: boolean | null
   offlineSince: number | null
+  wasEverOnline: boolean
+  /** By our latest check or, where that gave no verdict, by the monitors' agreement. */
+  isHeldOnline: boolean
   dueAt: number
   /** The time of its latest check, if that gave no verdict. */
   undecidedAt: number | null
@@ -27,7 +30,8 @@ export interface RelayPast {
 
 const pastFields = (sql: Sql): postgres.Fragment =>
   sql`url, latest_check as "latestCheck", online, offline_since as "offlineSince", next_check_at as "dueAt",
-    case when online is null then checked_at end as "undecidedAt"`
+    case when online is null then checked_at end as "undecidedAt", last_online_at is not null as "wasEverOnline",
+    coalesce(online, (select s.online from relay_states s where s.url = relays.url collate "C"), false) as "isHeldOnline"`
 
 export async function relayPast(sql: Sql, url: string): Promise<RelayPast | undefined> {
   const [past] = await sql<RelayPast[]>`select ${pastFields(sql)} from relays where url = ${url}`
@@ -100,6 +104,16 @@ export async function bringForward(sql: postgres.Sql, minAge: number, period: nu
       where next_check_at > ${at} and checked_at <= ${at - minAge} and not alias
         and coalesce(checked_at - offline_since, 0) <= ${period}`
   })
+}
+
+/** Has dead relays checked as if they lived: `interval` after their last check. Rows in use are left for next time. */
+export async function endBackOff(sql: Sql, urls: string[], interval: number): Promise<void> {
+  if (urls.length === 0) return
+  await sql`
+    update relays set next_check_at = greatest(checked_at + ${interval}, ${now()}) where id in (
+      select id from relays where url = any(${urls}::text[]) and not alias
+        and next_check_at > greatest(checked_at + ${interval}, ${now()})
+      for update skip locked)`
 }
 
 export async function isAnyDue(sql: Sql, networks: Network[], by: number): Promise<boolean> {

@@ -50,14 +50,20 @@ export async function insertChecks(sql: Sql, records: CheckRecord[]): Promise<Se
 const rttOf = (sql: Sql): postgres.Fragment =>
   sql`json_build_object('open', rtt_open, 'read', rtt_read, 'write', rtt_write)`
 
+/** A row of `relay_metadata_latest` as a Check. */
+export const checkAsJson = (sql: Sql): postgres.Fragment => sql`
+  json_build_object('url', url, 'network', network, 'checkedAt', checked_at, 'online', online, 'readable', readable,
+    'writable', writable, 'rtt', ${rttOf(sql)}, 'requirements', requirements, 'nip11', nip11, 'tls', tls, 'dns', dns,
+    'geo', geo, 'errors', errors)`
+
+/** For how long the verdict of the check `m` on the relay `r` has stood. */
+export const secondsObserved = (sql: Sql, at: number): postgres.Fragment => sql`
+  case when m.id = r.latest_check then least(m.seconds, greatest(${at} - m.checked_at, 1)) else m.seconds end`
+
 export async function latestCheck(sql: Sql, url: string): Promise<{ id: number; check: Check } | undefined> {
-  const [row] = await sql<(Check & { id: number })[]>`
-    select check_id as id, url, network, checked_at as "checkedAt", online, readable, writable, ${rttOf(sql)} as rtt,
-      requirements, nip11, tls, dns, geo, errors
-    from relay_metadata_latest where url = ${url}`
-  if (!row) return undefined
-  const { id, ...check } = row
-  return { id, check }
+  const [row] = await sql<{ id: number; check: Check }[]>`
+    select check_id as id, ${checkAsJson(sql)} as check from relay_metadata_latest where url = ${url}`
+  return row
 }
 
 export interface CheckHistory {
@@ -71,7 +77,7 @@ export interface CheckHistory {
 export async function checkHistory(sql: Sql, url: string, since: number): Promise<CheckHistory> {
   const rows = await sql<(CheckHistory['history'][number] & { seconds: number })[]>`
     select m.checked_at as "checkedAt", m.online, readable, writable, ${rttOf(sql)} as rtt, checks,
-      case when m.id = r.latest_check then least(seconds, greatest(${now()} - m.checked_at, 1)) else seconds end as seconds
+      ${secondsObserved(sql, now())} as seconds
     from relays r join relay_metadata m on m.relay_id = r.id
     where r.url = ${url} and m.checked_at >= ${since} order by m.checked_at, m.id`
   const spent = (online: boolean): number =>

@@ -211,3 +211,46 @@ test('our own check of a relay that answered without opening is no vote for offl
   await storeCheck(sql, url, { rtt: { open: null, read: null, write: null }, requirements: { payment: true } })
   expect(await state()).toMatchObject({ online: null, requirements: { payment: true } })
 })
+
+test('a relay that we could not open is not recommended, and is checked again once another monitor opens it', async () => {
+  const { sql, hear, state, find } = await setUp()
+  const both = (of, fields) => [a, b].map((key) => report(key, of, fields))
+  for (const age of [DAY, 600]) await storeCheck(sql, url, { online: false, checkedAt: now() - age })
+  await sql`update relays set next_check_at = ${now() + DAY}`
+  await hear([...both(url, { age: DAY + 60, open: 5 }), ...both(relayUrl(1), { open: 900 })])
+  expect((await state()).online).toBe(false)
+
+  await hear(both(url, { open: 5 }))
+  expect((await state()).online).toBe(true)
+  for (const sort of ['support', 'rtt']) expect((await find({ sort })).relays).toMatchObject([{}, { url }])
+  expect(await sql`select next_check_at - checked_at as wait from relays`).toEqual([{ wait: HOUR }])
+})
+
+test('our own checks list a relay that was never online, with the cause, and answer readable and min_uptime', async () => {
+  const { sql, hear, find } = await setUp({ network: { deny_hosts: ['relay-denied.example.com'] } })
+  const cause = 'connection refused'
+  await storeCheck(sql, relayUrl('never'), { online: false, errors: { open: cause } })
+  await storeCheck(sql, relayUrl('denied'), { online: null })
+  await storeCheck(sql, `${url}alias`, {}, true)
+  await storeCheck(sql, relayUrl('closed'), { readable: false })
+  for (const hours of [4, 3, 2, 1]) {
+    await storeCheck(sql, relayUrl('shaky'), { checkedAt: now() - hours * HOUR, online: hours !== 3 })
+  }
+  await hear(report(a, relayUrl('theirs'), { tags: [['rtt-read', '9']] }))
+  const names = async (query) =>
+    (await find({ ...query, sort: 'url' })).relays.map((relay) => /-(\w+)/.exec(relay.url)[1]).join(' ')
+  const queries = [{}, { readable: 'true' }, { readable: 'false' }, { min_uptime: '0.7' }, { min_uptime: '99.9%' }]
+  expect(await Promise.all(queries.map(names))).toEqual([
+    'closed never shaky theirs',
+    'shaky theirs',
+    'closed',
+    'closed shaky',
+    'closed',
+  ])
+  expect((await find({ online: 'false' })).relays).toMatchObject([{ cause, lastSeen: 0, uptime: 0 }])
+  expect(() => find({ min_uptime: '99' })).toThrow('such as 99%')
+
+  await sql`delete from relays`
+  await hear()
+  expect(await names({})).toBe('theirs')
+})

@@ -42,6 +42,25 @@ describe('online', () => {
     })
   })
 
+  const own = voter({ own: true })
+  const failed = (age, firstAge = age) => ({ voter: own, at: NOW - age, since: NOW - firstAge })
+  const others = (count, fields) => several(count, () => said(voter(), fields))
+  test.each([
+    ['our failure outweighs older openings', others(4, { age: 600 }), failed(60), false],
+    ['our opening outweighs days of silence', [said(own), ...others(4, { age: 72 * HOUR })], undefined, true],
+    ['our opening outweighs older failures', [said(own), ...others(4, { age: 60, open: null })], undefined, true],
+    ['newer failures outvote our opening', [said(own, { age: 600 }), ...others(2, { open: null })], undefined, false],
+    ['one newer failure does not', [said(own, { age: 600 }), ...others(1, { open: null })], undefined, true],
+    ['others who opened it since our failure win', others(2, {}), failed(60), true],
+    ['they still do after our next failure', others(2, { age: 600 }), failed(60, HOUR), true],
+    ['so does the only other monitor', others(1, {}), failed(60), true],
+    ['one of several does not', [...others(1, {}), ...others(2, { age: 600 })], failed(60), false],
+    ['nor do two, where more find it down', [...others(2, {}), ...others(3, { open: null })], failed(60), false],
+    ['two openings outweigh older silence', [...others(2, {}), ...others(9, { age: 72 * HOUR })], undefined, true],
+  ])('%s', (_, reports, failedCheck, online) => {
+    expect(stateOf(reports, {}, failedCheck).online).toBe(online)
+  })
+
   test('one huge frequency keeps no dead relay alive', () => {
     const lazy = voter({ frequency: 10 ** 9, lastReport: NOW - 30 * HOUR })
     expect(stateOf([said(lazy, { age: 30 * HOUR })]).online).toBe(null)

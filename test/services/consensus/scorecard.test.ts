@@ -100,6 +100,16 @@ describe('timeliness', () => {
     expect(scorecard(relays).scoresOf(busy).timeliness).toBeLessThan(0.15)
   })
 
+  test('on a new bot, old reports on relays that may be dead are not held against it, unless it has stopped', () => {
+    const [punctual, stopped] = [voter({ runSince: NOW }), voter({ runSince: NOW, lastReport: NOW - 99 * HOUR })]
+    const card = scorecard([
+      [said(punctual), said(stopped, { age: 99 * HOUR })],
+      [said(punctual, { age: 200 * HOUR })],
+      [said(punctual, { age: 200 * HOUR }), said(voter())],
+    ])
+    expect([punctual, stopped].map((who) => card.scoresOf(who).timeliness)).toEqual([null, 0])
+  })
+
   test('our own absence is not held against it', () => {
     expect(judge([0, HOUR, 50 * HOUR], [{ since: NOW - 49 * HOUR, until: NOW - HOUR }])).toBe(1)
   })
@@ -120,6 +130,7 @@ describe('standing', () => {
     const records = recordsOf(
       entries.map(([who]) => who),
       new Map(entries.map(([who, shown]) => [who.pubkey, shown])),
+      NOW,
     )
     return [...records.values()].map((record) => record >= recordNeeded(records, NOW))
   }
@@ -141,6 +152,15 @@ describe('standing', () => {
         [voter(), 3],
       ]),
     ).toEqual([true, true, false])
+  })
+
+  test('on a new bot, a monitor that has stopped has nothing to show', () => {
+    expect(
+      established([
+        [voter({ lastReport: NOW - 480 * HOUR }), 9000],
+        [voter(), 500],
+      ]),
+    ).toEqual([false, true])
   })
 
   test('room is made at the cost of the weakest record, then of the idlest newcomer', () => {

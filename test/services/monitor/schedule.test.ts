@@ -35,6 +35,11 @@ test('a dead relay backs off to a week, and is back to normal once it answers', 
   expect(delayOf({ offlineSince: START - 9 * DAY })).toBe(HOUR)
 })
 
+test('one that has lived is checked as often as ever for a week', () => {
+  const after = (days) => delayOf({ online: false, wasEverOnline: true, offlineSince: START - days * DAY })
+  expect([6, 8].map(after)).toEqual([HOUR, 7 * DAY])
+})
+
 test('no verdict is tried again soon, unless we were turned away', () => {
   expect(delayOf({ online: null })).toBe(300)
   expect(delayOf({ online: null, turnedAway: true })).toBe(HOUR)
