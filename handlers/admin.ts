@@ -1,5 +1,6 @@
 import { z } from 'zod'
 import { Problem } from '../src/runtime/problem.js'
+import { bullets } from '../src/runtime/wording.js'
 import { healthReportSchema } from '../src/shapes/bot-status.js'
 import { policySchema } from '../src/shapes/policy.js'
 import { typed, typedWord } from '../src/shapes/typed-input.js'
@@ -48,5 +49,20 @@ export const admin = defineJob({
       await switchService(component, action === 'enable')
     }
     return { ...health(), policy: await answers.policy() }
+  },
+
+  say({ status, components, policy }) {
+    const notable = Object.entries(components).flatMap(([name, part]) =>
+      part.status === 'degraded'
+        ? `${name}: ${part.detail}`
+        : part.state === 'enabled'
+          ? []
+          : `${name} is ${part.state}`,
+    )
+    return [
+      status === 'ok' ? 'All is well.' : 'I am degraded.',
+      ...bullets(notable, 15),
+      `The quorum is ${policy.quorum}.`,
+    ]
   },
 })

@@ -1,11 +1,36 @@
 import { z } from 'zod'
 import { now } from '../src/runtime/clock.js'
-import { checkSchema } from '../src/shapes/check.js'
+import { listed, relayName, utcDay } from '../src/runtime/wording.js'
+import type { Lines } from '../src/services/dvm/job.js'
+import { type Check, checkSchema } from '../src/shapes/check.js'
 import { leftOutSchema } from '../src/shapes/person.js'
 import { typedInteger } from '../src/shapes/typed-input.js'
 import { defineJob, omittedSchema, relayInputs } from './define.js'
 
 const MAX_RELAYS = 10
+
+const NEEDS = { auth: 'a login', payment: 'payment', pow: 'proof of work' }
+
+function headline({ url, online, readable, writable, rtt, errors }: Check): string {
+  if (online === null) return `❔ I could not tell whether ${relayName(url)} is online: ${errors.open ?? 'no verdict'}`
+  if (!online) return `❌ ${relayName(url)} is offline: ${errors.open ?? 'it does not answer'}`
+  const refused = [readable === false && 'reads', writable === false && 'writes'].filter((what) => what !== false)
+  const but = refused.length > 0 ? `, but refuses my ${listed(refused)}` : ''
+  return `${but ? '⚠️' : '✅'} ${relayName(url)} is online (${Math.round(rtt.open ?? 0)} ms)${but}`
+}
+
+function details({ online, readable, writable, requirements, tls, errors }: Check): Lines {
+  if (!online) return []
+  const outcome = (works: boolean | null, reason?: string): string =>
+    works ? 'works' : `${works === null ? 'not known' : 'refused'}${reason ? ` (${reason})` : ''}`
+  const needs = Object.entries(NEEDS).flatMap(([name, what]) => (requirements[name as keyof typeof NEEDS] ? what : []))
+  return [
+    `Reading: ${outcome(readable, errors.read)}`,
+    `Writing: ${outcome(writable, errors.write)}`,
+    needs.length > 0 && `It asks for ${listed(needs)}.`,
+    tls?.expiresAt ? `Its certificate is good until ${utcDay(tls.expiresAt)}.` : undefined,
+  ]
+}
 
 export const checkRelay = defineJob({
   name: 'check-relay',
@@ -43,4 +68,7 @@ export const checkRelay = defineJob({
     const without = { ...largest, nip11: null, errors: { ...largest.errors, nip11 } }
     return { ...result, relays: result.relays.map((check) => (check === largest ? without : check)) }
   },
+
+  example: ['check relay.example.com', 'is it online, and does it take notes?'],
+  say: ({ relays }) => relays.flatMap((check) => [headline(check), ...(relays.length === 1 ? details(check) : [])]),
 })

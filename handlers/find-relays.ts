@@ -1,4 +1,5 @@
 import { z } from 'zod'
+import { bullets, plural, relayName } from '../src/runtime/wording.js'
 import { relayListSchema, relayQuerySchema } from '../src/shapes/relay-state.js'
 import { defineJob, fewer, nextOffsetSchema } from './define.js'
 
@@ -16,5 +17,19 @@ export const findRelays = defineJob({
   shrink({ relays, total }, { offset }) {
     const kept = fewer(relays.length)
     return kept === 0 ? undefined : { relays: relays.slice(0, kept), total, nextOffset: offset + kept }
+  },
+
+  example: ['find country=DE free=yes', 'relays that fit'],
+  say({ relays, total }, { params }) {
+    const described = relays.map(({ url, online, rtt, country }) => {
+      const state = online
+        ? rtt.open !== null && `${Math.round(rtt.open)} ms`
+        : online === false
+          ? 'offline'
+          : 'state unknown'
+      return [relayName(url), state, country].filter(Boolean).join(', ')
+    })
+    if (total === 0) return ['I know of no relay that fits.']
+    return [`I know ${plural(total, 'such relay')}:`, ...bullets(described, 10, total - params.offset)]
   },
 })

@@ -1,4 +1,5 @@
 import { z } from 'zod'
+import { bullets, plural, relayName } from '../src/runtime/wording.js'
 import { typedEventId, typedInteger, typedPubkey } from '../src/shapes/typed-input.js'
 import { locate as sightings } from '../src/store/archive/events.js'
 import { defineJob, fewer } from './define.js'
@@ -32,4 +33,12 @@ export const locate = defineJob({
 
   shrink: ({ relays }) =>
     relays.length > 1 ? { relays: relays.slice(0, fewer(relays.length)), truncated: true as const } : undefined,
+
+  say: ({ relays }) => [
+    relays.length === 0 ? 'My archive has not seen that on any relay.' : 'My archive saw that on:',
+    ...bullets(
+      relays.map(({ url, events }) => `${relayName(url)} (${plural(events, 'event')})`),
+      10,
+    ),
+  ],
 })

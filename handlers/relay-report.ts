@@ -1,6 +1,8 @@
 import { z } from 'zod'
+import { percent, plural, relayName, utcTime } from '../src/runtime/wording.js'
 import { leftOutSchema } from '../src/shapes/person.js'
 import { relayReportSchema, reportQuerySchema } from '../src/shapes/relay-state.js'
+import { softwareName } from '../src/shapes/software.js'
 import { defineJob, fewer, oneRelay } from './define.js'
 
 export const relayReport = defineJob({
@@ -22,4 +24,15 @@ export const relayReport = defineJob({
     if (history.length === 0) return undefined
     return { ...rest, history: history.slice(history.length - fewer(history.length)), truncated: true as const }
   },
+
+  say: ({ relay: { url, online, monitors, lastSeen, rtt, software }, uptime }, { params, pageUrl }) => [
+    online === null
+      ? `The monitors have no verdict on ${relayName(url)}.`
+      : `${relayName(url)} is ${online ? 'online' : 'offline'}, going by ${plural(monitors, 'monitor')}.`,
+    !online && lastSeen > 0 && `Last seen: ${utcTime(lastSeen)}`,
+    uptime !== null && `Uptime by my checks in ${plural(params.days, 'day')}: ${percent(uptime)}`,
+    rtt.open !== null && `Opens in ${Math.round(rtt.open)} ms`,
+    software ? `Runs ${softwareName(software)}` : undefined,
+    pageUrl && `${pageUrl}#/relay?${new URLSearchParams({ url })}`,
+  ],
 })

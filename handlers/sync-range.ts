@@ -2,6 +2,7 @@ import { z } from 'zod'
 import type { NostrEvent } from '../src/nostr/event.js'
 import { now } from '../src/runtime/clock.js'
 import { Problem } from '../src/runtime/problem.js'
+import { bullets, count, plural, relayName, utcTime } from '../src/runtime/wording.js'
 import { digestOf, NDJSON } from '../src/shapes/event-chunks.js'
 import { leftOutSchema } from '../src/shapes/person.js'
 import { type Gap, syncSchema } from '../src/shapes/sync-report.js'
@@ -127,4 +128,13 @@ export const syncRange = defineJob({
   },
 
   shrink: (result) => (result.gaps.length > 1 ? { ...result, gaps: mergeGaps(result.gaps) } : undefined),
+
+  say: ({ url, since, until, found, stored, complete, gaps, republished: to }) => [
+    `I found ${plural(found, 'event')} on ${relayName(url)}, ${count(stored)} of them new to my archive.`,
+    `From ${utcTime(since)} to ${utcTime(until)}.`,
+    complete ? 'That is all that it offers for that time.' : 'There may be more:',
+    ...bullets([...new Set(gaps.map(({ reason }) => reason))], 3),
+    to && `${relayName(to.url)} took ${count(to.accepted)} of yours, and refused ${count(to.refused)}.`,
+    to?.stopped && `It ended early: ${to.stopped}`,
+  ],
 })

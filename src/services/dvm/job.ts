@@ -39,6 +39,19 @@ export class Later<Result> {
   ) {}
 }
 
+/** The lines of a message. An empty one parts paragraphs, and what is no string is left out. */
+export type Lines = (string | false | null | undefined)[]
+
+/** What the wording of a result may draw on. */
+export interface Reader<Params> {
+  customer: string
+  params: Params
+  /** The status page, ending in a slash, where it is public. */
+  pageUrl: string | undefined
+  /** The relays by which the bot reaches this reader. */
+  reachedBy: string[]
+}
+
 export interface Job<Abilities = never, Input = unknown, Params extends z.ZodObject = z.ZodObject, Result = unknown> {
   name: string
   kind: number
@@ -65,4 +78,8 @@ export interface Job<Abilities = never, Input = unknown, Params extends z.ZodObj
   resume?(id: string, soFar: Result, abilities: Abilities): Promise<Result | Later<NoInfer<Result>>>
   /** A smaller form of a result that does not fit in an event. It is applied until one does. */
   shrink?(result: Result, params: z.output<Params>): Result | undefined
+  /** A direct message that asks for it, and what that gets in a few words. The help leads with the jobs that have one. */
+  example?: [message: string, gets: string]
+  /** The result as a direct message, short and in plain words. Without it, the result's fields are listed. */
+  say?(result: Result, reader: Reader<z.output<Params>>): Lines
 }

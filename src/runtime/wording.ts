@@ -1,0 +1,42 @@
+// Numbers, times and addresses as people read them, in messages and on the status page.
+
+const whole = new Intl.NumberFormat('en')
+const utc = (options: Intl.DateTimeFormatOptions): Intl.DateTimeFormat =>
+  new Intl.DateTimeFormat('en-GB', { ...options, timeZone: 'UTC' })
+
+export const UNITS = [
+  ['year', 31_536_000],
+  ['day', 86_400],
+  ['hour', 3600],
+  ['minute', 60],
+] as const
+
+export const count = (value: number): string => whole.format(value)
+export const plural = (value: number, noun: string): string => `${count(value)} ${noun}${value === 1 ? '' : 's'}`
+
+/** Rounded down, so that only a perfect record reads 100%. */
+export const percent = (share: number): string => `${Math.floor(share * 1000 + 1e-6) / 10}%`
+
+export function span(seconds: number): string {
+  const [unit, size] = UNITS.find(([, length]) => seconds >= length) ?? ['second', 1]
+  return plural(Math.round((10 * seconds) / size) / 10, unit)
+}
+
+/** `3 Jan 2026`, in UTC: the bot does not know where its reader is. */
+export const utcDay = (at: number): string => utc({ dateStyle: 'medium' }).format(at * 1000)
+
+/** `3 Jan 2026, 14:05 UTC`. */
+export const utcTime = (at: number): string =>
+  `${utc({ dateStyle: 'medium', timeStyle: 'short' }).format(at * 1000)} UTC`
+
+/** `wss://` is the rule and is left out; `ws://` is worth seeing. */
+export const relayName = (url: string): string => url.replace(/^wss:\/\//, '').replace(/\/$/, '')
+
+/** `a, b and c`. */
+export const listed = (items: string[]): string => new Intl.ListFormat('en-GB').format(items)
+
+/** A line for each of the first items, and one that counts the rest of `total`. */
+export function bullets(items: string[], most = 5, total = items.length): string[] {
+  const shown = items.slice(0, most).map((item) => `• ${item}`)
+  return total > shown.length ? [...shown, `…and ${count(total - shown.length)} more`] : shown
+}
