@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest'
+import { jobs } from '../../handlers/index.js'
 import { now } from '../../src/runtime/clock.js'
 import { isFinal, makeRequest, statusOf, tag } from '../support/customer.js'
 import { forge, makeEvent, makeKey } from '../support/events.js'
@@ -26,9 +27,10 @@ describe('while it runs', () => {
     expect(await own.send(request)).toMatchObject({ ok: true, message: expect.stringMatching(/^duplicate/) })
   })
 
-  test('each status is dated later than the one before', async () => {
-    const request = makeRequest(5762)
-    deliver(home[0], request)
+  test('each status is dated later than the one before; a job that ends at once sends no `processing`', async () => {
+    const quick = makeRequest(5762)
+    const request = makeRequest(5760, [['i', (await relay({ delay: { read: 3000 } })).url]])
+    for (const event of [quick, request]) deliver(home[0], event)
     const feedback = () => repliesOn(home[0], request).filter(({ kind }) => kind === 7000)
     await expect
       .poll(() =>
@@ -38,6 +40,8 @@ describe('while it runs', () => {
       )
       .toEqual(['processing', 'success'])
     expect(new Set(feedback().map(({ created_at }) => created_at)).size).toBe(2)
+    const written = ({ id }) => home[0].written.filter((event) => tag(event, 'e')?.[1] === id).map(statusOf)
+    expect(written(quick)).toEqual(['result', 'success'])
   })
 
   test('a forged copy that comes first does not hide the request', async () => {
@@ -88,9 +92,10 @@ describe('while it runs', () => {
     expect(await sql`select 1 from jobs where id = decode(${event.id}, 'hex')`).toEqual([])
   })
 
-  test('it sends a heartbeat for each job', async () => {
+  test('it sends a heartbeat for each job, but for admin where there is no admin', async () => {
     const announced = () => home[0].find({ kinds: [31990] }).map((event) => tag(event, 'd')[1])
-    await expect.poll(announced).toHaveLength(8)
+    await expect.poll(announced).toHaveLength(jobs.length - 1)
+    expect(announced()).not.toContain('relaysonde-admin')
     const beats = () => home[0].written.filter(({ kind }) => kind === 11998)
     await expect
       .poll(() =>
@@ -100,7 +105,7 @@ describe('while it runs', () => {
       )
       .toEqual(announced().sort())
     // A relay passes on a replaceable event only if it is newer than the last.
-    expect(beats().map(({ created_at }) => created_at - beats()[0].created_at)).toEqual([0, 1, 2, 3, 4, 5, 6, 7])
+    expect(beats().map(({ created_at }) => created_at - beats()[0].created_at)).toEqual([...announced().keys()])
     expect(beats()[0].tags.slice(1)).toEqual([
       ['status', 'online'],
       ['expiration', String(beats()[0].created_at + 900)],

@@ -118,6 +118,7 @@ test('it announces itself, and says once that a home relay is unreachable', asyn
   await expect.poll(() => [0, 10002, 10166, 31990].filter((kind) => !kinds().has(kind))).toEqual([])
   const [announcement] = home.find({ kinds: [31990], '#k': ['5760'] })
   expect(JSON.parse(announcement.content)).toMatchObject({
+    about: expect.stringMatching(/Input: 1 to 10 relay URLs/),
     encryptionSupported: true,
     nip90Params: { max_age: { required: false, default: 60 } },
   })

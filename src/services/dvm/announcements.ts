@@ -1,5 +1,6 @@
 import { z } from 'zod'
 import type { Config } from '../../config/schema.js'
+import { addressOf, type NostrEvent } from '../../nostr/event.js'
 import type { Draft } from '../../nostr/job-reply.js'
 import { publicUrl } from '../../runtime/secrets.js'
 import type { Job } from './job.js'
@@ -10,7 +11,19 @@ export const OWN_MARK = ['client', 'Relaysonde']
 
 const ABOUT = 'I find Nostr relays, check them and archive their events. Send me a NIP-90 job.'
 
-const handlerId = (job: Job): string => `relaysonde-${job.name}`
+export const HANDLER_KIND = 31_990
+
+export const handlerId = (job: Job): string => `relaysonde-${job.name}`
+
+/** `admin` is of no use to anyone where the config names no admin. */
+export function advertised<Offered extends Pick<Job, 'name'>>(jobs: readonly Offered[], { admin }: Config): Offered[] {
+  return jobs.filter(({ name }) => name !== 'admin' || admin.allowed_pubkeys.length > 0)
+}
+
+/** The status page, where it is public. */
+export function pageUrlOf({ http }: Config): string | undefined {
+  return http.public_url ? publicUrl(http.public_url).replace(/^ws/, 'http').replace(/\/*$/, '/') : undefined
+}
 
 export interface ParamSummary {
   required: boolean
@@ -30,9 +43,17 @@ export function describeParams(job: Job): Record<string, ParamSummary> {
 }
 
 /** Kinds 0 and 10002. */
-export function identityDrafts({ profile, nostr, http }: Config, lud16: string | undefined): Draft[] {
+export function identityDrafts(config: Config, lud16: string | undefined): Draft[] {
+  const { profile, nostr, http } = config
   const { name, about, picture } = profile
-  const metadata = { name, about: about ?? ABOUT, picture: picture ?? undefined, lud16, bot: true }
+  const metadata = {
+    name,
+    about: about ?? ABOUT,
+    picture: picture ?? undefined,
+    website: pageUrlOf(config),
+    lud16,
+    bot: true,
+  }
   const relays = [...nostr.relays, ...(http.public_url ? [http.public_url.replace(/^http/, 'ws')] : [])]
   return [
     { kind: 0, tags: [OWN_MARK], content: JSON.stringify(metadata) },
@@ -41,22 +62,35 @@ export function identityDrafts({ profile, nostr, http }: Config, lud16: string |
 }
 
 /** NIP-89. */
-export function handlerDraft(job: Job, { profile, dvm }: Config): Draft {
+export function handlerDraft(job: Job, config: Config): Draft {
+  const { profile, dvm } = config
+  const website = pageUrlOf(config)
+  const input = job.input.description
   const picture = profile.picture ?? undefined
   const content = {
     name: `${profile.name}: ${job.name}`,
-    about: job.about,
+    // Most clients show nothing but this.
+    about: input ? `${job.about} Input: ${input}.` : job.about,
+    input,
+    website,
     picture,
     image: picture,
     amount: dvm.prices[job.name] ? String(dvm.prices[job.name]) : 'free',
     encryptionSupported: true,
     nip90Params: describeParams(job),
   }
+  const tags = [['d', handlerId(job)], ['k', String(job.kind)], ...(website ? [['web', website]] : [])]
+  return { kind: HANDLER_KIND, tags, content: JSON.stringify(content) }
+}
+
+/** NIP-09, for the announcement of a job that is no longer offered. */
+export function withdrawalDraft(handler: NostrEvent): Draft {
   const tags = [
-    ['d', handlerId(job)],
-    ['k', String(job.kind)],
+    ['e', handler.id],
+    ['a', String(addressOf(handler))],
+    ['k', String(HANDLER_KIND)],
   ]
-  return { kind: 31_990, tags, content: JSON.stringify(content) }
+  return { kind: 5, tags, content: '' }
 }
 
 export function heartbeatDraft(job: Job, at: number): Draft {

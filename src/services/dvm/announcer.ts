@@ -4,9 +4,18 @@ import { readStored } from '../../net/stored-events.js'
 import { type NostrEvent, tagValue } from '../../nostr/event.js'
 import type { Draft } from '../../nostr/job-reply.js'
 import { now } from '../../runtime/clock.js'
-import { type Destination, ownEventAt, publish } from '../../store/publishing/outbox.js'
+import { type Destination, ownEventAt, publish, withdraw } from '../../store/publishing/outbox.js'
 import type { Context } from '../context.js'
-import { handlerDraft, heartbeatDraft, identityDrafts, OWN_MARK } from './announcements.js'
+import {
+  advertised,
+  HANDLER_KIND,
+  handlerDraft,
+  handlerId,
+  heartbeatDraft,
+  identityDrafts,
+  OWN_MARK,
+  withdrawalDraft,
+} from './announcements.js'
 import type { Job } from './job.js'
 import type { Sender } from './replies.js'
 
@@ -16,6 +25,7 @@ const PATIENCE_SECONDS = 5
 /** Tells the network who the bot is, what it offers and that it is alive. */
 export class Announcer {
   private readonly home: Destination[]
+  private readonly jobs: Job[]
   private readonly startedAt = now()
   private readonly introducedTo = new Set<string>()
   private readonly foreignKinds = new Set<number>()
@@ -23,11 +33,12 @@ export class Announcer {
 
   constructor(
     private readonly context: Context,
-    private readonly jobs: readonly Job[],
+    private readonly allJobs: readonly Job[],
     private readonly sender: Sender,
     private readonly lud16: string | undefined,
   ) {
     this.home = context.config.nostr.relays.map((url) => ({ url, trusted: true }))
+    this.jobs = advertised(allJobs, context.config)
   }
 
   async announceJobs(): Promise<void> {
@@ -35,9 +46,11 @@ export class Announcer {
       this.jobs.map((job) => handlerDraft(job, this.context.config)),
       this.home,
     )
+    for (const job of this.allJobs) if (!this.jobs.includes(job)) await this.takeBack(job)
   }
 
-  async heartbeat(): Promise<void> {
+  /** Says how many it sent. */
+  async heartbeat(): Promise<number> {
     const { db, signer } = this.context
     const at = now()
     // Kind 11998 is replaceable: a relay passes on only what is newer than the one that it holds, and keeps the last.
@@ -49,6 +62,7 @@ export class Announcer {
       db.sql,
       beats.slice(0, 1).map((event) => ({ event, relays: [] })),
     )
+    return beats.length
   }
 
   /** Kinds 0 and 10002 go only to a relay that has been asked for a person's own, which they would replace. */
@@ -74,6 +88,17 @@ export class Announcer {
     )
     for (const url of answered) this.introducedTo.add(url)
     this.isStored = true
+  }
+
+  private async takeBack(job: Job): Promise<void> {
+    const { db, signer } = this.context
+    const held = await ownEventAt(db.sql, { kind: HANDLER_KIND, pubkey: signer.pubkey, d: handlerId(job) })
+    if (!held) return
+    const event = await signer.sign({ ...withdrawalDraft(held), created_at: Math.max(now(), held.created_at) })
+    await db.sql.begin(async (sql) => {
+      await withdraw(sql, held.id)
+      await publish(sql, [{ event, relays: this.home }])
+    })
   }
 
   /** What has not changed is sent as it was signed, so a restart makes no new versions. */

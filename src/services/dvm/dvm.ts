@@ -93,8 +93,8 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
   }
 
   async cycle(): Promise<Counts> {
-    await this.running?.announcer.heartbeat()
-    return { heartbeats: this.parts.jobs.length, pruned: await pruneJobs(this.context.db.sql) }
+    const heartbeats = (await this.running?.announcer.heartbeat()) ?? 0
+    return { heartbeats, pruned: await pruneJobs(this.context.db.sql) }
   }
 
   health(): Health {

@@ -13,6 +13,7 @@ import {
   type FinalState,
   finishJobs,
   insertJobs,
+  isUnfinished,
   type NewJob,
   type StoredJob,
 } from '../../store/jobs/jobs.js'
@@ -22,6 +23,8 @@ import { Allowance } from './allowance.js'
 
 const MAX_REPLY_RELAYS = 5
 const ENDINGS_AT_ONCE = 32
+/** A job that ends sooner sends no `processing`: some clients stop listening at the first feedback. */
+const AT_ONCE_MS = 2000
 /** A popular relay is named for replies far more often than it is the subject of a job. */
 const REPLIES_PER_DIAL = 10
 
@@ -43,9 +46,17 @@ const errorFeedback = ({ code, message }: Problem): Feedback => ({
   info: `${code}: ${hideSecrets(message)}`,
 })
 
+/** Clients replace a status only with one dated strictly later. */
+function nextDate(thread: Thread): number {
+  thread.dated = Math.max(now(), thread.dated + 1)
+  return thread.dated
+}
+
 /** Dates, encrypts, signs and sends whatever the bot says to a customer. */
 export class Replies {
   private readonly allowance = new Allowance()
+  /** The jobs that have begun and have not said so yet. */
+  private readonly unannounced = new Map<string, { timer: NodeJS.Timeout; info?: string }>()
   private readonly commit = batched(ENDINGS_AT_ONCE, async (batch: Ending[]) => {
     const counted = await finishJobs(this.context.db.sql, batch)
     return batch.map(({ answer }) => counted.delete(answer.id))
@@ -82,11 +93,9 @@ export class Replies {
     }
   }
 
-  /** Clients replace a status only with one dated strictly later. */
   feedback(thread: Thread, feedback: Feedback): Promise<NostrEvent> {
-    thread.dated = Math.max(now(), thread.dated + 1)
     const request = thread.order ? thread.request : { ...thread.request, tags: [] }
-    return this.sign(thread, feedbackDraft(request, feedback), thread.dated)
+    return this.sign(thread, feedbackDraft(request, feedback), nextDate(thread))
   }
 
   fits({ request }: Thread, draft: Draft): boolean {
@@ -100,9 +109,29 @@ export class Replies {
     return signer.sign({ ...draft, content, created_at })
   }
 
+  /** Sends `processing` in a moment, unless the job has ended by then, here or in another process. */
+  begin(thread: Thread): void {
+    const { db, log } = this.context
+    const { id } = thread.request
+    // Its date is set aside now, so that what follows is dated later.
+    const dated = nextDate(thread)
+    const announce = async (): Promise<void> => {
+      const { info } = this.unannounced.get(id) ?? {}
+      this.unannounced.delete(id)
+      if (!(await isUnfinished(db.sql, id))) return
+      const draft = feedbackDraft(thread.request, { status: 'processing', info })
+      this.sender.sendOnce(await this.sign(thread, draft, dated), thread.relays)
+    }
+    const timer = setTimeout(() => announce().catch((err) => log.debug({ err }, 'progress was not sent')), AT_ONCE_MS)
+    clearTimeout(this.unannounced.get(id)?.timer)
+    this.unannounced.set(id, { timer: timer.unref() })
+  }
+
   /** Best effort. */
   async processing(thread: Thread, info?: string): Promise<void> {
-    this.sender.sendOnce(await this.feedback(thread, { status: 'processing', info }), thread.relays)
+    const waiting = this.unannounced.get(thread.request.id)
+    if (waiting) waiting.info = info
+    else this.sender.sendOnce(await this.feedback(thread, { status: 'processing', info }), thread.relays)
   }
 
   /** Reliable, in the caller's transaction. */
@@ -116,6 +145,8 @@ export class Replies {
   /** Stores the final `answer` and owes `events` to the relays, unless the job has been answered. */
   async finish(thread: Thread, state: FinalState, answer: NostrEvent, events = [answer]): Promise<void> {
     const { request, dated, relays } = thread
+    clearTimeout(this.unannounced.get(request.id)?.timer)
+    this.unannounced.delete(request.id)
     const publications = events.map((event) => ({ event, relays }))
     if (await this.commit({ id: request.id, state, answer, dated, publications })) this.count(thread, state)
   }

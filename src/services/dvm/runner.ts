@@ -154,7 +154,9 @@ export class Runner<Abilities> {
       const price = config.dvm.prices[job.name]
       if (price) return this.payments.request(thread, price, signal)
     }
-    if (!stored.isForwarded) await this.replies.processing(thread)
+    // Whoever has paid is waiting to hear that the payment arrived.
+    if (!stored.isForwarded && stored.isPaid) await this.replies.processing(thread)
+    else if (!stored.isForwarded) this.replies.begin(thread)
     if (lane !== job.lane) {
       return db.sql.begin(async (sql) => {
         if (await markForwarded(sql, task.id, thread.dated)) await queueJob(queue, sql, job.lane, task)

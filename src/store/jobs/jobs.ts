@@ -77,6 +77,10 @@ export async function loadJob(sql: Sql, id: string): Promise<StoredJob | undefin
   return row && { ...row, request: JSON.parse(row.request), answer: JSON.parse(row.answer ?? 'null') }
 }
 
+export async function isUnfinished(sql: Sql, id: string): Promise<boolean> {
+  return (await sql`select from jobs where id = ${bytes(id)} and finished_ms is null`).length > 0
+}
+
 /** Those of `ids` that are jobs; with `customer`, only that one's. */
 export async function knownJobIds(sql: Sql, ids: string[], customer?: string): Promise<Set<string>> {
   const rows = await sql<{ id: string }[]>`

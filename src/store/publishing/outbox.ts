@@ -85,6 +85,11 @@ export async function ownEventAt(
   return row && JSON.parse(row.json)
 }
 
+/** Stops serving and sending one of the bot's events. */
+export async function withdraw(sql: Sql, id: string): Promise<void> {
+  await sql`delete from own_events where id = decode(${id}, 'hex')`
+}
+
 /** Stops serving and sending the bot's kind 30166 on these relays. */
 export async function withdrawReports(sql: Sql, pubkey: string, urls: string[]): Promise<void> {
   if (urls.length === 0) return

@@ -1,0 +1,28 @@
+import { expect, test } from 'vitest'
+import { jobs } from '../../../handlers/index.js'
+import { Announcer } from '../../../src/services/dvm/announcer.js'
+import { testContext } from '../../support/context.js'
+import { tag } from '../../support/customer.js'
+import { makeKey } from '../../support/events.js'
+
+async function announced(context) {
+  await new Announcer(context, jobs, { sendOnce() {} }, undefined).announceJobs()
+  return (await context.db.sql`select json from own_events`).map(({ json }) => JSON.parse(json))
+}
+const handlerOf = (events, name) => events.find((event) => tag(event, 'd')?.[1] === `relaysonde-${name}`)
+
+test('announcements link to a public page, and that of admin is taken back with the last admin', async () => {
+  const first = await testContext({
+    admin: { allowed_pubkeys: [makeKey().pubkey] },
+    http: { public_url: 'https://sonde.example.com/bot' },
+  })
+  const admin = handlerOf(await announced(first), 'admin')
+  expect(tag(admin, 'web')).toEqual(['web', 'https://sonde.example.com/bot/'])
+  expect(JSON.parse(admin.content)).toMatchObject({ input: 'none', website: 'https://sonde.example.com/bot/' })
+
+  const later = await announced(await testContext({}, first))
+  expect([handlerOf(later, 'admin'), tag(handlerOf(later, 'locate'), 'web')]).toEqual([undefined, undefined])
+  expect(later.filter(({ kind }) => kind === 5).map((event) => tag(event, 'a'))).toEqual([
+    ['a', `31990:${admin.pubkey}:relaysonde-admin`],
+  ])
+})
