@@ -4,7 +4,7 @@ import type { AgedTable, Ageing } from './ageing.js'
 import type { Site } from './site.js'
 
 /** These grow with what is archived, as they should. */
-const ARCHIVE = ['events', 'event_tags', 'events_relays', 'event_deletions']
+const ARCHIVE = ['events', 'tag_index', 'list_index', 'sightings', 'event_deletions', 'kept_events', 'job_leftovers']
 
 export interface Sample {
   /** Seconds since the run began. */

@@ -1,13 +1,11 @@
 import { hash } from 'node:crypto'
-import { type NostrEvent, shapeEvent } from '../nostr/event.js'
+import { kindClass, type NostrEvent, shapeEvent } from '../nostr/event.js'
 import { type Selection, selector } from '../nostr/selection.js'
 import type { Span } from '../nostr/spans.js'
 import { hasRightId, hasRightSignature } from '../nostr/verify.js'
-import { type EventColumns, joinColumns, toColumns } from './event-columns.js'
+import { ColumnBuilder, type EventColumns } from './event-columns.js'
 
 export const MAX_EVENT_BYTES = 8 * 2 ** 20
-/** Parsed events that outlive a few collections get copied in each, which cost a tenth of a sync's time. */
-const AT_A_TIME = 64
 
 /** Raw events on their way to a worker thread. */
 export interface RawBatch {
@@ -26,7 +24,9 @@ export interface CheckedBatch {
   fresh?: EventColumns
   freshIds: string[]
   /** Valid copies of events that it has. */
-  copies: { ids: string[]; times: number[] }
+  copies: string[]
+  /** Events of kinds that are not meant to be stored, and are not. */
+  ephemeral: number
   /** `key` is the same for the same text. */
   rejections: { index: number; cause: RejectionCause; reason: string; key: string }[]
 }
@@ -42,7 +42,7 @@ function parseEvent(json: Buffer): NostrEvent | string {
 
 /** All the work on events that needs no database. */
 export function checkBatch({ bytes, lengths, held, filter }: RawBatch): CheckedBatch {
-  const result: CheckedBatch = { copies: { ids: [], times: [] }, freshIds: [], rejections: [] }
+  const result: CheckedBatch = { copies: [], ephemeral: 0, freshIds: [], rejections: [] }
   const reject = (index: number, json: Buffer, cause: RejectionCause, reason: string): void => {
     result.rejections.push({ index, cause, reason, key: hash('sha1', json, 'base64') })
   }
@@ -53,8 +53,7 @@ export function checkBatch({ bytes, lengths, held, filter }: RawBatch): CheckedB
   for (let at = 0; at < heldHex.length; at += 192)
     heldSigs.set(heldHex.slice(at, at + 64), heldHex.slice(at + 64, at + 192))
 
-  const parts: EventColumns[] = []
-  const fresh: NostrEvent[] = []
+  const fresh = new ColumnBuilder()
   let offset = bytes.byteOffset
   for (const [index, length] of lengths.entries()) {
     const json = Buffer.from(bytes.buffer, offset, length)
@@ -64,17 +63,16 @@ export function checkBatch({ bytes, lengths, held, filter }: RawBatch): CheckedB
     else if (!hasRightId(event)) reject(index, json, 'id', 'id is not the hash of the event')
     else if (!isSelected(event) || event.created_at < since || event.created_at > until) {
       reject(index, json, 'filter', 'the event is outside the filter')
-    } else if (heldSigs.get(event.id) === event.sig) {
+    } else if (kindClass(event.kind) === 'ephemeral') result.ephemeral++
+    else if (heldSigs.get(event.id) === event.sig) {
       // The same hash and the same signature as an event that was verified before.
-      result.copies.ids.push(event.id)
-      result.copies.times.push(event.created_at)
+      result.copies.push(event.id)
     } else if (!hasRightSignature(event)) reject(index, json, 'signature', 'the signature is wrong')
     else {
       result.freshIds.push(event.id)
-      if (fresh.push(event) === AT_A_TIME) parts.push(toColumns(fresh.splice(0)))
+      fresh.add(event)
     }
   }
-  if (fresh.length > 0) parts.push(toColumns(fresh))
-  result.fresh = joinColumns(parts)
+  if (!fresh.isEmpty) result.fresh = fresh.build()
   return result
 }

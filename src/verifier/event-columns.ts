@@ -1,20 +1,26 @@
 import { hash } from 'node:crypto'
 import { addressOf, expirationOf, isProtected, type NostrEvent } from '../nostr/event.js'
 
-/** The array arguments of `insert_event`, as PostgreSQL array literals. Worker threads build them, off the main one. */
+/** The arguments of `insert_event` that hold the events. Worker threads build them, off the main one. */
 export type EventColumns = Record<
+  // Hex, end to end.
   | 'ids'
   | 'pubkeys'
   | 'sigs'
+  // One JSON array.
+  | 'tags'
+  // End to end.
+  | 'contents'
+  // PostgreSQL array literals.
+  | 'contentStarts'
   | 'times'
   | 'kinds'
-  | 'tags'
-  | 'contents'
   | 'exacts'
   | 'addresses'
   | 'expirations'
   | 'protections'
-  | 'sizes',
+  | 'sizes'
+  | 'superseded',
   string
 >
 
@@ -25,45 +31,79 @@ export function storableText(text: string): string {
 
 const isStorable = (text: string): boolean => text.isWellFormed() && !text.includes('\0')
 const quote = (text: string): string => `"${text.replace(/["\\]/g, '\\$&')}"`
-const sizeOf = (text: string): number => Buffer.byteLength(text)
-const bytes = (hex: string): string => `\\\\x${hex}`
 
-export function toColumns(events: NostrEvent[]): EventColumns {
-  const rows = events.map((event) => {
-    if (isStorable(event.content) && event.tags.every((tag) => tag.every(isStorable))) {
-      return { event, tags: JSON.stringify(event.tags), exact: '' }
+interface Row extends Omit<NostrEvent, 'tags'> {
+  tags: string
+  contentBytes: number
+  exact?: string
+  address?: string
+  expiration?: number
+  isProtected: boolean
+  size: number
+}
+
+/** Gathers events for one insert. It keeps no parsed tags, which every collection would have to copy. */
+export class ColumnBuilder {
+  private readonly rows = new Map<string, Row>()
+  private readonly newest = new Map<string, Row>()
+
+  /** A repeat is passed over. */
+  add(event: NostrEvent): void {
+    const { id, pubkey, sig, created_at, kind } = event
+    if (this.rows.has(id)) return
+    let { content } = event
+    let tags = JSON.stringify(event.tags)
+    let exact: string | undefined
+    // JSON writes both U+0000 and a lone surrogate with this escape.
+    if (!isStorable(content) || (tags.includes('\\u') && !event.tags.every((tag) => tag.every(isStorable)))) {
+      exact = JSON.stringify([event.tags, content])
+      tags = JSON.stringify(event.tags.map((tag) => tag.map(storableText)))
+      content = storableText(content)
     }
-    const tags = JSON.stringify(event.tags.map((tag) => tag.map(storableText)))
-    const exact = JSON.stringify([event.tags, event.content])
-    return { event: { ...event, content: storableText(event.content) }, tags, exact }
-  })
-  const column = (cell: (event: NostrEvent) => string | number): string =>
-    `{${rows.map(({ event }) => cell(event)).join()}}`
-  return {
-    ids: column((event) => bytes(event.id)),
-    pubkeys: column((event) => bytes(event.pubkey)),
-    sigs: column((event) => bytes(event.sig)),
-    times: column((event) => event.created_at),
-    kinds: column((event) => event.kind),
-    tags: `{${rows.map(({ tags }) => quote(tags)).join()}}`,
-    contents: column((event) => quote(event.content)),
-    exacts: `{${rows.map(({ exact }) => (exact ? quote(exact) : 'NULL')).join()}}`,
-    addresses: column((event) => {
-      const address = addressOf(event)
-      return address === undefined ? 'NULL' : bytes(hash('sha256', address))
-    }),
-    expirations: column((event) => expirationOf(event) ?? 'NULL'),
-    protections: column((event) => (isProtected(event) ? 't' : 'f')),
-    sizes: `{${rows.map(({ event, tags, exact }) => sizeOf(tags) + sizeOf(event.content) + sizeOf(exact)).join()}}`,
+    const named = addressOf(event)
+    const address = named && hash('sha256', named)
+    const contentBytes = Buffer.byteLength(content)
+    const size = Buffer.byteLength(tags) + contentBytes + Buffer.byteLength(exact ?? '')
+    const marks = { address, expiration: expirationOf(event), isProtected: isProtected(event) }
+    const row = { id, pubkey, sig, created_at, kind, tags, content, contentBytes, exact, size, ...marks }
+    this.rows.set(id, row)
+    if (address === undefined) return
+    const rival = this.newest.get(address)
+    const isNewest = !rival || created_at > rival.created_at || (created_at === rival.created_at && id < rival.id)
+    if (isNewest) this.newest.set(address, row)
+  }
+
+  get isEmpty(): boolean {
+    return this.rows.size === 0
+  }
+
+  build(): EventColumns {
+    const rows = [...this.rows.values()]
+    const joined = (cell: (row: Row) => string | number, between = ''): string => rows.map(cell).join(between)
+    const array = (cell: (row: Row) => string | number): string => `{${joined(cell, ',')}}`
+    const starts = [1]
+    for (const [at, { contentBytes }] of rows.entries()) starts.push((starts[at] as number) + contentBytes)
+    return {
+      ids: joined((row) => row.id),
+      pubkeys: joined((row) => row.pubkey),
+      sigs: joined((row) => row.sig),
+      tags: `[${joined((row) => row.tags, ',')}]`,
+      contents: joined((row) => row.content),
+      contentStarts: `{${starts.join()}}`,
+      times: array((row) => row.created_at),
+      kinds: array((row) => row.kind),
+      exacts: array(({ exact }) => (exact ? quote(exact) : 'NULL')),
+      addresses: array(({ address }) => (address ? `\\\\x${address}` : 'NULL')),
+      expirations: array((row) => row.expiration ?? 'NULL'),
+      protections: array((row) => (row.isProtected ? 't' : 'f')),
+      sizes: array((row) => row.size),
+      superseded: array((row) => (row.address && this.newest.get(row.address) !== row ? 't' : 'f')),
+    }
   }
 }
 
-/** The events of all `parts`, none of which is empty. */
-export function joinColumns(parts: EventColumns[]): EventColumns | undefined {
-  const [first] = parts
-  const joined = (name: keyof EventColumns): string => `{${parts.map((part) => part[name].slice(1, -1)).join()}}`
-  return (
-    first &&
-    (Object.fromEntries(Object.keys(first).map((name) => [name, joined(name as keyof EventColumns)])) as EventColumns)
-  )
+export function toColumns(events: NostrEvent[]): EventColumns {
+  const builder = new ColumnBuilder()
+  for (const event of events) builder.add(event)
+  return builder.build()
 }

@@ -43,7 +43,7 @@ test('a page reads a few rows of a large archive, with plans made while it was e
     select sha256(i::text::bytea), sha256('busy'), '', i, case when i = 1 then 0 else 1 end, '[["t", "common"]]', '', false,
       case when i = 1 then sha256(${`0:${hex('busy')}:`}::text::bytea) end
     from generate_series(1, 4000) i`
-  await sql`insert into event_tags select tag, created_at, seq from events, tag_keys(tags) tag`
+  await sql`select index_events(1, 4000)`
   await sql`
     insert into own_events (seq, created_at, kind, address, id, pubkey, tag_hashes, json)
     select i, i, 30166, sha256(int4send(i)), sha256(int4send(i)), sha256('bot'), array[i::text], '{}'

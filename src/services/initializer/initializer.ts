@@ -12,7 +12,9 @@ export class Initializer implements Component {
 
   async enable(): Promise<void> {
     const { db, log } = this.context
-    const applied = await migrate(db.sql, db.url)
+    const applied = await migrate(db.sql, db.url, {
+      onProgress: (doing) => log.warn(`upgrading the database: ${doing}`),
+    })
     if (applied.length > 0) log.info({ applied }, 'database migrated')
     this.migrations = applied.length
     const missing = await missingObjects(db.sql)

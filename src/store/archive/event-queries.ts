@@ -87,15 +87,35 @@ function candidates(sql: Sql, table: string, { index }: Start, { since, until }:
   const newest = sql`${inRange} order by lead desc, created_at desc offset 0`
   if (index === 'tag') {
     return sql`
-      select t.lead, t.created_at, found.*
-      from (select tag as lead, * from event_tags where tag = any (array[start.value]) and ${newest}) t,
-        lateral (
-          select id, pubkey, kind, tags, size, address, expires_at, protected from events where seq = t.seq offset 0
-        ) found
+      select t.lead, t.created_at, found.* from (
+        select tag as lead, * from tag_index where tag = any (array[start.value]) and kind = start.kind and ${newest}
+      ) t, lateral (${eventAt(sql)}) found
       order by t.lead desc, t.created_at desc offset 0`
   }
   const column = sql(index === 'author' ? 'pubkey' : index)
-  return sql`select ${column} as lead, * from ${sql(table)} where ${column} = any (array[start.value]) and ${newest}`
+  const narrowed = sql`and not replaced ${index === 'author' ? sql`and kind = start.kind` : sql``}`
+  return sql`select ${column} as lead, * from ${sql(table)}
+    where ${column} = any (array[start.value]) ${table === 'events' && index !== 'address' ? narrowed : sql``} and ${newest}`
+}
+
+const eventAt = (sql: Sql): Fragment =>
+  sql`select id, pubkey, kind, tags, size, address, expires_at, protected, replaced from events where seq = t.seq offset 0`
+
+/** The values to start from, each with every kind that it is looked up under: the filter's, or all that it has. */
+function starts(sql: Sql, start: Start, { kinds }: EventFilter): Fragment {
+  const values = sql`unnest(${startValues(sql, start)}) given (value)`
+  if (start.index !== 'tag' && start.index !== 'author') return sql`(select value from ${values})`
+  if (kinds) return sql`(select value, kind from ${values}, unnest(${[...kinds]}::integer[]) kind)`
+  const [rows, lead] =
+    start.index === 'tag' ? [sql`tag_index where`, sql`tag`] : [sql`events where not replaced and`, sql`pubkey`]
+  return sql`(
+    select value, kind from ${values}, lateral (
+      with recursive seen (kind) as (
+        select -1 union all
+        select (
+          select kind from ${rows} ${lead} = any (array[given.value]) and kind > seen.kind order by ${lead}, kind limit 1
+        ) from seen where kind is not null
+      ) select kind from seen where kind >= 0) kinds)`
 }
 
 /** Rows of (created_at, id, own, bytes), in no order and with repeats: the newest `each` for every value started from. */
@@ -113,7 +133,19 @@ function matching(sql: Sql, filter: EventFilter, audience: Audience, each: numbe
   const newest = (hasLead: boolean): Fragment =>
     sql`order by ${hasLead ? sql`e.lead desc,` : sql``} e.created_at desc fetch first (${each}::bigint) rows with ties`
   return sql`
-    select e.* from unnest(${startValues(sql, archived)}) start (value), lateral (
+    ${
+      archived.index === 'tag'
+        ? sql`
+          select e.* from (
+            select t.created_at, found.* from list_index t, lateral (${eventAt(sql)}) found
+            where t.tags && ${startValues(sql, archived)} offset 0) t,
+          lateral (
+            select e.created_at, e.id, false as own, e.size + 350 as bytes from (select t.*) e
+            where ${matchesArchived(sql, filter)} and ${isVisible(sql, audience)}) e
+          union all`
+        : sql``
+    }
+    select e.* from ${starts(sql, archived, filter)} start, lateral (
       select e.created_at, e.id, false as own, e.size + 350 as bytes
       from (${candidates(sql, 'events', archived, filter)}) e
       where ${matchesArchived(sql, filter)} and ${isVisible(sql, audience)}
@@ -207,7 +239,10 @@ export async function* archivedEvents(sql: Sql, filter: EventFilter): AsyncGener
     id: sql`e.id = any (${values})`,
     address: sql`e.address = any (${values})`,
     author: sql`e.pubkey = any (${values})`,
-    tag: sql`e.seq in (select seq from event_tags where tag = any (${values}))`,
+    tag: sql`e.seq in (
+      select seq from tag_index where tag = any (${values})
+      union all select seq from list_index where tags && ${values}
+      union all select seq from events where replaced and address is not null)`,
     kind: sql`true`,
     time: sql`true`,
   }[start.index]

@@ -1,8 +1,11 @@
 import type postgres from 'postgres'
 import type { NostrEvent } from '../../nostr/event.js'
-import { now } from '../../runtime/clock.js'
 import type { EventColumns } from '../../verifier/event-columns.js'
 import type { Sql } from '../database.js'
+import { OPERATOR, type Owner, ownerRow } from './owner.js'
+
+/** Every commit of new events is announced here, with the first and last of their seqs: "17 42". */
+export const ARCHIVED_CHANNEL = 'relaysonde_archived'
 
 /** What `eventFields` selects. */
 export interface EventRow extends NostrEvent {
@@ -21,17 +24,29 @@ export function rowToEvent(row: EventRow): NostrEvent {
   return { id: row.id, pubkey: row.pubkey, created_at: row.created_at, kind: row.kind, tags, content, sig: row.sig }
 }
 
-/** Stores verified events, and that the relay with this `archive_relays` id has them. Resolves to how many were new. */
-export async function insertEvents(sql: Sql, columns: EventColumns, relayId?: number): Promise<number> {
-  const [{ stored }] = await sql<[{ stored: number }]>`
-    select insert_event(
-      ${columns.ids}::text::bytea[], ${columns.pubkeys}::text::bytea[], ${columns.sigs}::text::bytea[],
-      ${columns.times}::text::bigint[], ${columns.kinds}::text::integer[], ${columns.tags}::text::jsonb[],
-      ${columns.contents}::text::text[], ${columns.exacts}::text::text[], ${columns.addresses}::text::bytea[],
-      ${columns.expirations}::text::bigint[], ${columns.protections}::text::boolean[],
-      ${columns.sizes}::text::integer[], ${relayId ?? null}, ${now()}
-    ) as stored`
-  return stored
+export interface Inserted {
+  /** How many were new. */
+  stored: number
+  /** The ids of those for which a customer's share has no room. */
+  refused: string[]
+}
+
+/** Stores verified events, and that the relay with this `archive_relays` id has them. */
+export async function insertEvents(
+  sql: Sql,
+  columns: EventColumns,
+  relayId?: number,
+  owner: Owner = OPERATOR,
+): Promise<Inserted> {
+  const [{ stored, refused }] = await sql<[{ stored: number; refused: number[] }]>`
+    select * from insert_event(
+      decode(${columns.ids}, 'hex'), decode(${columns.pubkeys}, 'hex'), decode(${columns.sigs}, 'hex'),
+      ${columns.tags}::text::jsonb, ${columns.contents}::text, ${columns.contentStarts}::text::integer[],
+      ${columns.times}::text::bigint[], ${columns.kinds}::text::integer[], ${columns.exacts}::text::text[],
+      ${columns.addresses}::text::bytea[], ${columns.expirations}::text::bigint[],
+      ${columns.protections}::text::boolean[], ${columns.sizes}::text::integer[],
+      ${columns.superseded}::text::boolean[], ${relayId ?? null}::integer, ${ownerRow(sql, owner)}, ${Date.now()}::bigint)`
+  return { stored, refused: refused.map((place) => columns.ids.slice((place - 1) * 64, place * 64)) }
 }
 
 /** The archived events among `ids` (lower-case hex), in order of id. No rule on who may see them is applied. */
@@ -91,13 +106,13 @@ const LOCATE_NEWEST = 5000
 export async function locate(sql: Sql, what: { id: string } | { pubkey: string }, limit: number): Promise<Sighting[]> {
   const wanted =
     'id' in what
-      ? sql`select decode(${what.id}, 'hex') as id`
-      : sql`select id from events where pubkey = decode(${what.pubkey}, 'hex')
+      ? sql`select seq from events where id = decode(${what.id}, 'hex')`
+      : sql`select seq from events where pubkey = decode(${what.pubkey}, 'hex')
           order by created_at desc limit ${LOCATE_NEWEST}`
   const rows = await sql<Sighting[]>`
-    select r.url, count(*) as events, max(seen.seen_at) as "lastSeen"
+    select r.url, count(*) as events, max(seen.last_seen_ms) / 1000 as "lastSeen"
     from (${wanted}) e
-    join events_relays seen on seen.event_id = e.id
+    join sightings seen on seen.seq = e.seq
     join archive_relays r on r.id = seen.relay_id and not r.private
     group by r.url order by 2 desc, 3 desc, 1 limit ${limit}`
   return [...rows]

@@ -5,6 +5,7 @@ import type { RawBatch, RejectionCause } from '../../verifier/event-batch.js'
 import type { VerifierPool } from '../../verifier/verifier-pool.js'
 import type { Sql } from '../database.js'
 import { insertEvents } from './events.js'
+import { OPERATOR, type Owner } from './owner.js'
 import { heldSignatures, insertSightings } from './provenance.js'
 
 const BATCH_EVENTS = 1000
@@ -30,6 +31,8 @@ export interface IngestOptions {
   pool: VerifierPool
   /** The `archive_relays` id to record as the events' source. */
   relayId?: number
+  /** By default the operator, whose events are never dropped to make room. */
+  owner?: Owner
   /** Events outside it are rejected. */
   filter?: RawBatch['filter']
   /** Ends the waiting for a database that is away. */
@@ -37,6 +40,8 @@ export interface IngestOptions {
   onReject?(rejection: Rejection): void
   /** After each commit: the ids of the valid events in it, and how many of them were new. */
   onCommit?(ids: string[], stored: number): void
+  /** Before `onCommit`: the ids of valid events that are left out of it, since a customer's share has no room. */
+  onNoRoom?(ids: string[]): void
 }
 
 interface Gathered {
@@ -60,8 +65,9 @@ function nothingGathered(): Gathered {
 
 /** The way of events into the archive: raw JSON, checked in batches on worker threads, committed a batch at a time. */
 export class Ingest {
-  /** `valid` and `rejected` count every text given, repeats too. */
+  /** `valid` and `rejected` count every text given, repeats too. Ephemeral events are neither, and are not stored. */
   readonly counts = { valid: 0, stored: 0, rejected: 0 }
+  ephemeral = 0
   private gathered = nothingGathered()
   /** These never reject; a failure is kept for `room` and `flush`. */
   private readonly underWay = new Set<Promise<void>>()
@@ -132,22 +138,35 @@ export class Ingest {
   }
 
   private async store({ texts, labels, ids, bytes }: Gathered): Promise<void> {
-    const { sql, pool, relayId, filter, onReject, onCommit } = this.options
+    const { sql, pool, relayId, owner = OPERATOR, filter, onReject, onCommit, onNoRoom } = this.options
     const lengths = texts.map((text) => text.length)
     const joined = Buffer.concat(texts.splice(0), bytes)
-    const held = ids.length > 0 ? await this.persist(() => heldSignatures(sql, ids)) : new Uint8Array()
-    const { fresh, freshIds, copies, rejections } = await pool.check({ bytes: joined, lengths, held, filter })
+    const write = <T>(statement: () => Promise<T>): Promise<T> => this.persist(() => pool.write(statement))
+    for (let stored = 0; ; ) {
+      const held = ids.length > 0 ? await this.persist(() => heldSignatures(sql, ids)) : new Uint8Array()
+      const { fresh, freshIds, copies, ephemeral, rejections } = await pool.check({
+        bytes: joined,
+        lengths,
+        held,
+        filter,
+      })
+      const inserted = fresh && (await write(() => insertEvents(sql, fresh, relayId, owner)))
+      stored += inserted?.stored ?? 0
+      const noted =
+        copies.length > 0 ? await write(() => insertSightings(sql, relayId, { ids: copies }, owner)) : undefined
+      // Dropped between the two statements, and so fresh after all.
+      if (noted?.absent.length) continue
 
-    const stored = fresh ? await this.persist(() => pool.write(() => insertEvents(sql, fresh, relayId))) : 0
-    if (relayId !== undefined && copies.ids.length > 0) {
-      await this.persist(() => pool.write(() => insertSightings(sql, relayId, copies)))
+      const refused = new Set([...(inserted?.refused ?? []), ...(noted?.refused ?? [])])
+      const valid = freshIds.concat(copies).filter((id) => !refused.has(id))
+      this.counts.valid += valid.length
+      this.counts.stored += stored
+      this.counts.rejected += rejections.length
+      this.ephemeral += ephemeral
+      for (const { index, ...rejection } of rejections) onReject?.({ ...rejection, label: labels[index] ?? 0 })
+      if (refused.size > 0) onNoRoom?.([...refused])
+      return onCommit?.(valid, stored)
     }
-    const valid = freshIds.concat(copies.ids)
-    this.counts.valid += valid.length
-    this.counts.stored += stored
-    this.counts.rejected += rejections.length
-    for (const { index, ...rejection } of rejections) onReject?.({ ...rejection, label: labels[index] ?? 0 })
-    onCommit?.(valid, stored)
   }
 
   /** Every statement here can be repeated safely, so a restart of the database costs only a wait. */

@@ -1,8 +1,8 @@
 import type postgres from 'postgres'
 import type { Selection } from '../../nostr/selection.js'
 import type { Span } from '../../nostr/spans.js'
-import { now } from '../../runtime/clock.js'
 import type { Sql } from '../database.js'
+import { LOOP, type Owner, ownerRow } from './owner.js'
 
 // Ids are sent as one string of hex, which is far cheaper than an array.
 
@@ -41,29 +41,42 @@ export async function heldItems(sql: Sql, ids: string[], filter: Selection & Spa
   return items ?? NOTHING
 }
 
-/** Records that a relay holds these archived events. */
+export interface Noted {
+  /** Ids that are not in the archive: they may have been dropped a moment ago. */
+  absent: string[]
+  /** Ids that a customer's share has no room to keep. */
+  refused: string[]
+}
+
+/** Records, or renews, that a relay holds these archived events, and keeps them for their owner. */
 export async function insertSightings(
   sql: Sql,
-  relayId: number,
-  seen: { ids: string[]; times: number[] },
-): Promise<void> {
-  await sql`
-    select insert_event_relay(
-      array(select split_ids(decode(${seen.ids.join('')}, 'hex'))), ${`{${seen.times.join()}}`}::text::bigint[],
-      ${relayId}, ${now()})`
+  relayId: number | undefined,
+  { ids }: { ids: string[] },
+  owner: Owner = LOOP,
+): Promise<Noted> {
+  if (ids.length === 0) return { absent: [], refused: [] }
+  const [{ absent, refused }] = await sql<[Record<keyof Noted, number[]>]>`
+    select * from insert_event_relay(
+      decode(${ids.join('')}, 'hex'), ${relayId ?? null}::integer, ${ownerRow(sql, owner)}, ${Date.now()}::bigint)`
+  const idsAt = (places: number[]): string[] => places.map((place) => ids[place - 1] as string)
+  return { absent: idsAt(absent), refused: idsAt(refused) }
+}
+
+/** For each relay's URL, the running count of events that it was the first to bring. */
+export async function firstBrought(sql: Sql): Promise<Map<string, number>> {
+  const rows = await sql<{ url: string; brought: number }[]>`select url, brought from archive_relays where brought > 0`
+  return new Map(rows.map(({ url, brought }) => [url, brought]))
 }
 
 /** The newest `limit` events under the filter that were seen on a relay, as sorted negentropy items. */
 export async function relayItems(sql: Sql, relayId: number, filter: Selection & Span, limit: number): Promise<Buffer> {
-  const isNarrow = filter.kinds !== undefined || filter.authors !== undefined
-  const narrowed = sql`and exists (
-    select from events e
-    where e.id = event_id and e.created_at between ${filter.since} and ${filter.until} and ${selected(sql, filter)})`
   const [{ items }] = await sql<[{ items: Buffer | null }]>`
-    select string_agg(int8send(created_at) || event_id, '' order by created_at, event_id) as items from (
-      select created_at, event_id from events_relays
-      where relay_id = ${relayId} and created_at between ${filter.since} and ${filter.until} ${isNarrow ? narrowed : sql``}
-      order by created_at desc limit ${limit}
+    select string_agg(int8send(created_at) || id, '' order by created_at, id) as items from (
+      select s.created_at, e.id from sightings s,
+        lateral (select id from events e where e.seq = s.seq and ${selected(sql, filter)} offset 0) e
+      where relay_id = ${relayId} and s.created_at between ${filter.since} and ${filter.until}
+      order by s.created_at desc limit ${limit}
     ) newest`
   return items ?? NOTHING
 }

@@ -1,7 +1,6 @@
 import { statfs } from 'node:fs/promises'
 import type postgres from 'postgres'
 import type { Config } from '../../config/schema.js'
-import { now } from '../../runtime/clock.js'
 import type { Sql } from '../database.js'
 
 const MIN_FREE_BYTES = 500e6
@@ -47,10 +46,14 @@ export async function removeOlderThan(sql: postgres.Sql, cutoff: number, signal:
   await sql`delete from sync_gaps where until < ${cutoff}`
   let total = 0
   for (let removed = REMOVE_BATCH; removed === REMOVE_BATCH && !signal.aborted; total += removed) {
-    ;[{ removed }] = await sql<
-      [{ removed: number }]
-    >`select remove_events(${cutoff}, ${REMOVE_BATCH}, ${now()}) as removed`
+    removed = await sql.begin(async (turn) => {
+      await turn`select lock_archive()`
+      const [{ count }] = await turn<[{ count: number }]>`
+        select cardinality(seqs) as count, remove_events(seqs, false, 0, false, ${Date.now()}) from (
+          select array(select seq from events where created_at < ${cutoff} order by created_at limit ${REMOVE_BATCH}) as seqs
+        ) old`
+      return count
+    })
   }
-  if (total > 0) await sql`delete from event_deletions where created_at < ${cutoff}`
   return total
 }

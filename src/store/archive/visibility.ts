@@ -25,10 +25,8 @@ export function isVisible(sql: Sql, { pubkeys, publicUrl }: Audience): postgres.
       or encode(e.pubkey, 'hex') = any (${pubkeys}::text[])
       or not e.protected and exists (
         select from jsonb_array_elements(e.tags) tag where tag ->> 0 = 'p' and tag ->> 1 = any (${pubkeys}::text[])))
+    and not e.replaced
     and (e.address is null or not exists (
-        select from events newer where newer.address = e.address and newer.created_at >= e.created_at
-          and (newer.created_at > e.created_at or newer.id < e.id) offset 0
-      ) and not exists (
         select from own_events newer where newer.address = e.address
           and (newer.created_at > e.created_at or newer.created_at = e.created_at and newer.id < e.id) offset 0
       ) and not exists (

@@ -32,8 +32,8 @@ export async function listCollectors(sql: Sql, limit: number): Promise<string[]>
   const rows = await sql<{ url: string }[]>`
     select url from (
       (select a.url, count(*) as lists, a.id
-        from (select id from events where kind = ${RELAY_LIST} order by created_at desc limit ${SAMPLED_LISTS}) e
-        join events_relays seen on seen.event_id = e.id
+        from (select seq from events where kind = ${RELAY_LIST} and not replaced order by created_at desc limit ${SAMPLED_LISTS}) e
+        join sightings seen on seen.seq = e.seq
         join archive_relays a on a.id = seen.relay_id and not a.private
         where not exists (select from relays r where r.url = a.url and not r.online)
         group by a.url, a.id)

@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import type postgres from 'postgres'
+import { pause } from '../../runtime/clock.js'
 import { packagePath } from '../../runtime/package.js'
 import { Problem } from '../../runtime/problem.js'
 import type { Sql } from '../database.js'
@@ -8,6 +9,9 @@ import { migrateQueue } from './queue.js'
 
 const OLDEST_POSTGRES = 15
 export const MIGRATION_LOCK = 7760
+const PROGRESS_EVERY_MS = 3000
+const PATIENCE = `set local statement_timeout = 0;
+  do $$ begin set local client_connection_check_interval = 1000; exception when invalid_parameter_value then null; end $$`
 
 function shippedMigrations(): { name: string; version: number; text: string }[] {
   const folder = packagePath('sql')
@@ -29,12 +33,44 @@ async function checkServer(sql: Sql): Promise<void> {
   }
 }
 
+export interface Watching {
+  /** Told what a migration that takes long is doing, in this process or in one that it waits for. */
+  onProgress(doing: string): void
+  everyMs?: number
+}
+
+/** Migrations report through `report_progress`, which renames their session: nothing else shows before the commit. */
+async function watch(
+  pool: Sql,
+  { onProgress, everyMs = PROGRESS_EVERY_MS }: Watching,
+  done: AbortSignal,
+): Promise<void> {
+  for (await pause(everyMs, done); !done.aborted; await pause(everyMs, done)) {
+    // If the database is gone, the migration itself fails with the cause.
+    const [step] = await pool<{ doing: string }[]>`
+      select substring(application_name from '^relaysonde: (.*)') || coalesce((
+        select ', ' || 100 * greatest(blocks_done, tuples_done) / greatest(1, blocks_total, tuples_total) || '% of '
+          || case when tuples_total > 0 then 'writing' else 'reading' end
+        from pg_stat_progress_create_index i where i.pid = a.pid), '') as doing
+      from pg_stat_activity a where datname = current_database() and application_name like 'relaysonde: %'`.catch(
+      () => [],
+    )
+    if (step && !done.aborted) onProgress(step.doing)
+  }
+}
+
 /**
  * Applies the migrations that the database lacks, all or none, and returns their names. The lock belongs to the
  * transaction, because a session lock would vanish when the pool recycles its connection.
  */
-export async function migrate(pool: postgres.Sql, url: string): Promise<string[]> {
+export async function migrate(pool: postgres.Sql, url: string, watching?: Watching): Promise<string[]> {
   await checkServer(pool)
+  const done = new AbortController()
+  if (watching) void watch(pool, watching, done.signal)
+  return applyPending(pool, url).finally(() => done.abort())
+}
+
+function applyPending(pool: postgres.Sql, url: string): Promise<string[]> {
   const shipped = shippedMigrations()
   return pool.begin(async (sql) => {
     await sql`select pg_advisory_xact_lock(${MIGRATION_LOCK})`
@@ -52,6 +88,8 @@ export async function migrate(pool: postgres.Sql, url: string): Promise<string[]
     }
     await migrateQueue(url)
     const pending = shipped.filter(({ version }) => !applied.some((row) => row.version === version))
+    // A long statement must run to its end, unless this process dies: the next start would have to wait for it.
+    if (pending.length > 0) await sql.unsafe(PATIENCE).simple()
     for (const { name, version, text } of pending) {
       await sql.unsafe(text).simple()
       await sql`insert into migrations (version, name) values (${version}, ${name})`

@@ -111,7 +111,7 @@ test('whatever a relay does, every event is stored or lies in a gap, and what is
           intercept: ([verb, id], peer) => verb === 'COUNT' && !counts && !peer.send(['CLOSED', id, 'unsupported: no']),
         })
         const [since, until] = bounds.toSorted((a, b) => a - b)
-        await sql`delete from events; delete from events_relays; delete from archive_relays`.simple()
+        await sql`delete from events; delete from sightings; delete from archive_relays`.simple()
         const report = await sync(relay, { since, until, kinds, authors }).finally(() => relay.stop())
 
         expect(report.until).toBeGreaterThanOrEqual(Math.min(until, START + 500))
