@@ -2,10 +2,12 @@ import { z } from 'zod'
 import type { Config } from '../src/config/schema.js'
 import type { ConsensusAnswers } from '../src/services/consensus/answers.js'
 import type { Job } from '../src/services/dvm/job.js'
+import type { Errands } from '../src/services/errands/errands.js'
 import type { Monitor } from '../src/services/monitor/monitor.js'
 import type { Publisher } from '../src/services/publisher/publisher.js'
 import type { Synchronizer } from '../src/services/synchronizer/synchronizer.js'
 import type { HealthReport } from '../src/shapes/bot-status.js'
+import { type Person, typedPerson } from '../src/shapes/person.js'
 import { typedList, typedRelayUrl } from '../src/shapes/typed-input.js'
 import type { Database } from '../src/store/database.js'
 
@@ -15,6 +17,7 @@ export interface Abilities {
   synchronizer: Pick<Synchronizer, 'syncRange'>
   publisher: Pick<Publisher, 'republish'>
   answers: Pick<ConsensusAnswers, 'listMonitors' | 'findRelays' | 'relayReport' | 'policy' | 'setPolicy'>
+  errands: Pick<Errands, 'backUp' | 'seekVersions' | 'versions' | 'plan'>
   config: Config
   db: Database
   health(): HealthReport
@@ -45,6 +48,15 @@ export const oneRelay: z.ZodType<string> = inputValues(
   z.tuple([typedRelayUrl], 'give one relay, such as wss://relay.example.com').transform(([url]) => url),
   'one relay URL, a person, an event that lists relays, or a job',
 )
+
+/** One person, or none. */
+export function personInput(description: string): z.ZodType<Person | undefined> {
+  const atMostOne = z.array(typedPerson).max(1, 'give one person, or none')
+  return inputValues(
+    atMostOne.transform(([person]) => person),
+    description,
+  )
+}
 
 export const omittedSchema = z.int().optional().describe('Relays that the input named beyond the most that are taken')
 

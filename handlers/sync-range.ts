@@ -3,26 +3,13 @@ import type { NostrEvent } from '../src/nostr/event.js'
 import { now } from '../src/runtime/clock.js'
 import { Problem } from '../src/runtime/problem.js'
 import { bullets, count, plural, relayName, utcTime } from '../src/runtime/wording.js'
-import { digestOf, NDJSON } from '../src/shapes/event-chunks.js'
+import { deliverySchema } from '../src/shapes/errands.js'
 import { leftOutSchema } from '../src/shapes/person.js'
 import { type Gap, syncSchema } from '../src/shapes/sync-report.js'
-import { typedInteger, typedList, typedPubkey, typedRelayUrl, typedTime, typedWord } from '../src/shapes/typed-input.js'
+import { typedInteger, typedList, typedPubkey, typedRelayUrl, typedTime } from '../src/shapes/typed-input.js'
 import { visibleIds } from '../src/store/archive/visibility.js'
 import { defineJob, omittedSchema, oneRelay } from './define.js'
-
-const deliverySchema = z.union([
-  z.object({
-    chunks: z.int().describe('The partial events that were sent ahead of this result'),
-    events: z.int(),
-    withheld: z.int().describe('Found, but not for this customer: private, protected, deleted, expired or replaced'),
-    digest: z.string().describe('Of the events sent; the same as the outer digest when none was withheld'),
-  }),
-  z.object({
-    chunks: z.literal(0),
-    relay: z.string().nullable().describe("They were too many to send: read them from the bot's own relay"),
-    filter: z.record(z.string(), z.unknown()),
-  }),
-])
+import { compressParam, sendEvents } from './send-events.js'
 
 const republishedSchema = z.object({
   url: z.string(),
@@ -53,7 +40,7 @@ export const syncRange = defineJob({
     kinds: typedList(typedInteger(0, 65_535), 100).optional().describe('Only these kinds'),
     authors: typedList(typedPubkey, 200).optional().describe('Only these authors, as npub or hex'),
     to: typedRelayUrl.optional().describe('A relay to republish your own events among them to'),
-    compress: typedWord(['gzip', 'none']).default('none').describe(`For the events that output ${NDJSON} sends`),
+    compress: compressParam,
   }),
   result: syncSchema.extend({
     delivery: deliverySchema.optional(),
@@ -68,9 +55,10 @@ export const syncRange = defineJob({
 
   targets: (url, { to }) => (to ? [{ url }, { url: to }] : [{ url }]),
 
-  async run(call, { synchronizer, publisher, config, db, ownRelayUrl }) {
+  async run(call, abilities) {
+    const { synchronizer, publisher, config, db } = abilities
     const { customer, signal } = call
-    const { since, until, kinds, authors, to, compress } = call.params
+    const { since, until, kinds, authors, to } = call.params
     const { report, events } = await synchronizer.syncRange({
       url: call.input,
       trust: false,
@@ -97,20 +85,6 @@ export const syncRange = defineJob({
       }
     }
 
-    const deliver = async (): Promise<z.infer<typeof deliverySchema>> => {
-      const ids: string[] = []
-      async function* lines(): AsyncGenerator<string[]> {
-        // Anyone can read the chunks of a request in clear.
-        for await (const page of handOut(call.isPrivate ? [customer] : [], () => true)) {
-          ids.push(...page.map(({ id }) => id))
-          yield page.map((event) => JSON.stringify(event))
-        }
-      }
-      const chunks = await call.sendLines(lines(), compress === 'gzip')
-      return chunks === undefined
-        ? { chunks: 0, relay: ownRelayUrl(), filter: { since: report.since, until: report.until, kinds, authors } }
-        : { chunks, events: ids.length, withheld: report.found - ids.length, digest: digestOf(ids) }
-    }
     const republish = async (url: string): Promise<z.infer<typeof republishedSchema>> => ({
       url,
       ...(await publisher.republish(
@@ -119,9 +93,10 @@ export const syncRange = defineJob({
         signal,
       )),
     })
+    const filter = { since: report.since, until: report.until, kinds, authors }
     return {
       ...report,
-      delivery: call.output?.trim().toLowerCase() === NDJSON ? await deliver() : undefined,
+      delivery: await sendEvents(call, abilities, { count: report.found, pages: events(), filter, own: 'messages' }),
       republished: to ? await republish(to) : undefined,
       omitted: call.omitted || undefined,
     }

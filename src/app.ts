@@ -17,6 +17,7 @@ import { ConsensusAnswers } from './services/consensus/answers.js'
 import { Consensus } from './services/consensus/consensus.js'
 import type { Context } from './services/context.js'
 import { Dvm } from './services/dvm/dvm.js'
+import { Errands } from './services/errands/errands.js'
 import { Finder } from './services/finder/finder.js'
 import { Initializer } from './services/initializer/initializer.js'
 import { Monitor } from './services/monitor/monitor.js'
@@ -36,6 +37,7 @@ import { WorkQueue } from './store/housekeeping/queue.js'
 export interface App {
   context: Context
   synchronizer: Synchronizer
+  errands: Errands
   /** Starts the bot, or `only` these services, and gives its HTTP address if it has one. */
   start(only: string[] | undefined, signal: AbortSignal): Promise<string | undefined>
   /** One cycle of a service. */
@@ -76,6 +78,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   const monitor = new Monitor(context)
   const synchronizer = new Synchronizer(context)
   const publisher = new Publisher(context)
+  const errands = new Errands(context, synchronizer)
   const answers = new ConsensusAnswers(context)
   const switchboard = new Switchboard(context, manager)
   const abilities: Abilities = {
@@ -85,6 +88,7 @@ export async function createApp(settings: { config: Config; environment: Environ
     synchronizer,
     publisher,
     answers,
+    errands,
     health,
     switchService: (name, isOn) => switchboard.switchEverywhere(name, isOn),
     ownRelayUrl: () => (config.http.public_url ?? api.url)?.replace(/^http/, 'ws') ?? null,
@@ -99,6 +103,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   const relay = new OwnRelay(context, (event) => dvm.accept(event))
   const api: Api = new Api(context, {
     answers,
+    errands,
     jobs,
     relay,
     health: () => ({ ready: isServing && context.cluster.health().status === 'ok', body: health() }),
@@ -118,6 +123,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   await manager.add('monitor', monitor, { needs })
   await manager.add('synchronizer', synchronizer, { needs })
   await manager.add('consensus', new Consensus(context), { needs })
+  await manager.add('errands', errands, { needs })
   await manager.add('dvm', dvm, { needs: [...needs, 'publisher'] })
   await manager.add('relay', relay, { needs })
   await manager.add('api', api)
@@ -148,6 +154,7 @@ export async function createApp(settings: { config: Config; environment: Environ
     switchboard.allowed = only ?? LOOPS
     for (const loop of LOOPS) await switchboard.set(loop, config[loop].enabled)
     await manager.enable('switchboard')
+    await manager.enable('errands')
     if (takesJobs) await manager.enable('dvm')
     await manager.enable('relay')
     isServing = true
@@ -166,5 +173,5 @@ export async function createApp(settings: { config: Config; environment: Environ
     isServing = false
     return manager.close(db.overdue)
   }
-  return { context, synchronizer, start, run, borrow, close }
+  return { context, synchronizer, errands, start, run, borrow, close }
 }

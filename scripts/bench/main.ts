@@ -4,7 +4,7 @@ import { ensureBuilt } from '../../bin/build.js'
 import { printTable } from '../../src/cli/output.js'
 import type { Figure, Part } from './measure.js'
 
-const PARTS = ['archive', 'million', 'sweep', 'consensus', 'jobs']
+const PARTS = ['archive', 'million', 'sweep', 'consensus', 'jobs', 'plan']
 
 function row({ name, value, unit, atLeast, atMost }: Figure): string[] {
   const shown = `${Number(value.toPrecision(3)).toLocaleString('en')} ${unit}`

@@ -2,7 +2,6 @@ import { readFileSync } from 'node:fs'
 import { type Command, Help } from 'commander'
 import { jobs } from '../../handlers/index.js'
 import type { Answer, AskOptions, Feedback, JobName, JobResult } from '../client/index.js'
-import { isHex } from '../nostr/event.js'
 import type { JobInput } from '../nostr/job-request.js'
 import { parseSecretKey } from '../nostr/local-signer.js'
 import { now, pause } from '../runtime/clock.js'
@@ -114,9 +113,8 @@ function refuseSlips({ name, input }: (typeof jobs)[number], inputs: string[], o
     throw new Problem('invalid', `${name} takes no input; write --param key=value, as "ask --help" lists them`)
   }
   if (options.follow && name !== 'watch-relay') throw new Problem('invalid', '--follow is for watch-relay')
-  if (options.output && name !== 'sync-range') throw new Problem('invalid', '--output is for sync-range; try --json')
-  if (name !== 'locate' && name !== 'list-monitors' && inputs.some((text) => isHex(text))) {
-    throw new Problem('invalid', 'write job:ID for the result of an earlier job, or event:ID for an event')
+  if (options.output && name !== 'sync-range' && name !== 'backup') {
+    throw new Problem('invalid', '--output is for sync-range and backup; try --json')
   }
 }
 
@@ -142,7 +140,7 @@ export function askCommand(): Command {
       '--key <file>',
       'sign with the nsec in this file; default NOSTR_PRIVATE_KEY, or else a new key. Encrypted jobs chain only under one key',
     )
-    .option('--output <type>', 'ndjson: sync-range prints the events, and its result goes to stderr')
+    .option('--output <type>', 'ndjson: sync-range and backup print the events, and the result goes to stderr')
     .option('--follow', 'watch-relay: print each change until the watch ends; Ctrl-C cancels it')
     .option('--json', 'print the result as JSON')
     .addHelpText('after', jobsHelp)

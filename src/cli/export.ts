@@ -1,10 +1,9 @@
-import { pipeline } from 'node:stream/promises'
 import type { Command } from 'commander'
 import { type EventFilter, parseFilter } from '../nostr/filter.js'
-import { codeOf, Problem } from '../runtime/problem.js'
+import { Problem } from '../runtime/problem.js'
 import type { Sql } from '../store/database.js'
 import { defineCommand, settingsOf, withApp } from './command.js'
-import { printJson } from './output.js'
+import { printEvents } from './output.js'
 import { ProgressBar } from './progress.js'
 
 const EXAMPLE = `'{"kinds":[0,3],"since":1735689600}'`
@@ -44,23 +43,13 @@ async function exportEvents(sql: Sql, filter: EventFilter, isWhole: boolean, sig
   // On one terminal the bar and the events would overwrite each other.
   const progress = process.stdout.isTTY ? undefined : new ProgressBar()
 
-  async function* text(): AsyncGenerator<string> {
+  async function* pages(): AsyncGenerator<object[]> {
     let events = 0
     for await (const page of archivedEvents(sql, filter)) {
-      if (process.stdout.isTTY) for (const event of page) printJson(event)
-      else yield page.map((event) => `${JSON.stringify(event)}\n`).join('')
+      yield page
       events += page.length
       progress?.update({ events, fraction: total && events / total })
     }
   }
-
-  try {
-    await pipeline(text, process.stdout, { signal, end: false })
-  } catch (error) {
-    if (signal.aborted) throw signal.reason
-    // `| head` has all that it wants.
-    if (codeOf(error) !== 'EPIPE') throw error
-  } finally {
-    progress?.clear()
-  }
+  await printEvents(pages(), signal).finally(() => progress?.clear())
 }

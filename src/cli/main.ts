@@ -5,6 +5,7 @@ import { messageOf, Problem } from '../runtime/problem.js'
 import { hideSecrets } from '../runtime/secrets.js'
 import { plainText } from '../runtime/text.js'
 import { askCommand } from './ask.js'
+import { backupCommand } from './backup.js'
 import { checkCommand } from './check.js'
 import { configCommand } from './config.js'
 import { exportCommand } from './export.js'
@@ -44,6 +45,7 @@ function program(): Command {
     askCommand,
     checkCommand,
     syncCommand,
+    backupCommand,
     exportCommand,
     importCommand,
     statusCommand,

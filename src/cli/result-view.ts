@@ -1,6 +1,7 @@
 import type { JobName, JobResult } from '../client/index.js'
 import { softwareName } from '../shapes/software.js'
 import { printChecks } from './check.js'
+import { backupText } from './errand-views.js'
 import { type Cell, isoTime, printTable } from './output.js'
 import { printComponents } from './status.js'
 
@@ -96,6 +97,28 @@ const VIEWS: { [Name in JobName]?: (result: JobResult<Name>) => Row } = {
       relays.map(({ url, events, lastSeen }) => [url, events, isoTime(lastSeen)]),
     )
     return { relays: relays.length, ...rest }
+  },
+
+  backup(result) {
+    process.stdout.write(`${backupText(result)}\n`)
+    return {}
+  },
+
+  recover({ versions, event, part, ...rest }) {
+    printList(
+      ['date', 'entries', 'added', 'removed', 'id'],
+      versions.map(({ createdAt, entries, added, removed, id }) => [isoTime(createdAt), entries, added, removed, id]),
+    )
+    const next = versions.length > 0 && '--param id=ID --json hands one back, for you to sign anew'
+    return { versions: versions.length, ...rest, next: event || part ? '--json prints the event' : next || undefined }
+  },
+
+  'plan-relays'({ relays, uncovered, ...rest }) {
+    printList(
+      ['relay', 'people'],
+      relays.map(({ url, authors }) => [url, authors.length]),
+    )
+    return { uncovered: uncovered.length, ...rest, keys: '--json has them' }
   },
 
   admin({ components, policy, ...rest }) {

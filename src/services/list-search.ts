@@ -78,11 +78,11 @@ export async function searchLists(
   }
 }
 
-/** The newest version that `searchLists` finds. `what` names the list in the Problem that is thrown if there is none. */
+/** The newest version that `searchLists` finds. `what` and `otherwise` go into the Problem if there is none. */
 export async function findList(
   context: Context,
   person: Person,
-  { kind, what }: { kind: number; what: string },
+  { kind, what, otherwise = '' }: { kind: number; what: string; otherwise?: string },
   search: Search,
 ): Promise<NostrEvent> {
   const { versions, isCutShort } = await searchLists(context, person, kind, search)
@@ -91,6 +91,6 @@ export async function findList(
     ? new Problem('rate-limited', `too many jobs are looking for lists on those relays; try again in a minute`)
     : new Problem(
         'not-found',
-        `no ${what} (kind ${kind}) was found for that key; give an nprofile that names a relay with it`,
+        `no ${what} (kind ${kind}) was found for that key; give an nprofile that names a relay with it${otherwise}`,
       )
 }

@@ -60,7 +60,7 @@ export async function connectCustomer(url) {
       waiting.add(check)
       check()
     })
-  socket.send('REQ', 'replies', { kinds: [6760, 6761, 6762, 6763, 6764, 6765, 6766, 6769, 7000] })
+  socket.send('REQ', 'replies', { kinds: [...Array.from({ length: 13 }, (_, n) => 6760 + n), 7000] })
   await until(() => isLive)
 
   const replies = (request) => [...heard.values()].filter((event) => tag(event, 'e')[1] === request.id)

@@ -5,6 +5,7 @@ import { getRequestListener } from '@hono/node-server'
 import type { Component } from '../../runtime/component.js'
 import { codeOf, messageOf, Problem } from '../../runtime/problem.js'
 import type { Context } from '../context.js'
+import { DOWNLOAD_PATH } from './errand-routes.js'
 import type { ApiParts } from './parts.js'
 import { errorBody } from './replies.js'
 import { createApp } from './routes.js'
@@ -19,6 +20,8 @@ export const HTTP_LIMITS = {
   headersMs: 10_000,
   /** For the rest of the request and the whole answer. */
   requestMs: 30_000,
+  /** In its place for a download of events. One that stalls for `requestMs` is cut all the same. */
+  downloadMs: 1_800_000,
 }
 
 function listenProblem(error: unknown, host: string, port: number): Problem {
@@ -129,7 +132,9 @@ export class Api implements Component {
       response.end(JSON.stringify(errorBody('rate-limited', 'too many requests are open; try again in a second')))
       return
     }
-    const deadline = setTimeout(() => socket.destroy(), this.limits.requestMs).unref()
+    const { requestMs, downloadMs } = this.limits
+    const isDownload = request.url?.startsWith(`${DOWNLOAD_PATH}?`)
+    const deadline = setTimeout(() => socket.destroy(), isDownload ? downloadMs : requestMs).unref()
     this.count(socket, 1)
     response.once('close', () => {
       clearTimeout(deadline)

@@ -1,6 +1,8 @@
 import type { IncomingMessage } from 'node:http'
 import type { Duplex } from 'node:stream'
+import type { EventFilter } from '../../nostr/filter.js'
 import type { HealthReport } from '../../shapes/bot-status.js'
+import type { Plan, PlanQuery } from '../../shapes/errands.js'
 import type { MonitorList, MonitorQuery } from '../../shapes/monitor-list.js'
 import type { Policy } from '../../shapes/policy.js'
 import type { Opinion, RelayList, RelayQuery, RelayReport, ReportQuery } from '../../shapes/relay-state.js'
@@ -14,6 +16,10 @@ export interface ApiParts {
     opinions(url: string): Promise<Opinion[]>
     policy(): Promise<Policy>
     setPolicy(change: unknown): Promise<Policy>
+  }
+  errands: {
+    plan(authors: string[], query: PlanQuery): Promise<Plan>
+    download(filter: EventFilter, pubkeys: string[]): AsyncGenerator<string>
   }
   /** `ready` is whether jobs can be served. */
   health(): { ready: boolean; body: HealthReport }

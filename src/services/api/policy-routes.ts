@@ -1,28 +1,11 @@
-import type { Socket } from 'node:net'
 import { z } from '@hono/zod-openapi'
-import { checkHttpAuth, TOKEN_WINDOW_SECONDS } from '../../nostr/http-auth.js'
-import { hostOf } from '../../nostr/relay-url.js'
-import { now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import { decodeText } from '../../runtime/text.js'
 import { policyChangeSchema, policySchema } from '../../shapes/policy.js'
-import { useToken } from '../../store/housekeeping/used-tokens.js'
 import type { Context } from '../context.js'
 import type { ApiParts } from './parts.js'
-import { type App, errorBody, failure, json } from './replies.js'
-
-/**
- * The URLs that a token for this request may name. The Host header is the sender's to choose, so it counts only when it
- * names this machine: otherwise a token meant for another server could be brought here.
- */
-function urlsOf(requestUrl: string, socket: Socket, { host, public_url }: Context['config']['http']): string[] {
-  const { pathname, search } = new URL(requestUrl)
-  const local = socket.localAddress?.replace(/^::ffff:/, '') ?? host
-  const isOurs = [local, host, 'localhost', '127.0.0.1', '::1'].includes(hostOf(requestUrl))
-  const direct = `http://${local.includes(':') ? `[${local}]` : local}:${socket.localPort}${pathname}${search}`
-  const proxied = public_url ? [`${public_url.replace(/\/+$/, '')}${pathname}${search}`] : []
-  return [...proxied, isOurs ? requestUrl : direct]
-}
+import { type App, failure, json } from './replies.js'
+import { signerOf, unauthorized } from './signed-request.js'
 
 function parseBody(body: Uint8Array): unknown {
   try {
@@ -32,7 +15,8 @@ function parseBody(body: Uint8Array): unknown {
   }
 }
 
-export function addPolicyRoutes(app: App, { config, db, log }: Context, answers: ApiParts['answers']): void {
+export function addPolicyRoutes(app: App, context: Context, answers: ApiParts['answers']): void {
+  const { config, log } = context
   app.openapi(
     {
       method: 'get',
@@ -64,22 +48,11 @@ export function addPolicyRoutes(app: App, { config, db, log }: Context, answers:
     },
   })
   app.put('/policy', async (c) => {
-    const unauthorized = (reason: string): Response =>
-      c.json(errorBody('unauthorized', reason), 401, { 'WWW-Authenticate': 'Nostr' })
     const body = new Uint8Array(await c.req.arrayBuffer())
-    const urls = urlsOf(c.req.url, c.env.incoming.socket, config.http)
-    const verdict = checkHttpAuth(c.req.header('Authorization'), { urls, method: 'PUT', body }, now())
-    if (!verdict.ok) return unauthorized(verdict.reason)
-    const { pubkey, sig, created_at } = verdict.event
-    if (!config.admin.allowed_pubkeys.includes(pubkey)) {
-      throw new Problem('restricted', `the key ${pubkey} is not in admin.allowed_pubkeys`)
-    }
-    // By signature, since two honest tokens made in one second can share an id. Kept longer for clocks that differ.
-    if (!(await useToken(db.sql, sig, created_at + 10 * TOKEN_WINDOW_SECONDS, now()))) {
-      return unauthorized('this token was used before; sign a new one')
-    }
+    const signer = await signerOf(c, context, body, config.admin.allowed_pubkeys)
+    if ('reason' in signer) return unauthorized(c, signer.reason)
     const policy = await answers.setPolicy(parseBody(body))
-    log.info({ by: pubkey, policy }, 'the consensus policy was changed')
+    log.info({ by: signer.pubkey, policy }, 'the consensus policy was changed')
     return c.json({ success: true, policy, message: 'The policy is stored and in force' })
   })
 }

@@ -10,6 +10,7 @@ import { healthReportSchema } from '../../shapes/bot-status.js'
 import { describeIssues } from '../../shapes/typed-input.js'
 import type { Context } from '../context.js'
 import { addConsensusRoutes } from './consensus-routes.js'
+import { addErrandRoutes } from './errand-routes.js'
 import { addPage } from './page.js'
 import type { ApiParts } from './parts.js'
 import { addPolicyRoutes } from './policy-routes.js'
@@ -130,6 +131,7 @@ export function createApp(context: Context, parts: ApiParts): App {
   app.get('*', inTurn())
   addDetailRoutes(app, context, parts.answers)
   addConsensusRoutes(app, parts.answers)
+  addErrandRoutes(app, context, parts)
   addPolicyRoutes(app, context, parts.answers)
   return app
 }

@@ -86,7 +86,10 @@ export class RelayInputs {
     const named = references.map((input) => ({ ...input, id: parseOrRefuse(typedEventId, input.value, 'input: ') }))
     const persons = people.map(({ value, relay }) => {
       const { pubkey, hints } = parseOrRefuse(typedPerson, value, 'input: ')
-      return { pubkey, hints: relay ? [relay, ...hints] : hints }
+      const otherwise = /^\w{64}$/.test(value)
+        ? '. If it is the id of a job or an event, say so: job:ID or event:ID'
+        : ''
+      return { pubkey, hints: relay ? [relay, ...hints] : hints, otherwise }
     })
     // Jobs first: while one is waited for, this runs again and again.
     const fromJobs = await Promise.all(named.map(({ id, type }) => (type === 'job' ? this.fromJob(id, thread) : [])))
@@ -99,7 +102,9 @@ export class RelayInputs {
     const lists = named.map(({ id, type }, index) => (type === 'job' ? fromJobs[index] : relaysIn(events.get(id))))
     const search = { mayDial: this.mayDial, signal }
     const relayLists = await Promise.all(
-      persons.map((person) => findList(this.context, person, { kind: RELAY_LIST, what: 'relay list' }, search)),
+      persons.map((person) =>
+        findList(this.context, person, { kind: RELAY_LIST, what: 'relay list', otherwise: person.otherwise }, search),
+      ),
     )
     const listed = relayLists.flatMap((list) => listedRelays(list, writesForCustomer ? 'write' : 'any'))
     return this.choose(direct, [...lists.flatMap((list) => list ?? []), ...listed], max, signal)

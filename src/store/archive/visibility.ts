@@ -11,13 +11,15 @@ export interface Audience {
   pubkeys: string[]
   /** `http.public_url`: a request to vanish counts if it names that host, or all relays. */
   publicUrl: string | null
+  /** The reader's own replaced events too. */
+  oldVersions?: boolean
 }
 
 /**
  * A condition on `events` under the alias `e`. `offset 0` keeps each test an index look-up for one event. Ephemeral
  * events (kinds 20000 to 29999) were meant for whoever listened at the time, but an older database may hold some.
  */
-export function isVisible(sql: Sql, { pubkeys, publicUrl }: Audience): postgres.Fragment {
+export function isVisible(sql: Sql, { pubkeys, publicUrl, oldVersions }: Audience): postgres.Fragment {
   const host = publicUrl && new URL(publicUrl).host
   return sql`
     e.kind / 10000 <> 2 and (e.expires_at is null or e.expires_at > ${now()})
@@ -25,7 +27,7 @@ export function isVisible(sql: Sql, { pubkeys, publicUrl }: Audience): postgres.
       or encode(e.pubkey, 'hex') = any (${pubkeys}::text[])
       or not e.protected and exists (
         select from jsonb_array_elements(e.tags) tag where tag ->> 0 = 'p' and tag ->> 1 = any (${pubkeys}::text[])))
-    and not e.replaced
+    and ${oldVersions ? sql`(not e.replaced or encode(e.pubkey, 'hex') = any (${pubkeys}::text[]))` : sql`not e.replaced`}
     and (e.address is null or not exists (
         select from own_events newer where newer.address = e.address
           and (newer.created_at > e.created_at or newer.created_at = e.created_at and newer.id < e.id) offset 0

@@ -43,3 +43,16 @@ export async function listCollectors(sql: Sql, limit: number): Promise<string[]>
     ) found group by url order by max(lists) desc, min(id) limit ${limit}`
   return rows.map(({ url }) => url)
 }
+
+/** The ids of the author's own versions of a list that are dated up to `until`, newest first. */
+export async function versionIds(
+  sql: Sql,
+  { author, kind, until, limit }: { author: string; kind: number; until: number; limit: number },
+): Promise<string[]> {
+  const rows = await sql<{ id: string }[]>`
+    select encode(e.id, 'hex') as id from events e
+    where address = ${replaceableAddress(sql, kind, sql`${author}::text`)} and created_at <= ${until}
+      and ${isVisible(sql, { pubkeys: [author], publicUrl: null, oldVersions: true })}
+    order by created_at desc, e.id limit ${limit}`
+  return rows.map(({ id }) => id)
+}

@@ -1,0 +1,24 @@
+import pLimit, { type LimitFunction } from 'p-limit'
+
+const RELAYS_AT_ONCE = { customer: 16, all: 96 }
+
+/** How many relays a process reads at once for backups. However many a customer orders, they have one share. */
+export class SyncShares {
+  private readonly all: LimitFunction
+  private readonly customers = new Map<string, { limit: LimitFunction; waiting: number }>()
+
+  constructor(private readonly most = RELAYS_AT_ONCE) {
+    this.all = pLimit(most.all)
+  }
+
+  async run<T>(customer: string, read: () => Promise<T>): Promise<T> {
+    const share = this.customers.get(customer) ?? { limit: pLimit(this.most.customer), waiting: 0 }
+    this.customers.set(customer, share)
+    share.waiting++
+    try {
+      return await share.limit(() => this.all(read))
+    } finally {
+      if (--share.waiting === 0) this.customers.delete(customer)
+    }
+  }
+}
