@@ -14,6 +14,13 @@ const MAX_ADDRESSES = 16
 const OTHER_FAMILY_MS = 500
 /** One SERVFAIL may be a hiccup of our own name server, so it is asked again after this long. */
 const ASK_AGAIN_MS = 1000
+const DECLINED = /^E(?:SERVFAIL|REFUSED|NOTIMP|FORMERR|BADRESP)$/
+
+function channelTo(servers: string[]): Channel {
+  const channel = new Channel({ timeout: 3000, tries: 2 })
+  if (servers.length > 0) channel.setServers(servers)
+  return channel
+}
 
 export function parseHosts(text: string): Map<string, string[]> {
   const hosts = new Map<string, string[]>()
@@ -41,7 +48,8 @@ function lookupFailure(codes: (string | undefined)[]): DialFailure {
  * names hold for seconds each, along with file access and compression.
  */
 export class Resolver {
-  private state?: { since: number; channel: Channel; hosts: Map<string, string[]> }
+  /** `singles` has a channel for each server, where there are several. */
+  private state?: { since: number; channel: Channel; singles: Channel[]; hosts: Map<string, string[]> }
   private readonly answers = new Map<string, Promise<string[]>>()
 
   /** With no `servers`, the system's are used. */
@@ -63,7 +71,7 @@ export class Resolver {
 
   /** Whether lookups work at all just now: one of `knownNames`, or else the root zone, gets an answer. */
   answersAtAll(knownNames: string[]): Promise<boolean> {
-    const asked = [...knownNames.map((name) => this.query(name)), this.current.channel.resolveNs('.')]
+    const asked = [...knownNames.map((name) => this.query(name)), this.ask((channel) => channel.resolveNs('.'))]
     return Promise.any(asked).then(
       () => true,
       () => false,
@@ -82,11 +90,10 @@ export class Resolver {
   }
 
   private async query(host: string, mayAskAgain = false): Promise<string[]> {
-    const { channel } = this.current
     const found: string[][] = [[], []]
     const codes: (string | undefined)[] = []
-    const queries = [channel.resolve4(host), channel.resolve6(host)].map(async (query, family) => {
-      found[family] = (await query).slice(0, MAX_ADDRESSES)
+    const queries = (['resolve4', 'resolve6'] as const).map(async (method, family) => {
+      found[family] = (await this.ask((channel) => channel[method](host))).slice(0, MAX_ADDRESSES)
       if (found[family].length === 0) throw Object.assign(new Error('no address'), { code: 'ENODATA' })
     })
     const both = Promise.all(queries.map((query) => query.catch((error) => codes.push(codeOf(error)))))
@@ -102,17 +109,31 @@ export class Resolver {
     return found.flat()
   }
 
+  /** Node goes on to the next server when one is silent, but takes a failure or a refusal for the answer. */
+  private async ask(question: (channel: Channel) => Promise<string[]>): Promise<string[]> {
+    const { channel, singles } = this.current
+    try {
+      return await question(channel)
+    } catch (first) {
+      if (!DECLINED.test(codeOf(first) ?? '')) throw first
+      return Promise.any(singles.map(question)).catch(({ errors }: AggregateError) => {
+        throw errors.find((error) => isNoRecord(codeOf(error))) ?? first
+      })
+    }
+  }
+
   private get current(): NonNullable<Resolver['state']> {
     if (!this.state || performance.now() - this.state.since > FRESH_MS) {
-      const channel = new Channel({ timeout: 3000, tries: 2 })
-      if (this.servers.length > 0) channel.setServers(this.servers)
+      const channel = channelTo(this.servers)
+      const servers = channel.getServers()
+      const singles = servers.length > 1 ? servers.map((server) => channelTo([server])) : []
       let hosts = this.state?.hosts ?? new Map()
       try {
         hosts = parseHosts(readFileSync(HOSTS_FILE, 'utf8'))
       } catch {
         // A machine may have no hosts file, or for a moment no descriptor to read it with.
       }
-      this.state = { since: performance.now(), channel, hosts }
+      this.state = { since: performance.now(), channel, singles, hosts }
       this.answers.clear()
     }
     return this.state

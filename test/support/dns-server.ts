@@ -2,7 +2,7 @@ import { createSocket } from 'node:dgram'
 import { once } from 'node:events'
 import ipaddr from 'ipaddr.js'
 
-type Entry = string[] | 'silent' | 'servfail'
+type Entry = string[] | 'silent' | 'servfail' | 'refused'
 
 const [A, NS, AAAA] = [1, 2, 28]
 
@@ -35,7 +35,7 @@ export async function startDnsServer(zone: Record<string, Entry | ((type: number
       .map((address) => ipaddr.parse(address).toByteArray())
       .filter((bytes) => type === (bytes.length === 4 ? A : AAAA))
     if (type === NS && entry !== 'servfail') records.push([2, ...Buffer.from('ns'), 0])
-    const status = entry === 'servfail' ? 2 : entry ? 0 : 3
+    const status = entry === 'servfail' ? 2 : entry === 'refused' ? 5 : entry ? 0 : 3
     const header = [query[0], query[1], 0x81, 0x80 | status, 0, 1, 0, records.length, 0, 0, 0, 0]
     const answers = records.flatMap((data) => [0xc0, 12, 0, type, 0, 1, 0, 0, 0, 0, 0, data.length, ...data])
     socket.send(Buffer.from([...header, ...query.subarray(12, at + 5), ...answers]), from.port, from.address)
