@@ -5,8 +5,8 @@ COPY . .
 RUN npm ci --omit=dev
 
 FROM node:26-bookworm-slim
-# tini reaps the children of an embedded PostgreSQL that died.
-RUN apt-get update && apt-get install -y --no-install-recommends tini && rm -rf /var/lib/apt/lists/*
+# tini reaps the children of an embedded PostgreSQL that died. With nss_wrapper, any --user can make a database.
+RUN apt-get update && apt-get install -y --no-install-recommends tini libnss-wrapper && rm -rf /var/lib/apt/lists/*
 COPY --from=build /app /app
 RUN ln -s /app/bin/relaysonde.js /usr/local/bin/relaysonde && install -d -o node -g node -m 700 /data
 USER node

@@ -1,7 +1,8 @@
-import { execFileSync } from 'node:child_process'
-import { mkdirSync, writeFileSync } from 'node:fs'
+import { execFileSync, spawnSync } from 'node:child_process'
+import { chownSync, mkdirSync, writeFileSync } from 'node:fs'
 import { delimiter, join, relative } from 'node:path'
 import { expect, onTestFinished, test } from 'vitest'
+import { namingCommand } from '../../src/store/embedded/account.js'
 import { packagedPrograms } from '../../src/store/embedded/packaged.js'
 import { findPrograms, holdsServer, MAJOR } from '../../src/store/embedded/programs.js'
 import { scratchFolder } from '../support/scratch.js'
@@ -32,4 +33,17 @@ test.runIf(process.geteuid() === 0)('a build that the server’s user cannot rea
 test('the build from npm is of our major version', () => {
   const version = execFileSync(join(packagedPrograms(undefined), 'postgres'), ['--version'], { encoding: 'utf8' })
   expect(version).toContain(`(PostgreSQL) ${MAJOR}.`)
+})
+
+test.runIf(process.geteuid() === 0)('initdb runs under a user id that has no name', async ({ skip }) => {
+  const stranger = { uid: 54_321, gid: 54_321 }
+  const folder = scratchFolder()
+  onTestFinished(folder.remove)
+  chownSync(folder.path, stranger.uid, stranger.gid)
+  const through = namingCommand(stranger, folder.path)
+  if (!through) skip('this machine has neither nss_wrapper nor user namespaces')
+  const initdb = [join(findPrograms(stranger), 'initdb'), '--show', '-D', 'data']
+  const run = (words: string[]) => spawnSync('env', words, { ...stranger, cwd: folder.path, encoding: 'utf8' })
+  expect(run(initdb).stderr).toContain('could not look up effective user ID')
+  expect(run([...through, ...initdb]).status).toBe(0)
 })

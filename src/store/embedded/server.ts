@@ -8,7 +8,7 @@ import { Problem } from '../../runtime/problem.js'
 import { identify, programOf, worksElsewhere } from '../../runtime/process-identity.js'
 import { readOrCreateSecret } from '../../runtime/secret-file.js'
 import { serverStopSteps } from '../../runtime/stop-times.js'
-import { type Account, canReach, unprivilegedAccount } from './account.js'
+import { type Account, canReach, namingCommand, unprivilegedAccount } from './account.js'
 import { exitCodeOf } from './child.js'
 import { freePort } from './port.js'
 import { findPrograms, MAJOR } from './programs.js'
@@ -141,12 +141,16 @@ export class EmbeddedServer {
       // The password goes through a file, since arguments are visible to every user. initdb wants its folder empty.
       const passwordFile = join(draft, 'password')
       fs.writeFileSync(passwordFile, this.password)
-      const child = this.spawn('initdb', draft, (path) => [
-        '-D',
-        `${path}/data`,
-        `--pwfile=${path}/password`,
-        ...options,
-      ])
+      const through = namingCommand(this.account, draft)
+      if (!through) {
+        const cause = 'this user id is not in /etc/passwd, which PostgreSQL needs in order to make a database'
+        throw new Problem(
+          'unavailable',
+          `${cause}; add it there, install nss_wrapper (libnss-wrapper), or set DATABASE_URL`,
+        )
+      }
+      const argumentsFor = (path: string): string[] => ['-D', `${path}/data`, `--pwfile=${path}/password`, ...options]
+      const child = this.spawn('initdb', draft, argumentsFor, through)
       if ((await exitCodeOf(child, signal)) !== 0) throw this.failure('could not be created')
       fs.appendFileSync(join(draft, 'data', 'postgresql.conf'), SETTINGS)
       fs.renameSync(join(draft, 'data'), this.folder)
@@ -176,7 +180,12 @@ export class EmbeddedServer {
     fs.writeFileSync(join(this.folder, 'postmaster.pid'), [unusedPid, ...this.lockFileLines().slice(1)].join('\n'))
   }
 
-  private spawn(program: string, folder: string, argumentsFor: (path: string) => string[]): ChildProcess {
+  private spawn(
+    program: string,
+    folder: string,
+    argumentsFor: (path: string) => string[],
+    through: string[] = [],
+  ): ChildProcess {
     // Looked for each time: over months, the machine's own may be installed or removed.
     const programs = findPrograms(this.account)
     const log = fs.openSync(this.logFile, 'a', 0o600)
@@ -185,7 +194,8 @@ export class EmbeddedServer {
     try {
       // Under root, the folder often lies where no other user may pass (/root). An open handle leads straight into it.
       const path = !this.account || canReach(this.account, folder) ? folder : '/proc/self/fd/3'
-      return spawn(join(programs, program), argumentsFor(path), {
+      const [command = '', ...rest] = [...through, join(programs, program), ...argumentsFor(path)]
+      return spawn(command, rest, {
         ...this.account,
         cwd: '/',
         env: { PATH: process.env.PATH, LC_ALL: 'C' },
