@@ -27,6 +27,18 @@ test('a task exists only if its transaction commits', async () => {
   expect(seen).toEqual([2])
 })
 
+test('tasks can be added for ever, under old names and new', async () => {
+  const context = await testContext()
+  const { db, queue } = context
+  await queue.add(db.sql, 'note', { n: 1 })
+  await db.sql`select setval(pg_get_serial_sequence('graphile_worker._private_tasks', 'id'), 2147483647)`
+  await queue.add(db.sql, 'other', {})
+  await queue.add(db.sql, 'note', { n: 2 })
+  const { seen } = collect(context)
+  await expect.poll(() => seen.toSorted()).toEqual([1, 2])
+  expect(await queue.size('other')).toBe(1)
+})
+
 test('a task that a stop interrupts goes to another process', async () => {
   const one = await testContext()
   await one.queue.add(one.db.sql, 'note', { n: 1 }, { key: 'k' })
