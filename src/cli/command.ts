@@ -6,10 +6,10 @@ import { loadConfig } from '../config/load.js'
 import type { Config } from '../config/schema.js'
 import { createLogger, LOG_LEVELS, type Logger, type LogLevel } from '../runtime/log.js'
 import { Problem } from '../runtime/problem.js'
-import { keepDatabasePassword } from '../runtime/secrets.js'
 import { sharedController } from '../runtime/signals.js'
 import { STOP_TIMES } from '../runtime/stop-times.js'
 import { suggest } from '../runtime/suggest.js'
+import { readTarget } from '../store/connection/target.js'
 
 export interface Settings {
   config: Config
@@ -44,7 +44,8 @@ export function settingsOf(
   if (!level) throw new Problem('invalid', `LOG_LEVEL: unknown level; ${suggest(typed, LOG_LEVELS)}`)
   const config = loadConfig(options.config ?? environment.configFile, environment.databaseUrl)
   refuseUnknownJobs(config.dvm.prices)
-  if (config.database.url) keepDatabasePassword(config.database.url)
+  // Refuses a bad URL before any part of it can be shown, and marks its password as a secret.
+  if (config.database.url) readTarget(config.database.url)
   return { config, environment, log: createLogger(level, stream) }
 }
 

@@ -3,7 +3,6 @@ import { parseDocument } from 'yaml'
 import { z } from 'zod'
 import { packagePath } from '../runtime/package.js'
 import { codeOf, messageOf, Problem } from '../runtime/problem.js'
-import { keepSecret } from '../runtime/secrets.js'
 import { suggest } from '../runtime/suggest.js'
 import { decodeText, plainText } from '../runtime/text.js'
 import { type Config, configSchema } from './schema.js'
@@ -83,7 +82,6 @@ export function buildConfig(layers: unknown[], source = 'config'): Config {
   const merged = layers.reduce(overlay, readYaml(packagePath('config', 'default.yaml')))
   const { data, error } = configSchema.safeParse(merged, { error: mend })
   if (error) throw new Problem('invalid', `${source}: ${error.issues.flatMap(explain).join('; ')}`)
-  if (data.database.url) keepSecret(new URL(data.database.url).password)
   return data
 }
 

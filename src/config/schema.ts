@@ -66,7 +66,10 @@ export const configSchema = section({
   data_dir: path,
   database: section({
     url: z
-      .url({ protocol: /^postgres(ql)?$/, error: 'write a URL such as postgres://user:password@host/name' })
+      .string()
+      .trim()
+      // libpq takes URLs that the web's rules refuse: with several hosts, or with a user and no host.
+      .regex(/^postgres(ql)?:\/\//, 'write a URL such as postgres://user:password@host/name')
       .nullable(),
     max_connections: whole(2, 500),
   }),

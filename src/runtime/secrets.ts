@@ -1,21 +1,9 @@
-import { unescape as decode } from 'node:querystring'
-import { Problem } from './problem.js'
-
 const secrets = new Set<string>()
 
 /** Marks a key or password, so that `hideSecrets` removes it from whatever a library puts into an error message. */
 export function keepSecret(secret: string): void {
   // A very short password would blank out ordinary words; inside a URL it is still caught by the pattern below.
   if (secret.length >= 6) secrets.add(secret).add(JSON.stringify(secret).slice(1, -1))
-}
-
-/** Refuses a URL in which part of the password would pass for the host or the name, and so be looked up and shown. */
-export function keepDatabasePassword(url: string): void {
-  const { password, pathname, search, hash, searchParams } = new URL(url)
-  if (`${pathname}${hash}${pathname ? '' : search}`.includes('@')) {
-    throw new Problem('invalid', "the database URL's password has a / ? or # in it; write these as %2F, %3F and %23")
-  }
-  for (const secret of [password, decode(password), searchParams.get('password') ?? '']) keepSecret(secret)
 }
 
 export function hideSecrets(text: string): string {

@@ -3,6 +3,7 @@ import postgres from 'postgres'
 import { codeOf, Problem } from '../runtime/problem.js'
 import { sharedController } from '../runtime/signals.js'
 import { STOP_TIMES } from '../runtime/stop-times.js'
+import { Connector } from './connection/connector.js'
 
 /** The pool or a transaction. Every store function takes one first. `bigint` columns arrive as numbers. */
 export type Sql = postgres.Sql | postgres.TransactionSql
@@ -17,20 +18,28 @@ export function isOutage(error: unknown): boolean {
 
 export const isDiskFull = (error: unknown): boolean => codeOf(error) === '53100'
 
-export function connect(url: string, maxConnections: number, newSocket = (): Socket => new Socket()): postgres.Sql {
-  return postgres(url, {
-    socket: ({ path }, host, port) =>
-      newSocket()
-        .connect(path ? { path } : { host, port })
-        .setNoDelay() as postgres.SocketLike,
+/** A pool. A parameter of the URL that is not libpq's, such as `statement_timeout`, is set in each of its sessions. */
+export function connect(url: string, maxConnections: number, newSocket?: () => Socket): postgres.Sql {
+  // A process that hangs or is cut off in mid-transaction must give up its locks before others stall on them.
+  const connector = new Connector(url, { settings: { idle_in_transaction_session_timeout: '20s' }, newSocket })
+  const { hosts, user, database, channelBinding, applicationName, parameters, timeoutMs } = connector.target
+  return postgres({
+    socket: () => connector.open() as Promise<postgres.SocketLike>,
+    // These two only name the server in errors.
+    host: hosts[0]?.name,
+    port: hosts[0]?.port,
+    user,
+    database,
+    pass: connector.password,
+    ssl: false,
+    channel_binding: channelBinding,
+    keep_alive: 0,
     max: maxConnections,
-    connect_timeout: 10,
+    connect_timeout: (hosts.length * timeoutMs) / 1000,
     idle_timeout: 300,
-    keep_alive: 15,
     backoff: (attempt) => Math.min(2, 0.1 * 2 ** attempt),
     onnotice: () => {},
-    // A process that hangs or is cut off in mid-transaction must give up its locks before others stall on them.
-    connection: { application_name: 'relaysonde', idle_in_transaction_session_timeout: 20_000 },
+    connection: { application_name: applicationName, ...(parameters.options ? { options: parameters.options } : {}) },
     // Times and counts stay far below 2^53.
     types: { bigint: { to: 20, from: [20], serialize: String, parse: Number } },
   }) as unknown as postgres.Sql

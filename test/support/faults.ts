@@ -58,16 +58,12 @@ export async function cutMidTransaction(sql: Sql) {
   return cut.length > 0
 }
 
-/**
- * The database at `url` behind a forwarder. After `silence()`, present connections stay open and carry nothing. So does
- * one on which the client has sent the text `silentFrom`.
- */
-export async function unreliablePath(url: string, { silentFrom = '' } = {}) {
+/** The database at `url` behind a forwarder. After `silence()`, present connections stay open and carry nothing. */
+export async function unreliablePath(url: string) {
   const pairs = new Set<Socket[]>()
   const server = createServer((near) => {
     const pair = [near, connect(Number(new URL(url).port), '127.0.0.1')]
     pairs.add(pair)
-    if (silentFrom) near.on('data', (chunk) => chunk.includes(silentFrom) && silence(pair))
     for (const [index, socket] of pair.entries()) {
       const other = pair[1 - index]
       socket.setNoDelay().pipe(other)

@@ -20,7 +20,7 @@ export async function openContext(url: string, settings: object = {}, key: Uint8
   const cluster = new Cluster(db, log)
   const queue = new WorkQueue(db, cluster, log, metrics)
   await cluster.enable()
-  queue.enable()
+  await queue.enable()
   const close = async () => {
     await queue.disable()
     await cluster.disable()

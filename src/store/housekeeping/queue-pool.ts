@@ -1,37 +1,24 @@
 import type { Socket } from 'node:net'
 import pg from 'pg'
-
-type OnConnect = Parameters<pg.Pool['connect']>[0]
-
-/** graphile-worker releases its listener twice when that breaks during a stop, and leaves pg's objection unhandled. */
-class ForgivingPool extends pg.Pool {
-  override connect(): Promise<pg.PoolClient>
-  override connect(callback: OnConnect): void
-  override connect(callback?: OnConnect): Promise<pg.PoolClient> | undefined {
-    if (!callback) return super.connect()
-    let isReleased = false
-    super.connect((err, client, release) =>
-      callback(err, client, (cause) => {
-        if (client && !isReleased) release(cause)
-        isReleased = true
-      }),
-    )
-    return undefined
-  }
-}
+import { Connector } from '../connection/connector.js'
 
 /** The connections of graphile-worker, which takes only the `pg` driver. */
-export function openPool(url: string, onError: (err: Error) => void, stream?: () => Socket): pg.Pool {
-  const pool = new ForgivingPool({
-    connectionString: url,
-    stream,
-    max: 3,
-    keepAlive: true,
-    connectionTimeoutMillis: 10_000,
-    application_name: 'relaysonde',
-    // Taking or finishing a task need not wait for the disk: if a crash forgets that, the task only runs again.
-    options: '-c synchronous_commit=off',
-  })
+export function openPool(url: string, onError: (err: Error) => void, newSocket?: () => Socket): pg.Pool {
+  // Taking or finishing a task need not wait for the disk: if a crash forgets that, the task only runs again.
+  const connector = new Connector(url, { settings: { synchronous_commit: 'off' }, newSocket })
+  // The pool calls this with `new`, which an arrow function would refuse.
+  function Client(): pg.Client {
+    return connector.newClient()
+  }
+  const pool = new pg.Pool({ max: 3, Client: Client as unknown as typeof pg.Client })
   // Unheard, the error of a cut connection would end the process. The pool replaces the connection by itself.
   return pool.on('error', onError).on('connect', (client) => client.on('error', onError))
+}
+
+/**
+ * The pool as a set of workers gets it. Each set would keep a connection just to listen on, which it asks for with a
+ * callback. That is never answered: the process listens once for all, and so fits in the 20 sessions of a stock pooler.
+ */
+export function withoutListener(pool: pg.Pool): pg.Pool {
+  return Object.assign(Object.create(pool), { connect: (listen?: unknown) => (listen ? undefined : pool.connect()) })
 }

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import { EventEmitter } from 'node:events'
 import { Logger as QueueLogger, runMigrations, runTaskList, type Task, type WorkerPool } from 'graphile-worker'
+import type pg from 'pg'
 import { Gauge, type Registry } from 'prom-client'
 import { backoff, pause, within } from '../../runtime/clock.js'
 import type { Component } from '../../runtime/component.js'
@@ -8,7 +9,7 @@ import type { Logger } from '../../runtime/log.js'
 import { abortable, sharedController, withSignal } from '../../runtime/signals.js'
 import { type Database, isOutage, type Sql } from '../database.js'
 import type { Cluster } from './cluster.js'
-import { openPool } from './queue-pool.js'
+import { openPool, withoutListener } from './queue-pool.js'
 
 const SWEEP_MS = 1000
 const STOP_MS = 2500
@@ -56,7 +57,7 @@ export class WorkQueue implements Component {
   private readonly depth: Gauge<'task'>
   /** When the latest sweep that the database answered began. */
   private sweptAt = 0
-  private sweeping?: { controller: AbortController; loop: Promise<void> }
+  private running?: { controller: AbortController; loop: Promise<void>; connections: pg.Pool; unlisten(): void }
 
   constructor(
     private readonly db: Database,
@@ -68,14 +69,24 @@ export class WorkQueue implements Component {
     this.depth = new Gauge({ name: 'relaysonde_queue_tasks', help, labelNames: ['task'], registers: [metrics] })
   }
 
-  enable(): void {
+  async enable(): Promise<void> {
+    const { db, log } = this
+    const unlisten = await db.listen('jobs:insert', (payload) => {
+      const count = Number(/"count":(\d+)/.exec(payload)?.[1] ?? 1)
+      for (const pool of this.pools.keys()) if (pool._active) pool.nudge(count)
+    })
+    const connections = openPool(db.url, (err) => log.debug({ err }, 'a queue connection broke'), db.newSocket)
     const controller = new AbortController()
-    this.sweeping = { controller, loop: this.keepSweeping(controller.signal) }
+    this.running = { controller, connections, unlisten, loop: this.keepSweeping(controller.signal) }
   }
 
   async disable(): Promise<void> {
-    this.sweeping?.controller.abort()
-    await this.sweeping?.loop
+    const { running } = this
+    if (!running) return
+    this.running = undefined
+    running.controller.abort()
+    running.unlisten()
+    await Promise.all([running.loop, within(250, running.connections.end())])
   }
 
   /** Queues a task in the caller's transaction. */
@@ -113,11 +124,7 @@ export class WorkQueue implements Component {
   }
 
   private async runWorkers<T>(work: Work<T>, stop: AbortSignal): Promise<void> {
-    const pgPool = openPool(
-      this.db.url,
-      (err) => this.log.debug({ err }, 'a queue connection broke'),
-      this.db.newSocket,
-    )
+    if (!this.running) throw new Error('the work queue is not enabled')
     const events = new EventEmitter()
     // A pool that could not record a task's end shuts itself down, and takes no task until its longest one has ended.
     const closing = sharedController()
@@ -134,7 +141,7 @@ export class WorkQueue implements Component {
         preset: { worker: { completeJobBatchDelay: 10, failJobBatchDelay: 0 } },
       },
       { [work.task]: this.taskFor(work, closing.signal) },
-      pgPool,
+      withoutListener(this.running.connections),
     )
     // Tasks are locked under this id, which tells the sweep whose they are.
     pool.id = `${this.cluster.id} ${randomUUID()}`
@@ -154,7 +161,6 @@ export class WorkQueue implements Component {
     } finally {
       this.pools.delete(pool)
       stop.removeEventListener('abort', shutDown)
-      await within(1000, pgPool.end())
     }
   }
 
