@@ -12,7 +12,8 @@ import { insertRelays } from '../../store/relays/relays.js'
 import type { Context } from '../context.js'
 import { operatorRelays } from '../relay-screen.js'
 import { isAlias, madeUpSibling } from './alias.js'
-import type { Observation, Prober } from './probe.js'
+import type { CarefulProber } from './careful-prober.js'
+import type { Observation } from './probe.js'
 import { Recorder } from './recorder.js'
 import { nextCheckAt } from './schedule.js'
 
@@ -65,12 +66,13 @@ export class Inspector {
     return counts
   }
 
-  async look(prober: Prober, past: RelayPast, origin: 'sweep' | 'job', signal: AbortSignal): Promise<Finding> {
+  async look(prober: CarefulProber, past: RelayPast, origin: 'sweep' | 'job', signal: AbortSignal): Promise<Finding> {
     const { url } = past
     const hasPath = !url.endsWith('/')
     const isOperators = this.trusted.has(url)
     const trusted = isOperators && origin === 'sweep'
-    const options = { trusted, signal, until: hasPath ? now() - SETTLED_SECONDS : undefined }
+    const until = hasPath ? now() - SETTLED_SECONDS : undefined
+    const options = { trusted, signal, until, urgent: origin === 'job' }
     let seen = await prober.probe(url, options)
     // A stored failure outweighs older reports, so one lost packet or a restart must not make one.
     if (past.isHeldOnline && seen.check.online === false) {
@@ -79,7 +81,7 @@ export class Inspector {
     }
     if (!seen.check.online) return { ...seen, alias: null }
     if (!hasPath || isOperators) return { ...seen, alias: false }
-    const control = await prober.probe(madeUpSibling(url), { ...options, private: true, skipWrite: true })
+    const control = await prober.glance(madeUpSibling(url), { ...options, private: true, skipWrite: true })
     return { ...seen, alias: isAlias(seen, control) }
   }
 

@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util'
+import { ConnectionLimits } from '../../net/connection-limits.js'
 import { announcementTags } from '../../nostr/nip66-build.js'
 import { hostOf } from '../../nostr/relay-url.js'
 import { DAY, now, pause } from '../../runtime/clock.js'
@@ -19,6 +20,7 @@ import { bringForward, isAnyDue, latelyOnline } from '../../store/relays/check-s
 import { thinHistory } from '../../store/relays/checks.js'
 import { countRelays } from '../../store/relays/relays.js'
 import type { Context } from '../context.js'
+import { CarefulProber } from './careful-prober.js'
 import { openGeo } from './geo.js'
 import { Inspector } from './inspector.js'
 import { type CheckRequest, ChecksOnRequest } from './on-request.js'
@@ -31,21 +33,24 @@ import { Sweep } from './sweep.js'
 export class Monitor implements Component, Cyclic, ReportsHealth {
   readonly intervalSeconds: number
   private readonly inspector: Inspector
-  private enabled?: { controller: AbortController; prober: Prober; requests: ChecksOnRequest; sweep?: Sweep }
+  private readonly limits: ConnectionLimits
+  private enabled?: { controller: AbortController; prober: CarefulProber; requests: ChecksOnRequest; sweep?: Sweep }
 
   constructor(private readonly context: Context) {
     this.intervalSeconds = context.config.monitor.interval
     this.inspector = new Inspector(context)
+    this.limits = new ConnectionLimits(context.dialer, context.config.monitor.concurrency.per_host)
   }
 
   async enable({ argument }: Enabling): Promise<void> {
     const { config, db, dialer } = this.context
-    const prober = new Prober(dialer, config.monitor.timeouts, await openGeo(config.monitor.geo))
+    const plain = new Prober(dialer, config.monitor.timeouts, await openGeo(config.monitor.geo))
     // So that a start in the middle of an outage has something to test the network against.
     for (const { url, dns } of await latelyOnline(db.sql)) {
       const addresses = dns ? [...dns.a, ...dns.aaaa] : [hostOf(url)]
-      prober.uplink.witness(url, { address: addresses[0], addresses })
+      plain.uplink.witness(url, { address: addresses[0], addresses })
     }
+    const prober = new CarefulProber(plain, dialer, this.limits)
     const controller = sharedController()
     const requests = new ChecksOnRequest(this.context, prober, this.inspector, controller.signal)
     const sweep = argument === ONCE ? undefined : await this.startSweep(prober)
@@ -100,7 +105,7 @@ export class Monitor implements Component, Cyclic, ReportsHealth {
     return this.enabled
   }
 
-  private async startSweep(prober: Prober): Promise<Sweep> {
+  private async startSweep(prober: CarefulProber): Promise<Sweep> {
     const wanted = this.context.config.monitor.concurrency.max_parallel
     const openFiles = await openFileLimit()
     const parallel = parallelChecks(wanted, openFiles)

@@ -1,4 +1,3 @@
-import pLimit, { type LimitFunction } from 'p-limit'
 import { normalizeRelayUrl } from '../../nostr/relay-url.js'
 import { now, pause } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
@@ -6,10 +5,10 @@ import { abortable } from '../../runtime/signals.js'
 import type { Check } from '../../shapes/check.js'
 import { checkLease, relayPast } from '../../store/relays/check-schedule.js'
 import { latestCheck } from '../../store/relays/checks.js'
-import { hostKey, insertRelays } from '../../store/relays/relays.js'
+import { insertRelays } from '../../store/relays/relays.js'
 import type { Context } from '../context.js'
+import type { CarefulProber } from './careful-prober.js'
 import type { Inspector } from './inspector.js'
-import type { Prober } from './probe.js'
 
 const LEASE_POLL_MS = 150
 const MAX_UNLISTED = 1000
@@ -27,12 +26,11 @@ export class ChecksOnRequest {
   private readonly inFlight = new Map<string, Promise<Check>>()
   /** The latest checks of URLs that `relays` has no room for, so that asking again costs their hosts nothing. */
   private readonly unlisted = new Map<string, Check>()
-  private readonly hosts = new Map<string, { limit: LimitFunction; users: number }>()
 
   /** `stop` ends all checks. One customer's signal ends only that customer's wait, since others may share the check. */
   constructor(
     private readonly context: Context,
-    private readonly prober: Prober,
+    private readonly prober: CarefulProber,
     private readonly inspector: Inspector,
     private readonly stop: AbortSignal,
   ) {}
@@ -53,27 +51,15 @@ export class ChecksOnRequest {
     const key = `${request.private ? 'private' : 'public'} ${url}`
     let shared = this.inFlight.get(key)
     if (!shared) {
-      shared = this.onHost(url, () => (request.private ? this.unrecorded(url) : this.recorded(url, stored?.id ?? null)))
+      shared = request.private ? this.unrecorded(url) : this.recorded(url, stored?.id ?? null)
       shared = shared.finally(() => this.inFlight.delete(key))
       this.inFlight.set(key, shared)
     }
     return request.signal ? abortable(shared, request.signal) : shared
   }
 
-  private async onHost(url: string, work: () => Promise<Check>): Promise<Check> {
-    const key = hostKey(url)
-    const host = this.hosts.get(key) ?? { limit: pLimit(this.context.config.monitor.concurrency.per_host), users: 0 }
-    this.hosts.set(key, host)
-    host.users++
-    try {
-      return await host.limit(work)
-    } finally {
-      if (--host.users === 0) this.hosts.delete(key)
-    }
-  }
-
   private async unrecorded(url: string): Promise<Check> {
-    return (await this.prober.probe(url, { trusted: false, private: true, signal: this.stop })).check
+    return (await this.prober.probe(url, { trusted: false, private: true, urgent: true, signal: this.stop })).check
   }
 
   private async checkUnlisted(url: string): Promise<Check> {

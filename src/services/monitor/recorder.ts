@@ -1,9 +1,9 @@
 import type { NostrEvent } from 'nostr-tools/core'
+import { hostKey } from '../../net/server-names.js'
 import { Wakeup } from '../../runtime/clock.js'
 import { type Destination, publish, withdrawReports } from '../../store/publishing/outbox.js'
 import { putOffPaths } from '../../store/relays/check-schedule.js'
 import { type CheckRecord, insertChecks } from '../../store/relays/checks.js'
-import { hostKey } from '../../store/relays/relays.js'
 import type { Context } from '../context.js'
 
 const GATHER_MS = 200

@@ -5,9 +5,9 @@ import type { Workers } from '../../store/housekeeping/queue.js'
 import { checkLease, claimDueRelays, endClaim, type RelayPast } from '../../store/relays/check-schedule.js'
 import { countRelays } from '../../store/relays/relays.js'
 import type { Context } from '../context.js'
+import type { CarefulProber } from './careful-prober.js'
 import type { Inspector } from './inspector.js'
 import { quietMoment } from './pace.js'
-import type { Prober } from './probe.js'
 
 const TASK = 'check-relays'
 const POLL_MS = 1000
@@ -38,7 +38,7 @@ export class Sweep {
 
   constructor(
     private readonly context: Context,
-    private readonly prober: Prober,
+    private readonly prober: CarefulProber,
     private readonly inspector: Inspector,
     private readonly parallel: number,
   ) {
@@ -83,6 +83,8 @@ export class Sweep {
         networks: dialer.networks,
         backlog: Math.max(8 * this.batchSize, 32),
         perHost: config.monitor.concurrency.per_host,
+        // Those that wait for room on their server hold slots, which must not all go to one.
+        perSite: Math.ceil(this.parallel / 2),
       })
       for (let start = 0; start < urls.length; start += this.batchSize) {
         await queue.add(tx, TASK, { urls: urls.slice(start, start + this.batchSize), claim })

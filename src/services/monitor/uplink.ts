@@ -1,6 +1,6 @@
 import { isIP } from 'node:net'
 import { isPublicAddress } from '../../net/address-guard.js'
-import type { Dialer, DialTrace } from '../../net/dialer.js'
+import type { Dialer, DialOptions, DialTrace } from '../../net/dialer.js'
 import { DialFailure } from '../../net/failure.js'
 import { RelayConnection } from '../../net/relay-connection.js'
 import { hostOf, type Network, networkOf } from '../../nostr/relay-url.js'
@@ -23,8 +23,8 @@ const familiesOf = (addresses: string[]): Family[] =>
   FAMILIES.filter((family) => addresses.some((address) => isIP(address) === family && isPublicAddress(address)))
 
 /** A whole WebSocket handshake, since a captive portal accepts any connection. */
-async function opensWebSocket(dialer: Dialer, url: string, family: Family | undefined): Promise<boolean> {
-  const opened = await RelayConnection.open(dialer, url, { trusted: false, family, timeoutMs: TEST_MS[networkOf(url)] })
+export async function opensWebSocket(dialer: Dialer, url: string, options: DialOptions): Promise<boolean> {
+  const opened = await RelayConnection.open(dialer, url, { ...options, timeoutMs: TEST_MS[networkOf(url)] })
   if (opened instanceof DialFailure) return false
   opened.close()
   return true
@@ -41,7 +41,8 @@ export class Uplink {
 
   constructor(
     private readonly dialer: Dialer,
-    private readonly opens = opensWebSocket,
+    private readonly opens = (dialer: Dialer, url: string, family?: Family) =>
+      opensWebSocket(dialer, url, { trusted: false, family }),
   ) {}
 
   /** Notes a relay that opened. It can be asked over each family that it has an address in. */

@@ -1,7 +1,6 @@
 import { hash } from 'node:crypto'
+import { hostKey } from '../../net/server-names.js'
 import { pause } from '../../runtime/clock.js'
-
-import { hostKey } from '../../store/relays/relays.js'
 import type { Context } from '../context.js'
 import { Halt } from './halt.js'
 

@@ -40,11 +40,11 @@ export async function relayPast(sql: Sql, url: string): Promise<RelayPast | unde
 
 /**
  * Claims due relays for the work queue, new ones first, until `backlog` are waiting there. Counting what waits and what
- * runs in any process, no host gets more than `perHost`.
+ * runs in any process, no host gets more than `perHost`, and no registered domain more than `perSite`.
  */
 export async function claimDueRelays(
   tx: postgres.TransactionSql,
-  { networks, backlog, perHost }: { networks: Network[]; backlog: number; perHost: number },
+  { networks, backlog, perHost, perSite }: { networks: Network[]; backlog: number; perHost: number; perSite: number },
 ): Promise<{ urls: string[]; claim: number }> {
   const at = now()
   const claim = at + CLAIM_SECONDS
@@ -54,19 +54,24 @@ export async function claimDueRelays(
   if (waiting > backlog / 2) return { urls: [], claim }
   const rows = await tx<{ url: string }[]>`
     with busy as materialized (
-      select id, host from relays where claimed_until > 0 and claimed_until > ${at}
+      select id, host, site from relays where claimed_until > 0 and claimed_until > ${at}
       union
-      select id, host from leases join relays on url = substr(name, ${LEASE_PREFIX.length + 1}::integer)
+      select id, host, site from leases join relays on url = substr(name, ${LEASE_PREFIX.length + 1}::integer)
       where starts_with(name, ${LEASE_PREFIX})
     ), due as (
-      select id, host, next_check_at, discovered_at,
+      select id, host, site, next_check_at, discovered_at,
         row_number() over (partition by host collate "C" order by next_check_at, plausibility desc, id) as nth
       from relays
       where next_check_at <= ${at} and network = any(${networks}::text[]) and id not in (select id from busy)
+    ), by_host as (
+      select id, site, next_check_at, discovered_at,
+        row_number() over (partition by site collate "C" order by next_check_at, discovered_at desc, id) as nth
+      from due left join (select host, count(*) as taken from busy group by host) hosts using (host)
+      where nth + coalesce(taken, 0) <= ${perHost}
     ), chosen as (
       select id, row_number() over (order by next_check_at, discovered_at desc, id) as place
-      from due left join (select host, count(*) as taken from busy group by host) hosts using (host)
-      where nth + coalesce(taken, 0) <= ${perHost} order by place limit ${backlog - waiting}
+      from by_host left join (select site, count(*) as taken from busy group by site) sites using (site)
+      where nth + coalesce(taken, 0) <= ${perSite} order by place limit ${backlog - waiting}
     ), claimed as (
       update relays set claimed_until = ${claim} where id = any(array(select id from chosen)) returning id, url
     )

@@ -1,5 +1,4 @@
-import ipaddr from 'ipaddr.js'
-import { getDomain } from 'tldts'
+import { hostKey, isNearby, siteKey } from '../../net/server-names.js'
 import { hostOf, type Network, networkOf } from '../../nostr/relay-url.js'
 import { DAY, HOUR, now } from '../../runtime/clock.js'
 import type { Sql } from '../database.js'
@@ -23,23 +22,13 @@ export interface FoundRelay {
   vouched?: boolean
 }
 
-const isNearby = (host: string): boolean =>
-  host === 'localhost' || (ipaddr.isValid(host) && ipaddr.process(host).range() !== 'unicast')
-
-/** What per-host limits count by. On the operator's own network, each port is taken for a server of its own. */
-export function hostKey(url: string): string {
-  const host = hostOf(url)
-  return isNearby(host) ? new URL(url).host : host
-}
-
 function toRow({ url, source, detail, vouched }: FoundRelay): Record<string, string | number | undefined> {
   const { port, pathname } = new URL(url)
   const host = hostKey(url)
   const isUsual = USUAL_PATH.test(pathname)
   const isLikely = isUsual || vouched || LANGUAGE_PATH.test(pathname)
   const plausibility = isUsual && (port === '' || isNearby(hostOf(url))) ? 2 : isLikely ? 1 : 0
-  const site = (isNearby(hostOf(url)) ? null : getDomain(host, { allowPrivateDomains: true })) ?? host
-  return { url, network: networkOf(url), host, site, plausibility, source, detail }
+  return { url, network: networkOf(url), host, site: siteKey(url), plausibility, source, detail }
 }
 
 /** Idempotent. `capped` counts the new URLs that were kept out because their host, site or network has too many. */
