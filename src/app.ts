@@ -122,7 +122,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   await manager.add('finder', new Finder(context), { needs })
   await manager.add('monitor', monitor, { needs })
   await manager.add('synchronizer', synchronizer, { needs })
-  await manager.add('consensus', new Consensus(context), { needs })
+  await manager.add('consensus', new Consensus(context, () => health().components.dvm?.relays), { needs })
   await manager.add('errands', errands, { needs })
   await manager.add('dvm', dvm, { needs: [...needs, 'publisher'] })
   await manager.add('relay', relay, { needs })

@@ -81,6 +81,22 @@ export const relayQuerySchema = z.object({
 })
 export type RelayQuery = z.output<typeof relayQuerySchema>
 
+export const relayFilterSchema = relayQuerySchema.omit({ near: true, sort: true, limit: true, offset: true })
+export type RelayFilter = z.output<typeof relayFilterSchema>
+
+const counts = z.record(z.string(), z.int())
+
+/** A relay whose software or country is not known is in `total` alone. */
+export const relayStatsSchema = z.object({
+  total: z.int().describe('Matching relays'),
+  online: z.int().describe('Those of them that are online'),
+  software: counts.describe('By the last part of its name, in lower case, such as strfry'),
+  country: counts,
+  network: counts,
+  nips: counts,
+})
+export type RelayStats = z.infer<typeof relayStatsSchema>
+
 export const relayListSchema = z.object({
   relays: z.array(relayStateSchema),
   total: z.int().describe('Matching relays on all pages'),

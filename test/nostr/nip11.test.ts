@@ -71,9 +71,25 @@ test('kind 30166 carries all that is known', () => {
   const report = relayReport(makeCheck('wss://a.example/', { nip11, geo, requirements: { auth: true, pow: false } }), 5)
   expect(report).toMatchObject({ kind: 30166, created_at: 5, content: JSON.stringify(nip11) })
   expect(report.tags.map((tag) => tag.join(' ')).join('|')).toBe(
-    'd wss://a.example/|n clearnet|rtt-open 30|rtt-read 20|rtt-write 25|N 1|N 7D|R auth|R !pow|T PrivateInbox|t cats|' +
-      'k 20166|k !4|s strfry|g u33|g u3|g u|L ISO-3166-1|l DE ISO-3166-1|L place.city|l Berlin place.city|' +
-      'L host.asn|l 64500 host.asn|L host.as|l Host host.as|L ISO-639-1|l en ISO-639-1|L nip11.version|l 1.0 nip11.version',
+    'd wss://a.example/|n clearnet|rtt-open 30|rtt-read 20|rtt-write 25|N 1|N 7D|R auth|R !pow|R !ssl|T PrivateInbox|W PrivateInbox|t cats|' +
+      'k 20166|k !4|s strfry|g u33|g u3|g u|L ISO-3166-1|l DE ISO-3166-1|L countryCode|l DE countryCode|' +
+      'L nip32.geo|l DE nip32.geo|L place.city|l Berlin place.city|' +
+      'L host.asn|l 64500 host.asn|L host.as|l Host host.as|L ISO-639-1|l en ISO-639-1|L nip11.version|l 1.0 nip11.version|' +
+      'L host.isp|l Host host.isp',
+  )
+})
+
+test('kind 30166 has the certificate, addresses and a fine geohash, and no NIP that was refuted', () => {
+  const check = makeCheck('wss://a.example/', {
+    nip11: { supported_nips: [1, 50] },
+    tls: { valid: true, expiresAt: 86_400, issuer: 'Authority', protocol: 'TLSv1.3' },
+    dns: { a: ['192.0.2.1'], aaaa: ['2001:db8::1'] },
+    geo: { geohash: 'u33dc' },
+  })
+  const tags = relayReport(check, 5, [50]).tags.filter(([name]) => 'NRgl'.includes(name))
+  expect(tags.map((tag) => tag.join(' ')).join('|')).toBe(
+    'N 1|R ssl|g u33dcs|g u33dc|g u33d|g u33|g u3|g u|l Authority ssl.issuer|l 1970-01-02T00:00:00.000Z ssl.validTo|' +
+      'l 192.0.2.1 dns.ipv4|l 2001:db8::1 dns.ipv6',
   )
 })
 

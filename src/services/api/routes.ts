@@ -11,6 +11,7 @@ import { describeIssues } from '../../shapes/typed-input.js'
 import type { Context } from '../context.js'
 import { addConsensusRoutes } from './consensus-routes.js'
 import { addErrandRoutes } from './errand-routes.js'
+import { addListRoutes } from './list-routes.js'
 import { addPage } from './page.js'
 import type { ApiParts } from './parts.js'
 import { addPolicyRoutes } from './policy-routes.js'
@@ -131,6 +132,7 @@ export function createApp(context: Context, parts: ApiParts): App {
   app.get('*', inTurn())
   addDetailRoutes(app, context, parts.answers)
   addConsensusRoutes(app, parts.answers)
+  addListRoutes(app, context)
   addErrandRoutes(app, context, parts)
   addPolicyRoutes(app, context, parts.answers)
   return app

@@ -18,6 +18,7 @@ import { OWN_EVENTS_CHANNEL } from '../../store/publishing/outbox.js'
 import { RELAY_CHECKED } from '../../store/relays/checks.js'
 import type { Context } from '../context.js'
 import { Feed } from './feed.js'
+import { HomeAdvice } from './home-advice.js'
 import { RETENTION, ReportImporter } from './report-importer.js'
 import { noteListening, rescore } from './rescore.js'
 import { settle } from './settle.js'
@@ -36,6 +37,7 @@ const MAX_CHECKED_WAITING = 50_000
 /** Reads monitors' events, scores the monitors, and keeps each relay's agreed state up to date. */
 export class Consensus implements Component, Cyclic, ReportsHealth {
   private readonly importer: ReportImporter
+  private readonly advice: HomeAdvice
   private readonly held: Gauge<'what'>
   private readonly wakeup = new Wakeup()
   /** Relays that our monitor has just checked. A failed check changes our vote, but brings no event. */
@@ -47,7 +49,11 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
   private nextRescore = { at: 0, unscored: 0 }
   private running?: { controller: AbortController; loops: Promise<unknown>; unlisten: (() => void)[] }
 
-  constructor(private readonly context: Context) {
+  constructor(
+    private readonly context: Context,
+    homeRelays: () => Health['relays'] = () => [],
+  ) {
+    this.advice = new HomeAdvice(context, homeRelays)
     this.importer = new ReportImporter(context)
     this.held = new Gauge({
       name: 'relaysonde_consensus_held',
@@ -160,6 +166,7 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
     }
     while (!signal.aborted) {
       await this.decideNews(signal).catch(complain)
+      await this.advice.consider().catch(complain)
       const { at, unscored } = this.nextRescore
       if (this.unscored > (performance.now() >= at ? 0 : unscored)) {
         // Not awaited: new reports go on being decided while the scores are worked out.

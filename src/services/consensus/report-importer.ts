@@ -3,7 +3,12 @@ import type { NostrEvent } from '../../nostr/event.js'
 import { type Claims, readAnnouncement, readReport } from '../../nostr/monitor-dialects.js'
 import { hasRightId, hasRightSignature } from '../../nostr/verify.js'
 import { DAY, now } from '../../runtime/clock.js'
-import { type ReportVersion, saveReports, selectVersions } from '../../store/consensus/monitor-reports.js'
+import {
+  RELAYS_REPORTED,
+  type ReportVersion,
+  saveReports,
+  selectVersions,
+} from '../../store/consensus/monitor-reports.js'
 import {
   type Hearing,
   recordAnnouncement,
@@ -194,6 +199,7 @@ export class ReportImporter {
       await recordHearings(sql, [...roll.hearings.values()], at)
       await saveReports(sql, reports)
       await markUndecided(sql, [...new Set(reports.map(({ url }) => url))])
+      if ([...changed.keys()].some((key) => !held.has(key))) await sql`select pg_notify(${RELAYS_REPORTED}, '')`
     }
     return outcomes
   }

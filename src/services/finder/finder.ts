@@ -1,37 +1,53 @@
+import { hash } from 'node:crypto'
 import { setImmediate as breathe } from 'node:timers/promises'
 import { Counter } from 'prom-client'
-import type { Config } from '../../config/schema.js'
-import { DialFailure } from '../../net/failure.js'
-import { httpGet } from '../../net/http.js'
 import type { NostrEvent } from '../../nostr/event.js'
-import { pause } from '../../runtime/clock.js'
-import type { Component, Counts, Cyclic, Health, ReportsHealth } from '../../runtime/component.js'
+import { now, pause, Wakeup } from '../../runtime/clock.js'
+import {
+  type Component,
+  type Counts,
+  type Cyclic,
+  type Enabling,
+  type Health,
+  ONCE,
+  type ReportsHealth,
+} from '../../runtime/component.js'
 import { publicUrl } from '../../runtime/secrets.js'
-import { abortable } from '../../runtime/signals.js'
+import { abortable, sharedController } from '../../runtime/signals.js'
 import { eventsAfter } from '../../store/archive/events.js'
+import { RELAYS_REPORTED, selectUnknownRelays } from '../../store/consensus/monitor-reports.js'
 import { readState, writeState } from '../../store/housekeeping/service-state.js'
 import { type FoundRelay, insertRelays } from '../../store/relays/relays.js'
 import type { Context } from '../context.js'
 import { relayScreen } from '../relay-screen.js'
-import { urlsInEvent, urlsInList } from './found-urls.js'
+import { urlsInEvent } from './found-urls.js'
+import { fetchList, restAfter } from './list-source.js'
 
-const MAX_LIST_BYTES = 16 * 2 ** 20
-const MAX_LIST_ENTRIES = 100_000
 const EVENTS_AT_A_TIME = 2000
 /** URLs normalised before the event loop gets a turn. */
 const URLS_AT_A_TIME = 200
 /** A URL that this many people name in one batch gets past the cap on a host's unusual paths. */
 const VOUCHING_AUTHORS = 3
+/** Between two readings of the reports: this many times what the last one took, or a second. */
+const REST_FACTOR = 10
+const MIN_REST_MS = 1000
+
+/** A list source's failures in a row. */
+interface Failures {
+  failures?: number
+  failedAt?: number
+}
 
 /** A text that was meant as a relay URL, where it first stood, and who named it. */
 type Mentions = Map<string, { detail: string; authors: Set<string> }>
 
-/** Learns relay URLs from API lists and from archived events. */
+/** Learns relay URLs from API lists, from monitors' reports and from archived events. */
 export class Finder implements Component, Cyclic, ReportsHealth {
   readonly intervalSeconds: number
   private readonly admit: ReturnType<typeof relayScreen>
   private readonly outcomes: Counter<'source' | 'outcome'>
   private failing: string[] = []
+  private following?: { controller: AbortController; unlisten(): void; loop: Promise<void> }
 
   constructor(private readonly context: Context) {
     this.intervalSeconds = context.config.finder.interval
@@ -44,12 +60,22 @@ export class Finder implements Component, Cyclic, ReportsHealth {
     })
   }
 
-  enable(): void {
+  async enable({ argument }: Enabling): Promise<void> {
+    const { config, db } = this.context
     this.failing = []
+    if (argument === ONCE || !config.finder.events.enabled) return
+    const news = new Wakeup()
+    const unlisten = await db.listen(RELAYS_REPORTED, news.wake, news.wake)
+    const controller = sharedController()
+    this.following = { controller, unlisten, loop: this.followReports(news, controller.signal) }
   }
 
-  disable(): void {
-    // All its work is in `cycle`, which the manager stops.
+  async disable(): Promise<void> {
+    const { following } = this
+    this.following = undefined
+    following?.unlisten()
+    following?.controller.abort()
+    await following?.loop
   }
 
   /** A list that fails is no fault of the bot's, and other sources go on, so it is told without degrading. */
@@ -62,47 +88,57 @@ export class Finder implements Component, Cyclic, ReportsHealth {
     const counts: Counts = { sources: 0, failedSources: 0, events: 0, found: 0, added: 0, refused: 0, capped: 0 }
     await cluster.withLease('finder', signal, async (held) => {
       if (config.finder.api.enabled) await this.readLists(counts, held)
-      if (config.finder.events.enabled) await this.readEvents(counts, held)
+      if (!config.finder.events.enabled) return
+      add(counts, await this.readReports(held))
+      await this.readEvents(counts, held)
     })
     return counts
   }
 
   private async readLists(counts: Counts, signal: AbortSignal): Promise<void> {
-    const { api } = this.context.config.finder
+    const { config, db, dialer, log } = this.context
+    const { api, interval } = config.finder
+    const delayMs = api.delay_between_requests * 1000
     const failing = new Set<string>()
     for (const [index, source] of api.sources.filter(({ enabled }) => enabled).entries()) {
-      if (index > 0) await pause(api.delay_between_requests * 1000, signal)
-      const urls = await this.fetchList(source, signal)
-      signal.throwIfAborted()
       const detail = publicUrl(source.url)
-      if (typeof urls === 'string') {
-        this.context.log.warn({ source: detail }, `a relay list was skipped: ${urls}`)
+      // By hash, since its query may hold a token.
+      const key = `list ${hash('sha256', source.url)}`
+      const { failures = 0, failedAt = 0 } = (await readState<Failures>(db.sql, 'finder', key)) ?? {}
+      if (now() < failedAt + restAfter(failures, interval)) {
         failing.add(new URL(detail).host)
-        add(counts, { failedSources: 1 })
-      } else {
-        const mention = { detail, authors: new Set<string>() }
-        add(counts, { sources: 1, ...(await this.keep(new Map(urls.map((url) => [url, mention])), 'api', signal)) })
+        add(counts, { restingSources: 1 })
+        continue
       }
+      if (index > 0) await pause(delayMs, signal)
+      const { urls, trouble } = await fetchList(dialer, source, { delayMs, signal })
+      signal.throwIfAborted()
+      const mention = { detail, authors: new Set<string>() }
+      add(counts, await this.keep(new Map(urls.map((url) => [url, mention])), 'api', signal))
+      add(counts, trouble ? { failedSources: 1 } : { sources: 1 })
+      const isDead = trouble !== undefined && urls.length === 0
+      await writeState(db.sql, 'finder', key, isDead ? { failures: failures + 1, failedAt: now() } : {})
+      if (trouble) log.warn({ source: detail }, `a relay list was ${isDead ? 'skipped' : 'cut short'}: ${trouble}`)
+      if (isDead) failing.add(new URL(detail).host)
     }
     this.failing = [...failing]
   }
 
-  /** The URLs, or why there are none. */
-  private async fetchList(
-    { url, timeout }: Config['finder']['api']['sources'][number],
-    signal: AbortSignal,
-  ): Promise<string[] | string> {
-    const body = await httpGet(this.context.dialer, url, {
-      trusted: true,
-      signal,
-      accept: 'application/json',
-      maxBytes: MAX_LIST_BYTES,
-      timeoutMs: timeout * 1000,
-    })
-    if (body instanceof DialFailure) return body.message
-    const urls = urlsInList(body)
-    if (!urls) return 'the reply is neither a JSON list nor {"relays": [...]}'
-    return urls.length > MAX_LIST_ENTRIES ? `it has more than ${MAX_LIST_ENTRIES} entries` : urls
+  private async readReports(signal: AbortSignal): Promise<Counts> {
+    const unknown = await abortable(selectUnknownRelays(this.context.db.sql), signal)
+    const mentions: Mentions = new Map(
+      unknown.map(({ url, id, authors }) => [url, { detail: `30166:${id}`, authors: new Set(authors) }]),
+    )
+    return this.keep(mentions, 'event', signal)
+  }
+
+  /** On a new bot the reports arrive just after the first cycle, and should not wait for the second. */
+  private async followReports(news: Wakeup, signal: AbortSignal): Promise<void> {
+    for (await news.wait(Infinity, signal); !signal.aborted; await news.wait(Infinity, signal)) {
+      const started = performance.now()
+      await this.readReports(signal).catch((err) => this.context.log.debug({ err }, 'reports were not read for relays'))
+      await pause(Math.max(MIN_REST_MS, REST_FACTOR * (performance.now() - started)), signal)
+    }
   }
 
   /** The cursor moves after the relays are in. A kill in between repeats a batch, which changes nothing. */

@@ -13,16 +13,17 @@ function parseJson(text: string): unknown {
   }
 }
 
-/** The entries of an API's answer: a list, or `{relays: [...]}`, of strings or of objects with a `url`. */
-export function urlsInList(body: Uint8Array): string[] | undefined {
+/** One answer of an API: a list, or `{relays: [...], total}`, of strings or of objects with a `url`. */
+export function listPage(body: Uint8Array): { urls: string[]; total?: number } | undefined {
   const parsed = parseJson(new TextDecoder().decode(body))
-  const list = Array.isArray(parsed) ? parsed : (parsed as { relays?: unknown } | null | undefined)?.relays
-  if (!Array.isArray(list)) return undefined
-  return list.map((entry) => {
+  const { relays, total } = (Array.isArray(parsed) ? { relays: parsed } : (parsed ?? {})) as Record<string, unknown>
+  if (!Array.isArray(relays)) return undefined
+  const urls = relays.map((entry) => {
     const url: unknown = typeof entry === 'string' ? entry : (entry?.url ?? entry?.relayUrl ?? entry?.relay_url)
     // Kept as an empty URL, so that it is counted as refused.
     return typeof url === 'string' ? url : ''
   })
+  return { urls, total: typeof total === 'number' ? total : undefined }
 }
 
 function urlsInContent({ kind, content }: NostrEvent): string[] {

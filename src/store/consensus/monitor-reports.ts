@@ -2,6 +2,9 @@ import type { NostrEvent } from '../../nostr/event.js'
 import type { Claims } from '../../nostr/monitor-dialects.js'
 import type { Sql } from '../database.js'
 
+/** Notified when a monitor reports a relay for the first time. */
+export const RELAYS_REPORTED = 'relays_reported'
+
 /** A monitor's newest kind 30166 on a relay. */
 export interface Report {
   url: string
@@ -46,6 +49,14 @@ export async function reportedUrlsAfter(sql: Sql, after: string, reports: number
     select distinct url from (select url from monitor_reports where url > ${after} order by url limit ${reports}) next
     order by url`
   return rows.map(({ url }) => url)
+}
+
+/** Reported relays that are not in `relays`, each with one report's id and its monitors. */
+export async function selectUnknownRelays(sql: Sql): Promise<{ url: string; id: string; authors: string[] }[]> {
+  return await sql<{ url: string; id: string; authors: string[] }[]>`
+    select url, min(encode(event_id, 'hex')) as id, json_agg(encode(pubkey, 'hex')) as authors from monitor_reports m
+    where not exists (select from relays r where r.url = m.url collate "default")
+    group by url order by count(*) desc, max(created_at) desc limit 50000`
 }
 
 /** How many reports each monitor has to show, counting the earlier ones whose dates are kept. */

@@ -1,5 +1,5 @@
 import { readPlace } from '../../nostr/place.js'
-import type { RelayList, RelayQuery, RelayState } from '../../shapes/relay-state.js'
+import type { RelayState } from '../../shapes/relay-state.js'
 import type { Sql } from '../database.js'
 
 export interface Decision {
@@ -80,76 +80,4 @@ export async function replaceStates(sql: Sql, urls: string[], decisions: Decisio
     ) = row(excluded.*)
     where (held.state::text, held.valid_until, held.attested, held.checked_at, held.failing)
       is distinct from (excluded.state::text, excluded.valid_until, excluded.attested, excluded.checked_at, excluded.failing)`
-}
-
-interface StateRow {
-  state: RelayState
-  lapsed: boolean
-}
-
-/** With the consensus loop stopped nothing decides again, and an old "online" must not be served as true. */
-function stateOf({ state: stored, lapsed }: StateRow): RelayState {
-  // A state from an earlier version lacks these until it is decided again.
-  const { readable = null, uptime = null, cause = null } = stored
-  const state = { ...stored, readable, uptime, cause }
-  if (!lapsed) return state
-  const { online: _, ...support } = state.support
-  return {
-    ...state,
-    online: null,
-    readable: null,
-    rtt: { open: null, read: null, write: null },
-    support: { ...support, rtt: {} },
-  }
-}
-
-export async function selectState(sql: Sql, url: string, now: number): Promise<RelayState | undefined> {
-  const [row] = await sql<StateRow[]>`select state, valid_until < ${now} as lapsed from relay_states where url = ${url}`
-  return row && stateOf(row)
-}
-
-export async function selectStates(sql: Sql, query: RelayQuery, now: number): Promise<RelayList> {
-  const { nips, network, software, country, near, search, online, free, writable, readable, max_rtt, min_uptime } =
-    query
-  const current = sql`valid_until >= ${now}`
-  const where = sql`and`.join([
-    sql`true`,
-    nips && sql`nips @> ${nips}::integer[]`,
-    network && sql`network = any(${network}::text[])`,
-    country && sql`country = any(${country}::text[])`,
-    software !== undefined && sql`strpos(lower(software), ${software}) > 0`,
-    search !== undefined && sql`(strpos(lower(url), ${search}) > 0 or strpos(lower(name), ${search}) > 0)`,
-    online !== undefined && sql`online = ${online} and ${current}`,
-    free !== undefined && sql`free = ${free}`,
-    writable !== undefined && sql`writable = ${writable}`,
-    readable !== undefined && sql`readable = ${readable} and ${current}`,
-    min_uptime !== undefined && sql`uptime >= ${min_uptime}`,
-    max_rtt !== undefined && sql`rtt_open <= ${max_rtt} and ${current}`,
-  ])
-  const rtt = sql`case when ${current} then rtt_open end`
-  const order = sql`,`.join([
-    // Whatever others say, we recommend no relay that we ourselves could not open.
-    query.sort !== 'url' && sql`failing`,
-    // The cosine of the angle between two places: the larger, the nearer.
-    near &&
-      sql`sind(latitude) * sind(${near.latitude}) + cosd(latitude) * cosd(${near.latitude})
-        * cosd(longitude - ${near.longitude}) desc nulls last`,
-    {
-      support: sql`case when ${current} then attested else 0 end desc, ${rtt}, last_seen desc`,
-      rtt,
-      monitors: sql`monitors desc, ${rtt}`,
-      last_seen: sql`last_seen desc`,
-      url: false,
-    }[query.sort],
-    sql`url`,
-  ])
-  // The page is chosen by URL first, so that the sort does not carry every state along.
-  const [{ total, page }] = await sql<[{ total: number; page: StateRow[] }]>`
-    select (select count(*) from relay_states where ${where}) as total, (
-      select coalesce(json_agg(json_build_object('state', state, 'lapsed', not ${current}) order by place), '[]')
-      from unnest(array(
-        select url from relay_states where ${where} order by ${order} limit ${query.limit} offset ${query.offset}
-      )) with ordinality as chosen(url, place) join relay_states using (url)
-    ) as page`
-  return { relays: page.map(stateOf), total }
 }

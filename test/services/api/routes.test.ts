@@ -78,6 +78,30 @@ test('describes every route in OpenAPI 3.1, and serves NIP-11 and metrics', asyn
   expect(await (await fetch(`${api.url}/metrics`)).text()).toContain('route="/openapi.json",status="200"')
 })
 
+test('serves bare lists of URLs, and counts that follow the filters', async () => {
+  const { context, call } = await testApi()
+  const tagged = (text) => ({ tags: text.split(',').map((tag) => tag.split(' ')) })
+  await new ReportImporter(context).take([
+    report(a, relayUrl(1), tagged('N 1,N 42,s git+https://example.com/StrFry.git,l DE countryCode,R payment')),
+    report(a, relayUrl(2), tagged('N 1,s strfry,n tor')),
+    report(a, relayUrl(3), { open: null, ...tagged('N 42,s __proto__') }),
+  ])
+  await rescore(context, new AbortController().signal)
+  const lists = { online: [1, 2], offline: [3], public: [2], paid: [1], 'nip/42': [1], 'nip/01': [1, 2], 'nip/9': [] }
+  for (const [path, numbers] of Object.entries(lists)) {
+    expect([path, (await call(`/v1/${path}`)).body]).toEqual([path, numbers.map(relayUrl)])
+  }
+  expect((await call('/v1/nip/many')).status).toBe(400)
+  expect(Object.entries((await call('/relays/stats')).body.software)).toEqual([
+    ['strfry', 2],
+    ['__proto__', 1],
+  ])
+  expect((await call('/relays/stats?nips=1')).body).toEqual({
+    ...{ total: 2, online: 2, software: { strfry: 2 }, country: { DE: 1 } },
+    ...{ network: { clearnet: 1, tor: 1 }, nips: { 1: 2, 42: 1 } },
+  })
+})
+
 test('says 503 while jobs cannot be served or the database is away', async () => {
   const body = { status: 'degraded', pubkey: null, components: {} }
   const { context, call } = await testApi({}, { parts: { health: () => ({ ready: false, body }) } })

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest'
 import { DAY, HOUR, now } from '../../../src/runtime/clock.js'
 import { ConsensusAnswers } from '../../../src/services/consensus/answers.js'
+import { HomeAdvice } from '../../../src/services/consensus/home-advice.js'
 import { REPORT_LIMITS, ReportImporter } from '../../../src/services/consensus/report-importer.js'
 import { rescore } from '../../../src/services/consensus/rescore.js'
 import { monitorListSchema, monitorQuerySchema } from '../../../src/shapes/monitor-list.js'
@@ -20,6 +21,7 @@ async function setUp(settings = {}, limits = {}) {
   const importer = new ReportImporter(context, { ...REPORT_LIMITS, ...limits })
   const answers = new ConsensusAnswers(context)
   return {
+    context,
     sql: context.db.sql,
     answers,
     hear: async (...batches) => {
@@ -253,4 +255,18 @@ test('our own checks list a relay that was never online, with the cause, and ans
   await sql`delete from relays`
   await hear()
   expect(await names({})).toBe('theirs')
+})
+
+test('while a home relay stays dead, the log names living ones, once in six hours', async () => {
+  const { context, sql, hear } = await setUp({ nostr: { relays: [url, relayUrl('home')] } })
+  for (const name of ['home', 'good']) await storeCheck(sql, relayUrl(name))
+  await storeCheck(sql, relayUrl('paid'), { requirements: { payment: true } })
+  await hear()
+  const advice = new HomeAdvice(context, () => [{ url, connected: false }])
+  const said = []
+  for (const later of [0, 30, 60, HOUR, 7 * HOUR]) {
+    await advice.consider(now() + later)
+    said.push(context.logs.filter(({ msg }) => msg.endsWith(`nostr.relays: ${relayUrl('good')}`)).length)
+  }
+  expect(said).toEqual([0, 0, 1, 1, 2])
 })
