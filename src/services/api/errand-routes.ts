@@ -27,17 +27,20 @@ function readFilter(text?: string): EventFilter {
 }
 
 /** The first piece is read before the status goes out. A later failure cuts the connection, so no part passes for the whole. */
-async function streamOf(pieces: AsyncGenerator<string>): Promise<ReadableStream<Uint8Array>> {
+async function streamOf(
+  pieces: AsyncGenerator<string>,
+  cut: (error: unknown) => void,
+): Promise<ReadableStream<Uint8Array>> {
   let first: IteratorResult<string> | undefined = await pieces.next().catch((error) => {
     if (codeOf(error) !== TIMED_OUT) throw error
     throw new Problem('blocked', 'the filter is too costly; narrow it with since, until, authors or a tag')
   })
   return new ReadableStream({
     async pull(controller) {
-      const next = first ?? (await pieces.next())
+      const next = first ?? (await pieces.next().catch(cut))
       first = undefined
-      if (next.done) controller.close()
-      else controller.enqueue(Buffer.from(next.value))
+      if (next?.done) controller.close()
+      else if (next) controller.enqueue(Buffer.from(next.value))
     },
     cancel: async () => void (await pieces.return(undefined)),
   })
@@ -83,7 +86,10 @@ export function addErrandRoutes(app: App, context: Context, parts: ApiParts): vo
     // Any other scheme is for a proxy in front.
     const signer = /^Nostr /i.test(c.req.header('Authorization') ?? '') ? await signerOf(c, context) : undefined
     if (signer && 'reason' in signer) return unauthorized(c, signer.reason)
-    const body = await streamOf(parts.errands.download(wanted, signer ? [signer.pubkey] : []))
+    const body = await streamOf(parts.errands.download(wanted, signer ? [signer.pubkey] : []), (err) => {
+      context.log.debug({ err }, 'a download was cut short')
+      c.env.outgoing.destroy()
+    })
     return c.body(body, 200, {
       'Content-Type': NDJSON,
       'Content-Disposition': 'attachment; filename="events.jsonl"',
