@@ -1,5 +1,6 @@
 import { hash } from 'node:crypto'
 import { decode } from 'light-bolt11-decoder'
+import { encodeBytes } from 'nostr-tools/nip19'
 import { type NostrEvent, tagValue, tagValues } from './event.js'
 import { verifyEvent } from './verify.js'
 
@@ -17,8 +18,24 @@ export interface ZapRecipient {
   pubkey: string
   /** The key that the server signs receipts with. */
   provider: string
-  /** The address as a bech32 `lnurl`. */
-  lnurl: string
+  /** The ways in which clients name the address in an `lnurl` tag, in lower case. */
+  names: string[]
+  /** Set if the server makes up a new callback for each payer, so that only its origin can be known. */
+  callbackOrigin?: string
+  /** What a plain LNURL payment's invoice commits to. Some servers use it for zaps too. */
+  metadata?: string
+}
+
+const withoutQuery = (url: string): string => url.replace(/\/?(?:\?.*)?$/s, '').toLowerCase()
+
+/** NIP-57 wants a bech32 `lnurl`, but clients also write the address, its URL, or as NDK does its callback. */
+export function namesOf(address: string, urls: string[]): string[] {
+  return [address.toLowerCase(), ...urls.flatMap((url) => [encodeBytes('lnurl', Buffer.from(url)), withoutQuery(url)])]
+}
+
+function isNamed(lnurl: string | undefined, { names, callbackOrigin }: ZapRecipient): boolean {
+  if (!lnurl || names.includes(withoutQuery(lnurl.replace(/^lightning:/i, '')))) return true
+  return URL.canParse(lnurl) && new URL(lnurl).origin === callbackOrigin
 }
 
 /** Undefined for anything but a BOLT 11 invoice with an amount. */
@@ -50,17 +67,22 @@ export function checkZapReceipt(receipt: NostrEvent, recipient: ZapRecipient): (
   const verified = verifyEvent(parseJson(description))
   if (!verified.ok || verified.event.kind !== ZAP_REQUEST_KIND) return 'its description is not a signed zap request'
   const request = verified.event
-  const [target, ...otherTargets] = tagValues(request, 'e')
+  const [target, ...otherTargets] = new Set(tagValues(request, 'e'))
   if (!target || otherTargets.length > 0 || tagValue(receipt, 'e') !== target) return 'it does not name one event'
-  if (tagValues(request, 'p').join() !== recipient.pubkey || tagValue(receipt, 'p') !== recipient.pubkey) {
+  if (
+    [...new Set(tagValues(request, 'p'))].join() !== recipient.pubkey ||
+    tagValue(receipt, 'p') !== recipient.pubkey
+  ) {
     return 'it is a zap to someone else'
   }
-  if ((tagValue(request, 'lnurl')?.toLowerCase() ?? recipient.lnurl) !== recipient.lnurl) {
-    return 'it is a zap to another Lightning address'
-  }
+  if (!isNamed(tagValue(request, 'lnurl'), recipient)) return 'it is a zap to another Lightning address'
   const invoice = readInvoice(tagValue(receipt, 'bolt11') ?? '')
   if (!invoice) return 'it holds no invoice with an amount'
-  if (invoice.descriptionHash !== hash('sha256', description)) return 'its invoice was made for another zap request'
+  // The hash is only a SHOULD: the server's signature is what ties the invoice to the request.
+  const hashes = [description, recipient.metadata ?? description].map((text) => hash('sha256', text))
+  if (invoice.descriptionHash && !hashes.includes(invoice.descriptionHash)) {
+    return 'its invoice was made for another zap request'
+  }
   if (Number(tagValue(request, 'amount') ?? invoice.millisats) !== invoice.millisats) {
     return "its invoice's amount differs from the zap request's"
   }
