@@ -1,4 +1,3 @@
-import { mkdirSync } from 'node:fs'
 import { collectDefaultMetrics, Registry } from 'prom-client'
 import type { Abilities } from '../handlers/define.js'
 import { jobs } from '../handlers/index.js'
@@ -9,7 +8,7 @@ import { type Counts, ONCE } from './runtime/component.js'
 import { Cycles } from './runtime/cycles.js'
 import type { Logger } from './runtime/log.js'
 import { Manager } from './runtime/manager.js'
-import { messageOf, Problem } from './runtime/problem.js'
+import { Problem } from './runtime/problem.js'
 import { abortable } from './runtime/signals.js'
 import { LOOPS, Switchboard } from './services/admin/switchboard.js'
 import { Api } from './services/api/api.js'
@@ -42,17 +41,16 @@ export interface App {
   start(only: string[] | undefined, signal: AbortSignal): Promise<string | undefined>
   /** One cycle of a service. */
   run(service: string, signal: AbortSignal): Promise<Counts>
+  /** Opens the database alone, and changes nothing in it. */
+  openDatabase(): Promise<unknown>
+  /** Brings the open database up to date. */
+  migrate(): Promise<unknown>
   /** Opens the database and the signer, and enables the named services without their background work. */
   borrow(...services: string[]): Promise<void>
   close(): Promise<void>
 }
 
 function createContext(config: Config, log: Logger, signer: SignerSlot): Context {
-  try {
-    mkdirSync(config.data_dir, { recursive: true, mode: 0o700 })
-  } catch (error) {
-    throw new Problem('invalid', `data_dir: ${messageOf(error)}; name a folder that this user can write to`)
-  }
   const metrics = new Registry()
   collectDefaultMetrics({ register: metrics })
   const db = new Database()
@@ -128,12 +126,14 @@ export async function createApp(settings: { config: Config; environment: Environ
   await manager.add('relay', relay, { needs })
   await manager.add('api', api)
 
+  const openDatabase = (): Promise<unknown> =>
+    manager.enable(config.database.url ? 'external-database' : 'embedded-database', ONCE)
+  const migrate = (): Promise<unknown> => manager.enable('initializer', ONCE)
+
   const borrow = async (...services: string[]): Promise<void> => {
-    const slots = [
-      environment.bunkerUrl ? 'bunker' : 'local-key',
-      config.database.url ? 'external-database' : 'embedded-database',
-    ]
-    for (const name of [...slots, 'initializer', 'cluster', 'queue', ...services]) await manager.enable(name, ONCE)
+    await manager.enable(environment.bunkerUrl ? 'bunker' : 'local-key', ONCE)
+    await openDatabase()
+    for (const name of ['initializer', 'cluster', 'queue', ...services]) await manager.enable(name, ONCE)
   }
 
   const start = async (only: string[] | undefined, signal: AbortSignal): Promise<string | undefined> => {
@@ -173,5 +173,5 @@ export async function createApp(settings: { config: Config; environment: Environ
     isServing = false
     return manager.close(db.overdue)
   }
-  return { context, synchronizer, errands, start, run, borrow, close }
+  return { context, synchronizer, errands, start, run, openDatabase, migrate, borrow, close }
 }

@@ -7,7 +7,7 @@ import { parseSecretKey } from '../nostr/local-signer.js'
 import { now, pause } from '../runtime/clock.js'
 import { Problem } from '../runtime/problem.js'
 import { suggest } from '../runtime/suggest.js'
-import { decodeText, plainText } from '../runtime/text.js'
+import { decodeText } from '../runtime/text.js'
 import { describeParams } from '../services/dvm/announcements.js'
 import type { HealthReport } from '../shapes/bot-status.js'
 import { NDJSON } from '../shapes/event-chunks.js'
@@ -15,8 +15,11 @@ import { parseOrRefuse } from '../shapes/parse-or-refuse.js'
 import { typedPubkey, typedRelayUrl } from '../shapes/typed-input.js'
 import { defineCommand, type Settings, settingsOf, stopSignal } from './command.js'
 import { fromLocalBot } from './local-bot.js'
-import { printJson } from './output.js'
+import { openNamedFile } from './named-file.js'
+import { printJson, say } from './output.js'
 import { printResult } from './result-view.js'
+import { failIfStrict, strictOption } from './strict.js'
+import { faultIn, gapsIn, type Outcome } from './verdict.js'
 
 interface Options {
   param?: string[]
@@ -27,10 +30,10 @@ interface Options {
   output?: string
   follow?: boolean
   json?: boolean
+  strict?: boolean
 }
 
 const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value]
-const say = (text: string): boolean => process.stderr.write(`${plainText(text, 2000)}\n`)
 
 function jobsHelp(): string {
   const entry = (head: string, text = ''): string =>
@@ -70,7 +73,12 @@ function readInput(text: string): JobInput {
 }
 
 function readKey({ key }: Options, { environment }: Settings): Uint8Array | undefined {
-  const text = key === undefined ? environment.privateKey : decodeText(readFileSync(key)).trim()
+  // It would be repeated in the error, and is by now in the shell's history.
+  if (key !== undefined && parseSecretKey(key)) {
+    throw new Problem('invalid', '--key takes the name of a file, not the key itself; or set NOSTR_PRIVATE_KEY')
+  }
+  const text =
+    key === undefined ? environment.privateKey : decodeText(readFileSync(openNamedFile(key, '--key: ').fd)).trim()
   const secret = text === undefined ? undefined : parseSecretKey(text)
   if (text !== undefined && !secret)
     throw new Problem('invalid', `${key ?? 'NOSTR_PRIVATE_KEY'} holds no nsec or hex key`)
@@ -143,6 +151,7 @@ export function askCommand(): Command {
     .option('--output <type>', 'ndjson: sync-range and backup print the events, and the result goes to stderr')
     .option('--follow', 'watch-relay: print each change until the watch ends; Ctrl-C cancels it')
     .option('--json', 'print the result as JSON')
+    .addOption(strictOption('a relay is offline, a check fails, or the result has a gap'))
     .addHelpText('after', jobsHelp)
     .action(async (typedName: string, inputs: string[], options: Options, command: Command) => {
       const settings = settingsOf(command)
@@ -154,6 +163,7 @@ export function askCommand(): Command {
       ])
       refuseSlips(job, inputs, options)
       const output = options.output ?? outputParam?.[0]
+      const secretKey = readKey(options, settings)
       const signal = stopSignal()
       const answer = await ask(job.name, {
         ...(await route(options, settings)),
@@ -161,13 +171,15 @@ export function askCommand(): Command {
         params,
         output: output === 'ndjson' ? NDJSON : output,
         encrypt: options.encrypt ? 'nip44' : undefined,
-        secretKey: readKey(options, settings),
+        secretKey,
         network: settings.config.network,
         follow: options.follow,
         onFeedback: (feedback) => tell(feedback, options),
         signal,
       })
       print(job.name, answer, options)
+      for (const gap of gapsIn(answer.result as Outcome)) say(gap)
+      failIfStrict(options, faultIn(job.name, answer.result as Outcome))
       if (!options.follow) return
       await follow(answer.result as JobResult<'watch-relay'>, signal)
       if (signal.aborted) await answer.followed

@@ -7,6 +7,8 @@ import { plainText } from '../runtime/text.js'
 import type { Check } from '../shapes/check.js'
 import { defineCommand, settingsOf, stopSignal } from './command.js'
 import { printJson, printTable } from './output.js'
+import { failIfStrict, strictOption } from './strict.js'
+import { offlineFault } from './verdict.js'
 
 const AT_ONCE = 8
 
@@ -61,7 +63,8 @@ export function checkCommand(): Command {
   ])
     .argument('<url...>', 'relay URLs or host names')
     .option('--json', 'print {"relays": [...]}, as the check-relay job does')
-    .action(async (inputs: string[], options: { json?: boolean }, command: Command) => {
+    .addOption(strictOption('a relay is not seen online'))
+    .action(async (inputs: string[], options: { json?: boolean; strict?: boolean }, command: Command) => {
       const urls = [...new Set(inputs.flatMap((input) => input.split(/,(?=.)/)).map(parseUrl))]
       const { config } = settingsOf(command)
       const signal = stopSignal()
@@ -78,5 +81,6 @@ export function checkCommand(): Command {
       )
       if (options.json) printJson({ relays })
       else printChecks(relays)
+      failIfStrict(options, offlineFault(relays))
     })
 }

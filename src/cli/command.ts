@@ -10,12 +10,15 @@ import { sharedController } from '../runtime/signals.js'
 import { STOP_TIMES } from '../runtime/stop-times.js'
 import { suggest } from '../runtime/suggest.js'
 import { readTarget } from '../store/connection/target.js'
+import { announceNewData, lacksDatabase, makeDataDir } from './data-dir.js'
 
 export interface Settings {
   config: Config
   environment: Environment
   log: Logger
 }
+
+type Work<T> = (app: App, signal: AbortSignal) => Promise<T>
 
 /** A command with the options that all have. `examples` are its arguments, as typed after `relaysonde NAME`. */
 export function defineCommand(name: string, description: string, examples: string[]): Command {
@@ -72,11 +75,8 @@ export function stopSignal(): AbortSignal {
   return controller.signal
 }
 
-/**
- * Builds the bot's parts, and takes them down after `work`. `await app.borrow(...)` opens the database, shared with a
- * running bot if there is one, and enables the named services without their background work.
- */
-export async function withApp<T>(settings: Settings, work: (app: App, signal: AbortSignal) => Promise<T>): Promise<T> {
+/** Builds the bot's parts, and takes them down after `work`. It makes nothing in `data_dir`. */
+export async function withParts<T>(settings: Settings, work: Work<T>): Promise<T> {
   const signal = stopSignal()
   // Loaded late, so that --help and mistakes are answered at once.
   const { createApp } = await import('../app.js')
@@ -89,4 +89,14 @@ export async function withApp<T>(settings: Settings, work: (app: App, signal: Ab
   } finally {
     await app.close()
   }
+}
+
+/**
+ * For a command that stores something. `await app.borrow(...)` opens the key and the database, shared with a running
+ * bot if there is one, and enables the named services without their background work.
+ */
+export function withApp<T>(settings: Settings, work: Work<T>, { needsKey = true } = {}): Promise<T> {
+  if (needsKey || lacksDatabase(settings.config)) makeDataDir(settings.config)
+  announceNewData(settings.config, settings.environment, needsKey)
+  return withParts(settings, work)
 }

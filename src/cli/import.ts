@@ -20,10 +20,15 @@ export function importCommand(): Command {
       const settings = settingsOf(command)
       const progress = new ProgressBar()
       const dump = openDump(file, progress.say)
-      const { valid, stored } = await withApp(settings, async (app, signal) => {
-        await app.borrow()
-        return importEvents(app.context.db.sql, settings.config, dump, progress, signal)
-      })
+      const { valid, stored } = await withApp(
+        settings,
+        async (app, signal) => {
+          await app.openDatabase()
+          await app.migrate()
+          return importEvents(app.context.db.sql, settings.config, dump, progress, signal)
+        },
+        { needsKey: false },
+      )
       const { rejected } = dump
       if (options.json) printJson({ stored, duplicates: valid - stored, rejected })
       else process.stdout.write(`${stored} stored, ${valid - stored} already in the archive, ${rejected} rejected\n`)

@@ -4,9 +4,11 @@ import type { Config } from '../config/schema.js'
 import { Presence } from '../runtime/presence.js'
 import { Problem } from '../runtime/problem.js'
 
+export const presenceFolder = (config: Config): string => join(config.data_dir, 'run', 'bot')
+
 /** Who runs `start` on this `data_dir`. Its note is its HTTP address. */
 export function botPresence(config: Config): Presence {
-  return new Presence(join(config.data_dir, 'run', 'bot'))
+  return new Presence(presenceFolder(config))
 }
 
 /** A route of the bot that runs on this `data_dir`, or else on the configured port. */

@@ -1,7 +1,7 @@
 import { Command, CommanderError } from 'commander'
 import { jobs } from '../../handlers/index.js'
 import { VERSION } from '../runtime/package.js'
-import { messageOf, Problem } from '../runtime/problem.js'
+import { codeOf, messageOf, Problem } from '../runtime/problem.js'
 import { hideSecrets } from '../runtime/secrets.js'
 import { plainText } from '../runtime/text.js'
 import { askCommand } from './ask.js'
@@ -27,6 +27,10 @@ function usageError(text: string): string {
   const isParam = process.argv.includes('ask') && jobs.some(({ params }) => param in params.shape)
   if (isParam) return `--${option} is a param of the job; write --param ${param}=VALUE`
   if (!line.startsWith('too many arguments')) return line
+  const [, name = ''] = /for '(\w+)'/.exec(line) ?? []
+  const isConfigMeant = /Expected 0/.test(line) || process.env.npm_config_config !== undefined
+  if (!isConfigMeant) return `${line} Run ${name} once for each.`
+  if (name === 'export' && !process.env.npm_config_config) return `${line} It writes to stdout: add > FILE.`
   return `${line} A config file goes after --config${process.env.npm_lifecycle_event ? ', and under npm that after --' : ''}.`
 }
 
@@ -81,10 +85,18 @@ async function main(): Promise<number> {
   }
 }
 
-// A reader such as `head` may leave early. Writers see that on their own; unheard, it would be a crash.
-for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {})
+let unwritten: unknown
+// A reader such as `head` may leave early, which is no failure. Unheard, any error would be a crash.
+process.stdout.on('error', (error) => {
+  if (codeOf(error) !== 'EPIPE') unwritten ??= error
+})
+process.stderr.on('error', () => {})
 
+const drained = (stream: NodeJS.WriteStream): Promise<unknown> => new Promise((resolve) => stream.write('', resolve))
 const code = await main()
-// NDK's timers and a pending name lookup would keep the process alive. Pipes are drained first.
-await Promise.all([process.stdout, process.stderr].map((stream) => new Promise((resolve) => stream.write('', resolve))))
-process.exit(code)
+await drained(process.stdout)
+if (unwritten && code === DONE)
+  process.stderr.write(`relaysonde: the output was not written: ${messageOf(unwritten)}\n`)
+await drained(process.stderr)
+// NDK's timers and a pending name lookup would keep the process alive.
+process.exit(code || (unwritten ? FAILED : DONE))

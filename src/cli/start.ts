@@ -1,4 +1,5 @@
 import { once } from 'node:events'
+import { openSync } from 'node:fs'
 import { resolve } from 'node:path'
 import type { Command } from 'commander'
 import { npubEncode } from 'nostr-tools/nip19'
@@ -7,8 +8,9 @@ import type { Logger } from '../runtime/log.js'
 import type { Presence } from '../runtime/presence.js'
 import { Problem } from '../runtime/problem.js'
 import { suggest } from '../runtime/suggest.js'
-import { defineCommand, settingsOf, withApp } from './command.js'
-import { botPresence } from './local-bot.js'
+import { defineCommand, settingsOf, withParts } from './command.js'
+import { makeDataDir } from './data-dir.js'
+import { botPresence, presenceFolder } from './local-bot.js'
 
 const SERVICES = ['initializer', 'finder', 'monitor', 'synchronizer', 'consensus', 'dvm', 'publisher', 'relay', 'api']
 
@@ -60,8 +62,11 @@ export function startCommand(): Command {
       // graphile-worker reports this way, past the log, a worker that met an outage while it was stopping.
       console.trace = (err: unknown) => log.debug({ err }, 'a worker ended with an error')
       const presence = botPresence(config)
-      await withApp(settings, async (app, signal) => {
+      makeDataDir(config)
+      await withParts(settings, async (app, signal) => {
         await claim(presence, config.data_dir)
+        // Left open: by this, a command that is run in another folder finds the bot's.
+        openSync(presenceFolder(config), 'r')
         try {
           const url = await app.start(only, signal)
           presence.join(url)

@@ -11,8 +11,9 @@ import {
   typedTime,
 } from '../shapes/typed-input.js'
 import { defineCommand, settingsOf, withApp } from './command.js'
-import { isoTime, printJson, printTable } from './output.js'
+import { isoTime, printJson, printTable, say } from './output.js'
 import { ProgressBar } from './progress.js'
+import { gapsIn } from './verdict.js'
 
 const MAX_LISTED = 1000
 
@@ -69,6 +70,7 @@ export function syncCommand(): Command {
       }).finally(() => bar.clear())
       if (options.json) printJson(report)
       else printTable(describe(report))
+      for (const gap of gapsIn(report)) say(gap)
       if (!report.complete) process.exitCode = 1
     })
 }

@@ -1,8 +1,9 @@
 import { once } from 'node:events'
-import { writeFileSync } from 'node:fs'
+import { existsSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { text } from 'node:stream/consumers'
 import { gzipSync } from 'node:zlib'
+import { noteEncode, npubEncode } from 'nostr-tools/nip19'
 import { expect, onTestFinished, test } from 'vitest'
 import { installation } from '../support/bot.js'
 import { testDatabase } from '../support/database.js'
@@ -36,6 +37,10 @@ test('what is imported comes out again exactly, and a bad line costs only itself
   expect(tagged.stdout).toBe(jsonLines([odd]))
   expect(newest.stdout).toBe(jsonLines(notes.slice(-2)))
   expect(again.stdout).toBe('0 stored, 450 already in the archive, 0 rejected\n')
+
+  const typed = { authors: [npubEncode(odd.pubkey)], ids: [noteEncode(odd.id), notes[0].id], since: '2020-01-31' }
+  expect((await site.run(['export', '--filter', JSON.stringify(typed)])).stdout).toBe(jsonLines([notes[0]]))
+  expect(existsSync(site.dataDir)).toBe(false)
 
   const packed = gzipSync(JSON.stringify([null, ...makeEvents(3)], null, 2))
   expect(await site.run(['import'], packed.subarray(0, -4))).toMatchObject({

@@ -1,6 +1,6 @@
 import { execFile } from 'node:child_process'
 import { once } from 'node:events'
-import { writeFileSync } from 'node:fs'
+import { existsSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
 import { npubEncode } from 'nostr-tools/nip19'
@@ -34,6 +34,9 @@ describe.concurrent('with no bot', () => {
     [['ask', 'admin', 'disable', 'monitor'], 2, 'takes no input; write --param'],
     [['ask', 'sync-range', 'relay.test', '--since', '2h'], 2, 'write --param since='],
     [['ask', 'check-relay', 'relay.test', '--follow'], 2, '--follow is for watch-relay'],
+    [['sync', 'one.test', 'two.test'], 2, 'Run sync once for each'],
+    [['start', 'sonde.yaml'], 2, 'goes after --config'],
+    [['ask', 'list-monitors', '--key', 'nofile'], 2, '--key: cannot read nofile: there is no such file'],
     [['status'], 1, 'run "relaysonde start"'],
     [['ask', 'list-monitors', '--relay', '127.0.0.1:9'], 1, 'connection refused'],
   ])('%j gets one line that says what to change', async (args, code, mend) => {
@@ -61,6 +64,11 @@ describe.concurrent('with no bot', () => {
     }
   })
 
+  test.runIf(existsSync('/dev/full'))('output that could not be written is a failure', async () => {
+    const outcome = await idle.run(['config'], '', ['sh', '-c', 'exec "$@" > /dev/full', 'sh'])
+    expect(outcome).toMatchObject({ code: 1, stderr: expect.stringContaining('not written: ENOSPC') })
+  })
+
   test('config prints a file that it takes again, with the password hidden', async () => {
     const { stdout } = await idle.run(['config'])
     expect(stdout).toContain('postgres://bot:hidden@127.0.0.1:9/none')
@@ -73,6 +81,28 @@ describe.concurrent('with a bot', () => {
   test('status shows it', async () => {
     expect((await site.run(['status'])).stdout).toMatch(new RegExp(`npub +${npubEncode(bot.pubkey)}\n[^]*dvm +ok`))
     expect(JSON.parse((await site.run(['status', '--json'])).stdout)).toMatchObject({ ready: true, pubkey: bot.pubkey })
+  })
+
+  test.runIf(existsSync('/proc/self'))(
+    'from another folder, export makes nothing and names the right one',
+    async () => {
+      const elsewhere = installation()
+      try {
+        const { code, stdout, stderr } = await elsewhere.run(['export', '--strict'])
+        expect([code, stdout, existsSync(elsewhere.dataDir)]).toEqual([1, '', false])
+        expect(stderr).toContain(`there is no archive in ${elsewhere.dataDir}\n`)
+        expect(stderr).toContain(`its data in ${site.dataDir}; to use that, run this in ${site.path},`)
+      } finally {
+        await elsewhere.remove()
+      }
+    },
+  )
+
+  test('a gap is said on stderr, and fails only under --strict', async () => {
+    const { url } = await relay({ refuseReads: 'restricted: members only' })
+    const gap = expect.stringMatching(/^gap from .*members only/)
+    expect(await site.run(['ask', 'sync-range', url, '--json'])).toMatchObject({ code: 0, stderr: gap })
+    expect(await site.run(['ask', 'sync-range', url, '--strict'])).toMatchObject({ code: 1, stderr: gap })
   })
 
   test('ask reaches it locally, or encrypted on a relay, and tells a refusal from a mistake', async () => {
