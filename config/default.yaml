@@ -8,7 +8,9 @@ database:
   max_connections: 10 # for each process, besides the work queue's
 
 storage:
-  max_size: 20GB # at this size, or with the disk nearly full, archiving pauses and says so; null for no limit
+  max_size: 20GB # of the database; null for no limit
+  when_full: auto # roll: drop the oldest; pause: stop archiving; auto is roll, but pause for a database that an earlier version made
+  keep: { authors: [] } # their events are never dropped to make room; npub or hex
   retention: null # such as 90d: older events are removed and not fetched again; null keeps all
 
 http: # REST, the status page and the bot's own relay share one port

@@ -4,6 +4,7 @@ import { backupSchema, deliverySchema } from '../src/shapes/errands.js'
 import { typedBoolean } from '../src/shapes/typed-input.js'
 import { packedEvents } from '../src/store/errands/packed-events.js'
 import { defineJob, fewer, personInput } from './define.js'
+import { requireRoom } from './room.js'
 import { compressParam, sendEvents } from './send-events.js'
 
 export const backup = defineJob({
@@ -18,6 +19,15 @@ export const backup = defineJob({
     compress: compressParam,
   }),
   result: backupSchema.extend({ delivery: deliverySchema.optional() }),
+
+  needsRoom: true,
+
+  precheck: ({ customer, input }, abilities) =>
+    requireRoom(abilities, customer, {
+      authors: [input?.pubkey ?? customer],
+      since: 0,
+      until: Number.MAX_SAFE_INTEGER,
+    }),
 
   async run(call, abilities) {
     const { customer, input: person = { pubkey: customer, hints: [] }, params, isPrivate, mayDial, signal } = call

@@ -9,6 +9,7 @@ import type { Synchronizer } from '../src/services/synchronizer/synchronizer.js'
 import type { HealthReport } from '../src/shapes/bot-status.js'
 import { type Person, typedPerson } from '../src/shapes/person.js'
 import { typedList, typedRelayUrl } from '../src/shapes/typed-input.js'
+import type { ArchiveKeeper } from '../src/store/archive/keeper.js'
 import type { Database } from '../src/store/database.js'
 
 /** What a job can do. Handlers import only the services' types, so that a client can load their schemas cheaply. */
@@ -18,6 +19,7 @@ export interface Abilities {
   publisher: Pick<Publisher, 'republish'>
   answers: Pick<ConsensusAnswers, 'listMonitors' | 'findRelays' | 'relayReport' | 'policy' | 'setPolicy'>
   errands: Pick<Errands, 'backUp' | 'seekVersions' | 'versions' | 'plan'>
+  archive: Pick<ArchiveKeeper, 'horizon' | 'refusal' | 'keep'>
   config: Config
   db: Database
   health(): HealthReport

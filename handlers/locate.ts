@@ -1,5 +1,5 @@
 import { z } from 'zod'
-import { bullets, plural, relayName } from '../src/runtime/wording.js'
+import { bullets, plural, relayName, utcDay } from '../src/runtime/wording.js'
 import { typedEventId, typedInteger, typedPubkey } from '../src/shapes/typed-input.js'
 import { locate as sightings } from '../src/store/archive/events.js'
 import { defineJob, fewer } from './define.js'
@@ -21,24 +21,35 @@ export const locate = defineJob({
     .describe('one event or public key'),
   params: z.object({ limit: typedInteger(1, 1000).default(50).describe('The most relays to list') }),
   result: z.object({
-    relays: z.array(z.object({ url: z.string(), events: z.int(), lastSeen: z.int() })).describe('Most events first'),
+    relays: z
+      .array(z.object({ url: z.string(), events: z.int(), firstSeen: z.int().optional(), lastSeen: z.int() }))
+      .describe('Most events first'),
+    horizon: z
+      .int()
+      .nullable()
+      .optional()
+      .describe('The archive keeps few events dated earlier, and so may not know of them'),
     truncated: z.literal(true).optional().describe('Fewer than limit are listed, to fit in an event'),
   }),
 
   // Bare hex may be either. No event's id is also a key that has signed one.
-  async run({ input: { id, pubkey }, params: { limit } }, { db }) {
+  async run({ input: { id, pubkey }, params: { limit } }, { db, archive }) {
     const ofEvent = id ? await sightings(db.sql, { id }, limit) : []
-    return { relays: ofEvent.length === 0 && pubkey ? await sightings(db.sql, { pubkey }, limit) : ofEvent }
+    const relays = ofEvent.length === 0 && pubkey ? await sightings(db.sql, { pubkey }, limit) : ofEvent
+    return { relays, horizon: await archive.horizon() }
   },
 
-  shrink: ({ relays }) =>
-    relays.length > 1 ? { relays: relays.slice(0, fewer(relays.length)), truncated: true as const } : undefined,
+  shrink: ({ relays, ...rest }) =>
+    relays.length > 1
+      ? { ...rest, relays: relays.slice(0, fewer(relays.length)), truncated: true as const }
+      : undefined,
 
-  say: ({ relays }) => [
+  say: ({ relays, horizon }) => [
     relays.length === 0 ? 'My archive has not seen that on any relay.' : 'My archive saw that on:',
     ...bullets(
       relays.map(({ url, events }) => `${relayName(url)} (${plural(events, 'event')})`),
       10,
     ),
+    horizon != null && `It keeps little from before ${utcDay(horizon)}.`,
   ],
 })

@@ -1,6 +1,7 @@
 import { z } from 'zod'
 import type { NostrEvent } from '../src/nostr/event.js'
-import { now } from '../src/runtime/clock.js'
+import { selectionOf } from '../src/nostr/selection.js'
+import { DAY, now } from '../src/runtime/clock.js'
 import { Problem } from '../src/runtime/problem.js'
 import { bullets, count, plural, relayName, utcTime } from '../src/runtime/wording.js'
 import { deliverySchema } from '../src/shapes/errands.js'
@@ -9,6 +10,7 @@ import { type Gap, syncSchema } from '../src/shapes/sync-report.js'
 import { typedInteger, typedList, typedPubkey, typedRelayUrl, typedTime } from '../src/shapes/typed-input.js'
 import { visibleIds } from '../src/store/archive/visibility.js'
 import { defineJob, omittedSchema, oneRelay } from './define.js'
+import { requireRoom } from './room.js'
 import { compressParam, sendEvents } from './send-events.js'
 
 const republishedSchema = z.object({
@@ -49,8 +51,21 @@ export const syncRange = defineJob({
     leftOut: leftOutSchema,
   }),
 
-  precheck({ params: { since = 0, until = now() } }) {
+  needsRoom: true,
+
+  async precheck(
+    { customer, input: url, params: { until = now(), since = Math.max(0, until - DAY), kinds, authors } },
+    abilities,
+  ) {
     if (since > until) throw new Problem('invalid', 'since is later than until; swap them')
+    // Nobody should pay on the chance that this relay has what the archive got from others.
+    const isPriced = Boolean(abilities.config.dvm.prices['sync-range'])
+    await requireRoom(
+      abilities,
+      customer,
+      { ...selectionOf({ kinds, authors }), since, until },
+      isPriced ? url : undefined,
+    )
   },
 
   targets: (url, { to }) => (to ? [{ url }, { url: to }] : [{ url }]),

@@ -17,6 +17,9 @@ create table archive_state (
   upgraded boolean not null, -- an earlier version made this database, so `storage.when_full: auto` drops nothing
   bytes bigint not null default 0, -- an estimate of the room in use, which the files cannot tell once rows were removed
   most_bytes bigint not null default 0, -- the highest that this was before a removal
+  dead_bytes bigint not null default 0, -- freed since the bot last vacuumed
+  paused_at_bytes bigint, -- `bytes` when archiving paused, while it is paused; jobs may add their reserve to it
+  rolled_within bigint, -- the room that there was when events were last dropped to make some
   horizon bigint -- ordinary events dated earlier are no longer kept
 );
 insert into archive_state (upgraded)
@@ -97,7 +100,8 @@ create table sightings (
 create table archive_customers (
   id integer generated always as identity primary key,
   pubkey bytea not null unique,
-  bytes bigint not null default 0
+  bytes bigint not null default 0,
+  keep_until bigint not null -- the latest of their kept_events
 );
 
 -- Events that are not dropped to make room: for a customer, or (0) for the operator, who found them already here.
@@ -245,9 +249,9 @@ begin
     where seq = any (array(select seq from unnest(seqs) seq where seq < first_new)) and not kept
     on conflict do nothing;
   elsif owner.customer is not null and cardinality(seqs) > 0 then
-    select id into who from archive_customers where pubkey = owner.customer;
+    update archive_customers set keep_until = greatest(keep_until, owner.keep_until) where pubkey = owner.customer returning id into who;
     if not found then
-      insert into archive_customers (pubkey) values (owner.customer) returning id into who;
+      insert into archive_customers (pubkey, keep_until) values (owner.customer, owner.keep_until) returning id into who;
     end if;
     with priced as (
       select seq, seq >= first_new as brought, case
@@ -467,7 +471,7 @@ begin
 
   insert into archive_growth as old (hour, removed) values (at_ms / 3600000 * 3600, total)
   on conflict (hour) do update set removed = old.removed + excluded.removed;
-  update archive_state set most_bytes = greatest(most_bytes, bytes), bytes = greatest(0, bytes - freed);
+  update archive_state set most_bytes = greatest(most_bytes, bytes), bytes = greatest(0, bytes - freed), dead_bytes = dead_bytes + freed;
   return freed;
 end $$;
 

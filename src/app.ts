@@ -27,6 +27,7 @@ import { LocalKey } from './services/signer/local-key.js'
 import { SignerSlot } from './services/signer/signer-slot.js'
 import { Synchronizer } from './services/synchronizer/synchronizer.js'
 import type { HealthReport } from './shapes/bot-status.js'
+import { ArchiveKeeper } from './store/archive/keeper.js'
 import { Database } from './store/database.js'
 import { EmbeddedDatabase } from './store/embedded/embedded-database.js'
 import { ExternalDatabase } from './store/external-database.js'
@@ -45,6 +46,8 @@ export interface App {
   openDatabase(): Promise<unknown>
   /** Brings the open database up to date. */
   migrate(): Promise<unknown>
+  /** Opens the database for storing events, with no signer. */
+  openArchive(): Promise<void>
   /** Opens the database and the signer, and enables the named services without their background work. */
   borrow(...services: string[]): Promise<void>
   close(): Promise<void>
@@ -56,7 +59,8 @@ function createContext(config: Config, log: Logger, signer: SignerSlot): Context
   const db = new Database()
   const cluster = new Cluster(db, log)
   const queue = new WorkQueue(db, cluster, log, metrics)
-  return { config, log, metrics, db, cluster, queue, signer, dialer: new Dialer(config.network) }
+  const archive = new ArchiveKeeper({ config, log, metrics, db, cluster })
+  return { config, log, metrics, db, cluster, queue, archive, signer, dialer: new Dialer(config.network) }
 }
 
 /** Builds and wires every part. Nothing runs, listens or dials until one of the App's methods is called. */
@@ -82,6 +86,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   const abilities: Abilities = {
     config,
     db,
+    archive: context.archive,
     monitor,
     synchronizer,
     publisher,
@@ -115,6 +120,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   await manager.add('initializer', new Initializer(context), { needs: ['database'] })
   await manager.add('cluster', context.cluster, { needs: ['initializer'] })
   await manager.add('queue', context.queue, { needs: ['cluster'] })
+  await manager.add('storage', context.archive, { needs: ['cluster'] })
   await manager.add('switchboard', switchboard, { needs })
   await manager.add('publisher', publisher, { needs })
   await manager.add('finder', new Finder(context), { needs })
@@ -129,6 +135,11 @@ export async function createApp(settings: { config: Config; environment: Environ
   const openDatabase = (): Promise<unknown> =>
     manager.enable(config.database.url ? 'external-database' : 'embedded-database', ONCE)
   const migrate = (): Promise<unknown> => manager.enable('initializer', ONCE)
+
+  const openArchive = async (): Promise<void> => {
+    await openDatabase()
+    for (const name of ['initializer', 'cluster', 'storage']) await manager.enable(name, ONCE)
+  }
 
   const borrow = async (...services: string[]): Promise<void> => {
     await manager.enable(environment.bunkerUrl ? 'bunker' : 'local-key', ONCE)
@@ -151,6 +162,7 @@ export async function createApp(settings: { config: Config; environment: Environ
     signal.throwIfAborted()
     await manager.runOnce('initializer', signal)
     await manager.enable('publisher')
+    await manager.enable('storage')
     switchboard.allowed = only ?? LOOPS
     for (const loop of LOOPS) await switchboard.set(loop, config[loop].enabled)
     await manager.enable('switchboard')
@@ -171,7 +183,9 @@ export async function createApp(settings: { config: Config; environment: Environ
 
   const close = (): Promise<void> => {
     isServing = false
+    // A command that never enabled it may still have set it rolling.
+    void context.archive.disable()
     return manager.close(db.overdue)
   }
-  return { context, synchronizer, errands, start, run, openDatabase, migrate, borrow, close }
+  return { context, synchronizer, errands, start, run, openDatabase, migrate, openArchive, borrow, close }
 }

@@ -1,7 +1,6 @@
 import type { Command } from 'commander'
-import type { Config } from '../config/schema.js'
 import { Problem } from '../runtime/problem.js'
-import type { Sql } from '../store/database.js'
+import type { Context } from '../services/context.js'
 import { defineCommand, settingsOf, withApp } from './command.js'
 import { type Dump, openDump } from './dump/dump.js'
 import { printJson } from './output.js'
@@ -20,40 +19,43 @@ export function importCommand(): Command {
       const settings = settingsOf(command)
       const progress = new ProgressBar()
       const dump = openDump(file, progress.say)
-      const { valid, stored } = await withApp(
+      const { valid, stored, ephemeral } = await withApp(
         settings,
         async (app, signal) => {
-          await app.openDatabase()
-          await app.migrate()
-          return importEvents(app.context.db.sql, settings.config, dump, progress, signal)
+          await app.openArchive()
+          return importEvents(app.context, dump, progress, signal)
         },
         { needsKey: false },
       )
       const { rejected } = dump
-      if (options.json) printJson({ stored, duplicates: valid - stored, rejected })
-      else process.stdout.write(`${stored} stored, ${valid - stored} already in the archive, ${rejected} rejected\n`)
-      dump.finish(valid)
+      const passed = ephemeral > 0 ? `, ${ephemeral} ephemeral and so not kept` : ''
+      if (options.json) printJson({ stored, duplicates: valid - stored, rejected, ephemeral: ephemeral || undefined })
+      else
+        process.stdout.write(
+          `${stored} stored, ${valid - stored} already in the archive, ${rejected} rejected${passed}\n`,
+        )
+      dump.finish(valid + ephemeral)
       failIfStrict(options, rejected > 0 && `${rejected} rejected`)
     })
 }
 
 async function importEvents(
-  sql: Sql,
-  config: Config,
+  { db, config, archive }: Context,
   dump: Dump,
   progress: ProgressBar,
   signal: AbortSignal,
-): Promise<{ valid: number; stored: number }> {
-  const [{ Ingest }, { storageRefusal }, { VerifierPool }] = await Promise.all([
+): Promise<{ valid: number; stored: number; ephemeral: number }> {
+  const [{ Ingest }, { OPERATOR }, { VerifierPool }] = await Promise.all([
     import('../store/archive/ingest.js'),
-    import('../store/archive/storage.js'),
+    import('../store/archive/owner.js'),
     import('../verifier/verifier-pool.js'),
   ])
   let checkedAt = Number.NEGATIVE_INFINITY
   const pool = new VerifierPool(config.synchronizer.concurrency.workers)
   const ingest = new Ingest({
-    sql,
+    sql: db.sql,
     pool,
+    keeper: archive,
     signal,
     onReject: ({ label, cause, reason }) =>
       dump.reject(
@@ -69,7 +71,7 @@ async function importEvents(
     for await (const records of dump.records(signal)) {
       if (performance.now() - checkedAt > CHECK_EVERY_MS) {
         checkedAt = performance.now()
-        const refusal = await storageRefusal(sql, config)
+        const refusal = await archive.refusal(OPERATOR)
         if (refusal) throw new Problem('unavailable', `stopped before line ${records[0]?.line}: ${refusal}`)
       }
       for (const { line, json } of records) {
@@ -78,7 +80,7 @@ async function importEvents(
       }
     }
     await ingest.flush()
-    return ingest.counts
+    return { ...ingest.counts, ephemeral: ingest.ephemeral }
   } catch (error) {
     if (signal.aborted) {
       throw new Problem('unavailable', 'interrupted; run it again to go on: what is already stored is passed over')

@@ -24,6 +24,7 @@ function summary({ status, version, npub, startedAt, totals }: BotStatus, url: s
       'archive',
       `${count(archive.events)} events from ${count(archive.relays)} relay${archive.relays === 1 ? '' : 's'}, ${count(Math.round(archive.bytes / 1e6))} MB`,
     ],
+    ['horizon', archive.horizon ? isoTime(archive.horizon) : 'none'],
     [
       'jobs, last day',
       Object.entries(jobs)

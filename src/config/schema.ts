@@ -73,7 +73,12 @@ export const configSchema = section({
       .nullable(),
     max_connections: whole(2, 500),
   }),
-  storage: section({ max_size: size.nullable(), retention: duration.nullable() }),
+  storage: section({
+    max_size: size.nullable(),
+    when_full: z.enum(['auto', 'roll', 'pause']),
+    keep: section({ authors: z.array(pubkey) }),
+    retention: duration.nullable(),
+  }),
   http: section({ host: z.string().min(1), port: whole(0, 65_535), public_url: httpUrl.nullable() }),
   relay: section({ eose_hints: z.boolean() }),
   nostr: section({ relays: z.array(relayUrl), nip66_relays: z.array(relayUrl) }),

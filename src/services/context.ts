@@ -3,6 +3,7 @@ import type { Config } from '../config/schema.js'
 import type { Dialer } from '../net/dialer.js'
 import type { Signer } from '../nostr/signer.js'
 import type { Logger } from '../runtime/log.js'
+import type { ArchiveKeeper } from '../store/archive/keeper.js'
 import type { Database } from '../store/database.js'
 import type { Cluster } from '../store/housekeeping/cluster.js'
 import type { WorkQueue } from '../store/housekeeping/queue.js'
@@ -15,6 +16,7 @@ export interface Context {
   db: Database
   cluster: Cluster
   queue: WorkQueue
+  archive: ArchiveKeeper
   dialer: Dialer
   signer: Signer
 }

@@ -32,7 +32,12 @@ export const botStatusSchema = healthReportSchema.extend({
     .object({
       relays: z.object({ known: z.int(), online: z.int(), offline: z.int() }).describe('By our own latest checks'),
       monitors: z.int(),
-      archive: z.object({ events: z.int(), relays: z.int(), bytes: z.int() }),
+      archive: z.object({
+        events: z.int(),
+        relays: z.int(),
+        bytes: z.int(),
+        horizon: z.int().nullable().describe('The date before which ordinary events are not kept'),
+      }),
       jobs: z.record(z.string(), z.int()).describe("The last day's, by state"),
       unsent: z.int().describe('Deliveries that relays have yet to accept'),
     })

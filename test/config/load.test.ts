@@ -21,7 +21,7 @@ test('the defaults need no file, listen on loopback and let strangers reach no p
   expect(loadConfig(undefined)).toMatchObject({
     http: { host: '127.0.0.1', port: 7760 },
     database: { url: null },
-    storage: { max_size: 20e9, retention: null },
+    storage: { max_size: 20e9, when_full: 'auto', keep: { authors: [] }, retention: null },
     network: { allow_private: [] },
     nostr: { relays: ['wss://relay.damus.io', 'wss://nos.lol', 'wss://relay.primal.net'] },
     dvm: { prices: {}, rate_limit: { per_minute: 60 } },

@@ -174,7 +174,7 @@ describe.concurrent('inputs', () => {
         relays: [{ url: `${holder.url}/`, events: count }],
       })
     }
-    expect(await client.ask(5765, [['i', key.pubkey, 'event']])).toEqual({ relays: [] })
+    expect(await client.ask(5765, [['i', key.pubkey, 'event']])).toEqual({ relays: [], horizon: null })
   })
 })
 

@@ -4,6 +4,7 @@ import { buildConfig } from '../../src/config/load.js'
 import { Dialer } from '../../src/net/dialer.js'
 import { localSigner } from '../../src/nostr/local-signer.js'
 import { createLogger } from '../../src/runtime/log.js'
+import { ArchiveKeeper } from '../../src/store/archive/keeper.js'
 import { Database } from '../../src/store/database.js'
 import { Cluster } from '../../src/store/housekeeping/cluster.js'
 import { WorkQueue } from '../../src/store/housekeeping/queue.js'
@@ -19,13 +20,15 @@ export async function openContext(url: string, settings: object = {}, key: Uint8
   db.open(url, config.database.max_connections)
   const cluster = new Cluster(db, log)
   const queue = new WorkQueue(db, cluster, log, metrics)
+  const archive = new ArchiveKeeper({ config, log, metrics, db, cluster })
   await cluster.enable()
   await queue.enable()
   const close = async () => {
+    await archive.disable()
     await queue.disable()
     await cluster.disable()
     await db.close()
   }
   const dialer = new Dialer(config.network)
-  return { config, log, logs, metrics, db, cluster, queue, dialer, signer: localSigner(key), key, close }
+  return { config, log, logs, metrics, db, cluster, queue, archive, dialer, signer: localSigner(key), key, close }
 }

@@ -1,7 +1,7 @@
 import type { Activity, BotStatus } from '../../src/shapes/bot-status.js'
 import { checkBox } from '../check-box.js'
 import { type Child, h, refill } from '../dom.js'
-import { bytes, count, ms, NOTHING, now, plural, relayName, short } from '../format.js'
+import { bytes, count, moment, ms, NOTHING, now, plural, relayName, short } from '../format.js'
 import { plot } from '../plot.js'
 import { get } from '../server.js'
 import type { View, Visit } from '../view.js'
@@ -69,7 +69,7 @@ function trends({ totals }: BotStatus, { relays, archive, latency }: Activity): 
     trend(
       'Archive growth',
       totals?.archive.events,
-      `events, ${bytes(totals?.archive.bytes ?? 0)} on disk`,
+      `events, ${bytes(totals?.archive.bytes ?? 0)} on disk${totals?.archive.horizon ? `, back to ${moment(totals.archive.horizon)}` : ''}`,
       plot({
         label: 'Archived events over time',
         points: archive.map(atEnd),

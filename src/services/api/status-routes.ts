@@ -22,11 +22,11 @@ const TOTALS_WAIT_MS = 5000
 const RECENT_JOBS = 30
 
 /** It answers with the database down too, which is when it is needed most. */
-export function addSummaryRoute(app: App, { config, db, log }: Context, parts: ApiParts): void {
+export function addSummaryRoute(app: App, { config, db, log, archive }: Context, parts: ApiParts): void {
   const startedAt = now()
   const count = async (): Promise<BotStatus['totals']> => ({
     ...(await selectTotals(db.sql)),
-    archive: await archiveTotals(db.sql),
+    archive: { ...(await archiveTotals(db.sql)), horizon: await archive.horizon() },
     jobs: await jobCounts(db.sql),
   })
   // Callers that come together share one count, so a flood costs one connection.

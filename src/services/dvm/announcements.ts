@@ -93,10 +93,12 @@ export function withdrawalDraft(handler: NostrEvent): Draft {
   return { kind: 5, tags, content: '' }
 }
 
-export function heartbeatDraft(job: Job, at: number): Draft {
+/** `noRoom` is why the archive can take nothing for a new customer, if that is so. */
+export function heartbeatDraft(job: Job, at: number, noRoom?: string): Draft {
+  const hindrance = job.needsRoom ? noRoom : undefined
   const tags = [
     ['d', handlerId(job)],
-    ['status', 'online'],
+    hindrance ? ['status', 'unavailable', hindrance] : ['status', 'online'],
     ['expiration', String(at + 3 * HEARTBEAT_SECONDS)],
   ]
   return { kind: 11_998, tags, content: '' }

@@ -4,6 +4,7 @@ import { readStored } from '../../net/stored-events.js'
 import { type NostrEvent, tagValue } from '../../nostr/event.js'
 import type { Draft } from '../../nostr/job-reply.js'
 import { now } from '../../runtime/clock.js'
+import { forCustomer } from '../../store/archive/owner.js'
 import { type Destination, ownEventAt, publish, withdraw } from '../../store/publishing/outbox.js'
 import type { Context } from '../context.js'
 import {
@@ -51,11 +52,14 @@ export class Announcer {
 
   /** Says how many it sent. */
   async heartbeat(): Promise<number> {
-    const { db, signer } = this.context
+    const { db, signer, archive } = this.context
+    const noRoom = await archive.refusal(forCustomer(signer.pubkey))
     const at = now()
     // Kind 11998 is replaceable: a relay passes on only what is newer than the one that it holds, and keeps the last.
     const beats = await Promise.all(
-      this.jobs.map((job, index) => signer.sign({ ...heartbeatDraft(job, at - index), created_at: at - index })),
+      this.jobs.map((job, index) =>
+        signer.sign({ ...heartbeatDraft(job, at - index, noRoom), created_at: at - index }),
+      ),
     )
     for (const beat of beats.toReversed()) this.sender.sendOnce(beat, this.home)
     await publish(

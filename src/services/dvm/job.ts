@@ -64,6 +64,8 @@ export interface Job<Abilities = never, Input = unknown, Params extends z.ZodObj
   maxRelays?: number
   /** A person stands for their write relays only, and no input stands for the customer. */
   writesForCustomer?: boolean
+  /** It adds to the archive, so its heartbeat says when that has no room for any customer. */
+  needsRoom?: boolean
   params: Params
   result: z.ZodType<Result>
   /** For the guard and the limits on each host, which are applied before any payment. */

@@ -97,6 +97,7 @@ export async function eventsAfter(
 export interface Sighting {
   url: string
   events: number
+  firstSeen: number
   lastSeen: number
 }
 
@@ -110,10 +111,10 @@ export async function locate(sql: Sql, what: { id: string } | { pubkey: string }
       : sql`select seq from events where pubkey = decode(${what.pubkey}, 'hex')
           order by created_at desc limit ${LOCATE_NEWEST}`
   const rows = await sql<Sighting[]>`
-    select r.url, count(*) as events, max(seen.last_seen_ms) / 1000 as "lastSeen"
+    select r.url, count(*) as events, min(seen.seen_at) as "firstSeen", max(seen.last_seen_ms) / 1000 as "lastSeen"
     from (${wanted}) e
     join sightings seen on seen.seq = e.seq
     join archive_relays r on r.id = seen.relay_id and not r.private
-    group by r.url order by 2 desc, 3 desc, 1 limit ${limit}`
+    group by r.url order by 2 desc, 4 desc, 1 limit ${limit}`
   return [...rows]
 }

@@ -5,6 +5,7 @@ import type { RawBatch, RejectionCause } from '../../verifier/event-batch.js'
 import type { VerifierPool } from '../../verifier/verifier-pool.js'
 import type { Sql } from '../database.js'
 import { insertEvents } from './events.js'
+import type { ArchiveKeeper } from './keeper.js'
 import { OPERATOR, type Owner } from './owner.js'
 import { heldSignatures, insertSightings } from './provenance.js'
 
@@ -12,6 +13,9 @@ const BATCH_EVENTS = 1000
 const BATCH_BYTES = 2 ** 20
 /** Over all ingests of the process. Beyond it, each may have just one batch under way. */
 const MAX_LOAD_BYTES = 16 * 2 ** 20
+/** Roughly, for making room ahead of a write: bytes on disk for each of JSON, and for a sighting. */
+const STORED_RATIO = 2
+const SIGHTING_BYTES = 150
 const LINGER_MS = 200
 const RETRIES = 6
 /** A lost connection, a server that is restarting or has no connection to spare, a deadlock. */
@@ -33,6 +37,8 @@ export interface IngestOptions {
   relayId?: number
   /** By default the operator, whose events are never dropped to make room. */
   owner?: Owner
+  /** Makes room before each write, and holds a customer to their share. */
+  keeper?: Pick<ArchiveKeeper, 'write'>
   /** Events outside it are rejected. */
   filter?: RawBatch['filter']
   /** Ends the waiting for a database that is away. */
@@ -138,10 +144,9 @@ export class Ingest {
   }
 
   private async store({ texts, labels, ids, bytes }: Gathered): Promise<void> {
-    const { sql, pool, relayId, owner = OPERATOR, filter, onReject, onCommit, onNoRoom } = this.options
+    const { sql, pool, relayId, filter, onReject, onCommit, onNoRoom } = this.options
     const lengths = texts.map((text) => text.length)
     const joined = Buffer.concat(texts.splice(0), bytes)
-    const write = <T>(statement: () => Promise<T>): Promise<T> => this.persist(() => pool.write(statement))
     for (let stored = 0; ; ) {
       const held = ids.length > 0 ? await this.persist(() => heldSignatures(sql, ids)) : new Uint8Array()
       const { fresh, freshIds, copies, ephemeral, rejections } = await pool.check({
@@ -150,10 +155,18 @@ export class Ingest {
         held,
         filter,
       })
-      const inserted = fresh && (await write(() => insertEvents(sql, fresh, relayId, owner)))
+      const inserted =
+        fresh &&
+        (await this.write((bytes * STORED_RATIO * freshIds.length) / lengths.length, (owner) =>
+          insertEvents(sql, fresh, relayId, owner),
+        ))
       stored += inserted?.stored ?? 0
       const noted =
-        copies.length > 0 ? await write(() => insertSightings(sql, relayId, { ids: copies }, owner)) : undefined
+        copies.length > 0
+          ? await this.write(copies.length * SIGHTING_BYTES, (owner) =>
+              insertSightings(sql, relayId, { ids: copies }, owner),
+            )
+          : undefined
       // Dropped between the two statements, and so fresh after all.
       if (noted?.absent.length) continue
 
@@ -167,6 +180,12 @@ export class Ingest {
       if (refused.size > 0) onNoRoom?.([...refused])
       return onCommit?.(valid, stored)
     }
+  }
+
+  private write<T>(bytes: number, statement: (owner: Owner) => Promise<T>): Promise<T> {
+    const { pool, keeper, owner = OPERATOR, signal } = this.options
+    const inTurn = (as: Owner): Promise<T> => pool.write(() => statement(as))
+    return this.persist(() => (keeper ? keeper.write(owner, bytes, inTurn, signal) : inTurn(owner)))
   }
 
   /** Every statement here can be repeated safely, so a restart of the database costs only a wait. */

@@ -63,6 +63,33 @@ export async function insertSightings(
   return { absent: idsAt(absent), refused: idsAt(refused) }
 }
 
+/** Whether the archive has any event under the filter; with `url`, any that was seen on that relay. */
+export async function holdsAny(sql: Sql, filter: Selection & Span, url?: string): Promise<boolean> {
+  const seen = sql`and exists (
+    select from sightings s join archive_relays r on r.id = s.relay_id
+    where s.seq = e.seq and r.url = ${url ?? ''} and s.created_at between ${filter.since} and ${filter.until})`
+  const rows = await sql`
+    select from events e
+    where created_at between ${filter.since} and ${filter.until} and ${selected(sql, filter)} ${url ? seen : sql``} limit 1`
+  return rows.length > 0
+}
+
+/** The room that is held for one customer, and for all others. */
+export async function customerBytes(sql: Sql, pubkey: string): Promise<{ own: number; others: number }> {
+  const [{ own, total }] = await sql<[{ own: number; total: number }]>`
+    select coalesce(sum(bytes) filter (where pubkey = decode(${pubkey}, 'hex')), 0)::bigint as own,
+      coalesce(sum(bytes), 0)::bigint as total
+    from archive_customers`
+  return { own, others: total - own }
+}
+
+/** The seconds from which a relay's events were dropped for good. */
+export async function unwantedSpans(sql: Sql, relayId: number): Promise<Span[]> {
+  const spans = await sql<Span[]>`
+    select lower(span) as since, upper(span) - 1 as until from archive_relays, unnest(unwanted) span where id = ${relayId}`
+  return [...spans]
+}
+
 /** For each relay's URL, the running count of events that it was the first to bring. */
 export async function firstBrought(sql: Sql): Promise<Map<string, number>> {
   const rows = await sql<{ url: string; brought: number }[]>`select url, brought from archive_relays where brought > 0`

@@ -1,0 +1,328 @@
+import pLimit from 'p-limit'
+import { Counter, Gauge, type Registry } from 'prom-client'
+import type { Config } from '../../config/schema.js'
+import { type Span, unite } from '../../nostr/spans.js'
+import { now, pause } from '../../runtime/clock.js'
+import { type Component, type Enabling, type Health, ONCE, type ReportsHealth } from '../../runtime/component.js'
+import type { Logger } from '../../runtime/log.js'
+import { abortable, sharedController } from '../../runtime/signals.js'
+import type { Database } from '../database.js'
+import type { Cluster } from '../housekeeping/cluster.js'
+import type { Customer, Owner } from './owner.js'
+import { customerBytes, insertSightings, unwantedSpans } from './provenance.js'
+import { rebuildWorstIndex } from './reindex.js'
+import { roll } from './rolling.js'
+import {
+  diskRefusal,
+  isRolling,
+  judgeUsage,
+  type Marks,
+  marksOf,
+  readUsage,
+  shareOf,
+  sizeRefusal,
+  type Usage,
+} from './storage.js'
+import { applyRetention, forgetHorizon, releaseKept, trimVersions, vacuum } from './upkeep.js'
+
+const TIDY_EVERY_MS = 60_000
+const FRESH_MS = 1000
+/** After the database has run out of space, nothing is tried for this long. */
+const DISK_FULL_MS = 30_000
+/** Less is no room for a job. */
+const LEAST_ROOM = 20_000
+const LEAST_WASTE = 100_000
+const KEEP_BATCH = 5000
+/** With this many times the room that there was, what was dropped is worth fetching again. */
+const RAISED = 1.25
+/** A search that found nothing to drop has read the whole archive, and is repeated after this many times as long. */
+const STUCK_REST = 10
+const ALL_KEPT =
+  'what is never dropped (imports, syncs by hand, storage.keep) fills it; raise it, or set storage.retention'
+const UPGRADED =
+  'an earlier version made this database, so nothing is dropped and archiving pauses at storage.max_size; ' +
+  'set storage.when_full to roll to drop the oldest events instead, or to pause'
+
+interface Parts {
+  config: Config
+  log: Logger
+  metrics: Registry
+  db: Database
+  cluster: Cluster
+}
+
+/** Keeps the archive within its room, and says for whom there is any. Its questions are answered while it is disabled too. */
+export class ArchiveKeeper implements Component, ReportsHealth {
+  private readonly log: Logger
+  private readonly gauges: Record<'horizon' | 'used', Gauge>
+  private readonly removed: Counter<'cause'>
+  private stopping = sharedController()
+  private loop?: Promise<void>
+  private tidying?: Promise<number | undefined>
+  private reading?: { usage: Promise<Usage>; until: number; bytesSince: number }
+  private diskFullUntil = 0
+  private readonly gate = pLimit(1)
+  /** Of the writes under way, and of the one that waits for room. */
+  private comingBytes = 0
+  /** Set when rolling found too little to drop: the time before which that search is not repeated. */
+  private stuckUntil?: number
+  private paused?: string
+  /** By a command, which gives the reason for a pause itself. */
+  private isBorrowed = false
+
+  constructor(private readonly parts: Parts) {
+    this.log = parts.log.child({ component: 'storage' })
+    const registers = [parts.metrics]
+    const gauge = (name: string, help: string): Gauge =>
+      new Gauge({ name: `relaysonde_archive_${name}`, help, registers })
+    this.gauges = {
+      horizon: gauge('horizon_seconds', 'The date before which ordinary events are not kept; 0 if there is none'),
+      used: gauge('used_bytes', 'The room that archived events take, as estimated'),
+    }
+    const help = 'Events that this process removed, by cause'
+    this.removed = new Counter({ name: 'relaysonde_archive_removed_total', help, labelNames: ['cause'], registers })
+  }
+
+  async enable({ argument }: Enabling): Promise<void> {
+    this.stopping = sharedController()
+    this.isBorrowed = argument === ONCE
+    if (this.isBorrowed) return
+    const { when_full, max_size } = this.parts.config.storage
+    if ((await this.usage()).isUpgraded && when_full === 'auto' && max_size !== null) this.log.warn(UPGRADED)
+    this.loop = this.keepTidy(this.stopping.signal)
+  }
+
+  async disable(): Promise<void> {
+    this.stopping.abort()
+    await Promise.allSettled([this.loop, this.tidying])
+  }
+
+  health(): Health {
+    return this.paused === undefined ? { status: 'ok' } : { status: 'degraded', detail: this.paused }
+  }
+
+  /** Why nothing new can be stored for an owner now, if that is so. What the archive has can always be kept for a job. */
+  async refusal(owner: Owner): Promise<string | undefined> {
+    const usage = await this.usage()
+    if (owner.type !== 'customer') {
+      // The operator may fill what rolling leaves free.
+      const isForLoop = owner.type === 'loop' || this.isOutOfDisk(usage)
+      return isForLoop || judgeUsage(usage, this.parts.config.storage.max_size) ? this.paused : undefined
+    }
+    const { own, share = Number.POSITIVE_INFINITY } = await this.shareFor(owner, usage)
+    if (share - own >= LEAST_ROOM) return undefined
+    return own > 0 && !this.isOutOfDisk(usage)
+      ? 'your share of the archive is used up; ask again when it keeps less for you'
+      : 'the archive has no room for more events; ask again later'
+  }
+
+  /** Runs a write that will take about `bytes`, once there is room for it. A customer is given their present share. */
+  async write<T>(
+    owner: Owner,
+    bytes: number,
+    statement: (owner: Owner) => Promise<T>,
+    signal?: AbortSignal,
+  ): Promise<T> {
+    const isJob = owner.type === 'customer'
+    const { own = 0, share = undefined } = isJob ? await this.shareFor(owner, await this.usage()) : {}
+    let counted = 0
+    const enter = (): Promise<void> => {
+      // No room is made for what will be turned away.
+      counted = Math.min(bytes, Math.max(0, (share ?? Number.POSITIVE_INFINITY) - own))
+      this.comingBytes += counted
+      return this.makeRoom(!isJob, signal)
+    }
+    try {
+      // Jobs have a reserve, and wait neither for room nor behind those who do.
+      await (isJob ? enter() : this.gate(enter))
+      return await statement(isJob ? { ...owner, share } : owner)
+    } finally {
+      this.comingBytes -= counted
+      if (this.reading) this.reading.bytesSince += counted
+    }
+  }
+
+  /** Keeps events that the archive has for a customer, and says for how many their share has no room. */
+  async keep(ids: string[], customer: Customer): Promise<number> {
+    let refused = 0
+    for (let at = 0; at < ids.length; at += KEEP_BATCH) {
+      const batch = { ids: ids.slice(at, at + KEEP_BATCH) }
+      const noted = await this.write(customer, 0, (owner) =>
+        insertSightings(this.parts.db.sql, undefined, batch, owner),
+      )
+      refused += noted.refused.length
+    }
+    return refused
+  }
+
+  /** The date before which ordinary events are not kept, by rolling or by `storage.retention`. */
+  async horizon(): Promise<number | null> {
+    return this.horizonOf(await this.usage())
+  }
+
+  /** The seconds that the loop should not fetch from a relay, since their events would only be dropped again. */
+  async unwanted(relayId: number): Promise<Span[]> {
+    const horizon = await this.horizon()
+    const behind = horizon ? [{ since: 0, until: horizon - 1 }] : []
+    return unite([...behind, ...(await unwantedSpans(this.parts.db.sql, relayId))])
+  }
+
+  /** For a database on another machine, a failed write is the only sign. Returns the reason to give. */
+  noteDiskFull(): string {
+    this.diskFullUntil = performance.now() + DISK_FULL_MS
+    const reason = "archiving is paused: the database's disk is full"
+    this.notePause(reason)
+    return reason
+  }
+
+  /** One pass of retention, rolling and vacuum, after any that is under way here. Says how many events it removed. */
+  async tidy(signal: AbortSignal): Promise<number> {
+    await this.tidying?.catch(() => {})
+    return (await abortable(this.tidyOnce(), signal)) ?? 0
+  }
+
+  /** Rolling begins in the background, and holds writers up only if they outrun it. */
+  private async makeRoom(mayWait: boolean, signal: AbortSignal = this.stopping.signal): Promise<void> {
+    // A pass that was under way may have looked before this write was counted.
+    for (let passes = 0; passes < 2; ) {
+      const usage = await this.usage()
+      const marks = this.stuckUntil === undefined ? this.marks(usage) : undefined
+      const used = usage.usedBytes + (this.reading?.bytesSince ?? 0) + this.comingBytes
+      const isTight = marks && used + usage.deadBytes > marks.ceiling
+      if (!marks || (used <= marks.limit && !isTight)) return
+      const tidying = this.tidyOnce()
+      if (!isTight || !mayWait) return void tidying.catch((err) => this.complain(err))
+      if ((await abortable(tidying, signal)) !== undefined) passes++
+      else await pause(FRESH_MS, signal)
+    }
+  }
+
+  private complain(err: unknown): void {
+    if (!this.stopping.signal.aborted) this.log.warn({ err }, 'could not tidy the archive; it will be tried again')
+  }
+
+  private async keepTidy(signal: AbortSignal): Promise<void> {
+    for (; !signal.aborted; await pause(TIDY_EVERY_MS, signal)) {
+      await this.tidy(signal).catch((err) => this.complain(err))
+    }
+  }
+
+  /** Resolves to undefined if another process is at it. */
+  private tidyOnce(): Promise<number | undefined> {
+    this.tidying ??= this.parts.cluster
+      .withLease('storage', this.stopping.signal, (signal) => abortable(this.pass(signal), signal))
+      .then(async (removed) => {
+        await this.freshUsage()
+        return removed
+      })
+      .finally(() => {
+        this.tidying = undefined
+      })
+    return this.tidying
+  }
+
+  private async pass(signal: AbortSignal): Promise<number> {
+    const { sql } = this.parts.db
+    const { storage } = this.parts.config
+    const keptAuthors = storage.keep.authors
+    const counts = { retention: 0, versions: 0, room: 0 }
+    await releaseKept(sql, signal)
+    if (storage.retention !== null) counts.retention = await applyRetention(sql, now() - storage.retention, signal)
+    if (isRolling(storage, await this.usage())) counts.versions = await trimVersions(sql, keptAuthors, signal)
+
+    counts.room = await this.rollIfFull(signal)
+    const usage = await this.freshUsage()
+    if (usage.deadBytes > 0.01 * usage.usedBytes) {
+      await vacuum(sql, usage.deadBytes, signal)
+      // The room is made by now, so no write should fail over this.
+      await rebuildWorstIndex(sql, Math.max(LEAST_WASTE, 0.003 * usage.usedBytes), signal).catch((err) =>
+        this.complain(err),
+      )
+    }
+
+    for (const [cause, count] of Object.entries(counts)) this.removed.inc({ cause }, count)
+    const total = counts.retention + counts.versions + counts.room
+    if (total > 0) this.log[counts.room > 0 ? 'info' : 'debug']({ counts, horizon: usage.horizon }, 'removed events')
+    return total
+  }
+
+  private async rollIfFull(signal: AbortSignal): Promise<number> {
+    const { sql } = this.parts.db
+    const { max_size, keep } = this.parts.config.storage
+    const usage = await this.freshUsage()
+    const room = (max_size ?? Number.POSITIVE_INFINITY) - usage.otherBytes
+    if (usage.rolledWithin !== null && room > RAISED * usage.rolledWithin) await forgetHorizon(sql)
+    const marks = this.marks(usage)
+    const usedBytes = usage.usedBytes + this.comingBytes
+    const startedAt = performance.now()
+    if (!marks || usedBytes <= marks.limit) this.stuckUntil = undefined
+    if (!marks || usedBytes <= marks.limit || startedAt < (this.stuckUntil ?? 0)) return 0
+    const { events, isEnough } = await roll(sql, { ...marks, usedBytes, keptAuthors: keep.authors }, signal)
+    const isStuck = !isEnough && (await this.freshUsage()).usedBytes > marks.limit
+    this.stuckUntil = isStuck ? startedAt + STUCK_REST * (performance.now() - startedAt) : undefined
+    return events
+  }
+
+  /** Undefined unless it rolls. A `max_size` that leaves no room at all is a mistake, and empties nothing. */
+  private marks(usage: Usage): Marks | undefined {
+    const { storage } = this.parts.config
+    if (storage.max_size === null || storage.max_size <= usage.otherBytes || !isRolling(storage, usage))
+      return undefined
+    return marksOf(usage, storage.max_size)
+  }
+
+  private async shareFor({ pubkey }: Customer, usage: Usage): Promise<{ own: number; share?: number }> {
+    const { max_size } = this.parts.config.storage
+    const held = await customerBytes(this.parts.db.sql, pubkey)
+    if (this.isOutOfDisk(usage)) return { own: held.own, share: 0 }
+    return { own: held.own, share: max_size === null ? undefined : shareOf(held, usage, max_size) }
+  }
+
+  private isOutOfDisk(usage: Usage): boolean {
+    return performance.now() < this.diskFullUntil || diskRefusal(usage) !== undefined
+  }
+
+  private horizonOf({ horizon }: Usage): number | null {
+    const { retention } = this.parts.config.storage
+    return retention === null ? horizon : Math.max(horizon ?? 0, now() - retention)
+  }
+
+  private freshUsage(): Promise<Usage> {
+    this.reading = undefined
+    return this.usage()
+  }
+
+  /** Measuring asks for the size of every file, so a reading serves for a second, or until much has been written. */
+  private usage(): Promise<Usage> {
+    const much = (this.parts.config.storage.max_size ?? Number.POSITIVE_INFINITY) / 500
+    if (!this.reading || performance.now() > this.reading.until || this.reading.bytesSince > much) {
+      this.reading = { usage: this.measure(), until: performance.now() + FRESH_MS, bytesSince: 0 }
+    }
+    return this.reading.usage
+  }
+
+  private async measure(): Promise<Usage> {
+    const { config, db } = this.parts
+    const { max_size } = config.storage
+    const usage = await readUsage(db.sql, config)
+    const remedy = isRolling(config.storage, usage) ? 'raise it' : undefined
+    const stuck = this.stuckUntil === undefined ? undefined : sizeRefusal(max_size, ALL_KEPT)
+    const full = this.marks(usage) ? stuck : judgeUsage({ ...usage, freeBytes: undefined }, max_size, remedy)
+    if ((full === undefined) !== (usage.pausedAtBytes === null)) {
+      usage.pausedAtBytes = full === undefined ? null : usage.usedBytes
+      await db.sql`update archive_state set paused_at_bytes = ${usage.pausedAtBytes}`
+    }
+    if (performance.now() >= this.diskFullUntil) this.notePause(diskRefusal(usage) ?? full)
+    this.gauges.horizon.set(this.horizonOf(usage) ?? 0)
+    this.gauges.used.set(usage.usedBytes)
+    return usage
+  }
+
+  private notePause(reason: string | undefined): void {
+    if (reason === this.paused) return
+    this.paused = reason
+    if (this.isBorrowed) return
+    if (reason === undefined) this.log.info('archiving goes on')
+    else this.log.warn(reason)
+  }
+}
