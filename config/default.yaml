@@ -23,9 +23,9 @@ relay: # the bot's own
 
 nostr:
   relays: # home relays: jobs, results and announcements
-    - wss://relay.damus.io
     - wss://nos.lol
     - wss://relay.primal.net
+    - wss://nostr.mom
   nip66_relays: # kinds 10166 and 30166, written and read
     - wss://relay.nostr.watch
     - wss://relaypag.es
@@ -62,7 +62,7 @@ finder:
       - { url: "https://api.nostr.watch/v1/online", enabled: true, timeout: 30 }
       - { url: "https://api.nostr.watch/v1/offline", enabled: true, timeout: 30 }
   events:
-    enabled: true # also learn relays from archived events
+    enabled: true # also learn relays from monitors' reports and from archived events
 
 monitor:
   enabled: true

@@ -24,7 +24,7 @@ function parseServices(text: string, earlier: string[] = []): string[] {
 function welcome(log: Logger, pubkey: string, url: string | undefined): void {
   const npub = npubEncode(pubkey)
   const relay = url?.replace(/^http/, 'ws')
-  const command = `${process.env.npm_lifecycle_event === 'start' ? 'npm run -s cli --' : 'relaysonde'} ask check-relay relay.damus.io`
+  const command = `${process.env.npm_lifecycle_event === 'start' ? 'npm run -s cli --' : 'relaysonde'} ask check-relay nos.lol`
   const lines = [`npub    ${npub}`, ...(url ? [`status  ${url}`, `relay   ${relay}`, `try     ${command}`] : [])]
   if (process.stdout.isTTY)
     process.stdout.write(`\nRelaysonde is running. Ctrl-C stops it.\n  ${lines.join('\n  ')}\n\n`)

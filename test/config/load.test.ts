@@ -23,7 +23,7 @@ test('the defaults need no file, listen on loopback and let strangers reach no p
     database: { url: null },
     storage: { max_size: 20e9, when_full: 'auto', keep: { authors: [] }, retention: null },
     network: { allow_private: [] },
-    nostr: { relays: ['wss://relay.damus.io', 'wss://nos.lol', 'wss://relay.primal.net'] },
+    nostr: { relays: ['wss://nos.lol', 'wss://relay.primal.net', 'wss://nostr.mom'] },
     dvm: { prices: {}, rate_limit: { per_minute: 60 } },
   })
 })
