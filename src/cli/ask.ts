@@ -10,13 +10,14 @@ import { suggest } from '../runtime/suggest.js'
 import { decodeText } from '../runtime/text.js'
 import { describeParams } from '../services/dvm/announcements.js'
 import type { HealthReport } from '../shapes/bot-status.js'
+import type { Check } from '../shapes/check.js'
 import { NDJSON } from '../shapes/event-chunks.js'
 import { parseOrRefuse } from '../shapes/parse-or-refuse.js'
 import { typedPubkey, typedRelayUrl } from '../shapes/typed-input.js'
 import { defineCommand, type Settings, settingsOf, stopSignal } from './command.js'
 import { fromLocalBot } from './local-bot.js'
 import { openNamedFile } from './named-file.js'
-import { printJson, say } from './output.js'
+import { isoTime, printJson, say } from './output.js'
 import { printResult } from './result-view.js'
 import { failIfStrict, strictOption } from './strict.js'
 import { faultIn, gapsIn, type Outcome } from './verdict.js'
@@ -100,10 +101,14 @@ async function route(options: Options, { config }: Settings): Promise<Pick<AskOp
   return { relays: config.nostr.relays, provider }
 }
 
+function changeText({ url, online, checkedAt, errors }: Check): string {
+  return `${isoTime(checkedAt)} ${url} is ${online ? 'online' : `offline: ${errors.open ?? 'it does not answer'}`}`
+}
+
 function tell({ status, info, content, invoice }: Feedback, options: Options): void {
   if (invoice) say(`pay ${invoice.millisats} millisats to start the job: ${invoice.bolt11}`)
   else if (status === 'partial' && options.json) printJson(JSON.parse(content))
-  else if (status === 'partial') say(info || content)
+  else if (status === 'partial') say(changeText(JSON.parse(content)))
   else if (info && process.stderr.isTTY) say(info)
 }
 

@@ -122,17 +122,22 @@ describe.concurrent('with a bot', () => {
     })
   })
 
-  test('--follow ends with the watch, and Ctrl-C cancels it', async ({ expect }) => {
-    const { url } = await relay()
-    const follow = ['ask', 'watch-relay', url, '--follow']
+  test('--follow gives the time and cause of a change, ends with the watch, and Ctrl-C cancels it', async ({
+    expect,
+  }) => {
+    const watched = await relay()
+    const follow = ['ask', 'watch-relay', watched.url, '--follow']
     const brief = site.run([...follow, '--param', 'until=3s'])
     const child = site.launch([...follow, '--param', 'until=7d'])
     await once(child.stdout, 'data')
     const watches = () => sql`select from watches where until > extract(epoch from now()) + 3600`
     expect(await watches()).toHaveLength(1)
+    expect(await brief).toMatchObject({ code: 0, stderr: 'the watch has ended\n' })
+    await watched.stop()
+    await site.run(['ask', 'check-relay', watched.url, '--param', 'max_age=0'])
+    expect(String(await once(child.stderr, 'data'))).toMatch(/^\d{4}-\S+Z ws:\S+ is offline: .*refused/)
     child.kill('SIGINT')
     await expect.poll(watches).toHaveLength(0)
-    expect(await brief).toMatchObject({ code: 0, stderr: 'the watch has ended\n' })
   })
 
   test('/metrics covers cycles, checks, events, rejections, jobs, queue and outbox', async () => {
