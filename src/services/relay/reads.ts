@@ -119,7 +119,7 @@ export class Reads {
       if (isRecent && sent && sent.size < LIMITS.page) sent.add(eventId)
       this.wire.sendEvent(id, json)
     }
-    open.onEnd(this.services.subscriptions.add({ filters, deliver: sendOnce }))
+    open.onEnd(this.services.subscriptions.add({ audience: this.audience, filters, deliver: sendOnce }))
 
     return async () => {
       const { keys, hint } = await this.page(filters, open)

@@ -1,7 +1,9 @@
-import type { NostrEvent } from '../../nostr/event.js'
+import { type NostrEvent, tagValues } from '../../nostr/event.js'
 import { type EventFilter, matches } from '../../nostr/filter.js'
+import { type Audience, PRIVATE_KINDS } from '../../store/archive/visibility.js'
 
 export interface Subscriber {
+  readonly audience: Audience
   readonly filters: EventFilter[]
   deliver(id: string, json: string): void
 }
@@ -44,7 +46,9 @@ export class Subscriptions {
   broadcast(event: NostrEvent, json: string): void {
     const tagKeys = event.tags.flatMap(([name, value]) => (name?.length === 1 ? `#${name} ${value}` : []))
     const keys = ['any', `id ${event.id}`, `author ${event.pubkey}`, `kind ${event.kind}`, ...tagKeys]
+    const readers = PRIVATE_KINDS.includes(event.kind) ? tagValues(event, 'p') : undefined
     for (const subscriber of new Set(keys.flatMap((key) => [...(this.byKey.get(key) ?? [])]))) {
+      if (readers && !readers.some((reader) => subscriber.audience.pubkeys.includes(reader))) continue
       if (subscriber.filters.some((filter) => matches(filter, event))) subscriber.deliver(event.id, json)
     }
   }

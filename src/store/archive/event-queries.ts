@@ -8,7 +8,7 @@ import { connect, type Sql } from '../database.js'
 import { tagHash } from '../publishing/outbox.js'
 import { type EventRow, eventFields, rowToEvent } from './events.js'
 import { type Start, startOf } from './query-plan.js'
-import { type Audience, isVisible } from './visibility.js'
+import { type Audience, isVisible, PRIVATE_KINDS } from './visibility.js'
 
 type Fragment = postgres.Fragment
 
@@ -56,13 +56,16 @@ function matchesArchived(sql: Sql, filter: EventFilter): Fragment {
       select from jsonb_array_elements(e.tags) tag where tag ->> 0 = wanted.key and wanted.value ? (tag ->> 1)) offset 0)`
 }
 
-function matchesOwn(sql: Sql, filter: EventFilter): Fragment {
+/** The bot's direct messages go only to their readers. */
+function matchesOwn(sql: Sql, filter: EventFilter, { pubkeys }: Audience): Fragment {
+  const readers = pubkeys.map((pubkey) => tagHash('p', pubkey))
   const wanted = [...filter.tags].map(([letter, values]) =>
     Object.fromEntries([...values].map((value) => [tagHash(letter, value), 1])),
   )
   return sql`${matchesColumns(sql, filter)} and not exists (
       select from jsonb_array_elements((select ${JSON.stringify(wanted)}::text::jsonb)) wanted
       where not wanted ?| e.tag_hashes offset 0)
+    and (e.kind <> all (${PRIVATE_KINDS}::integer[]) or (e.tag_hashes && ${readers}::text[]) is true)
     and (e.expires_at is null or e.expires_at > ${now()})
     and not exists (
       select from events newer where newer.address = e.address and newer.created_at >= e.created_at
@@ -154,7 +157,7 @@ function matching(sql: Sql, filter: EventFilter, audience: Audience, each: numbe
     union all
     select e.* from unnest(${own.index === 'tag' ? sql`array[0]` : startValues(sql, own)}) start (value), lateral (
       select e.created_at, e.id, true, octet_length(e.json) from ${ownRows}
-      where ${byOwnKey ?? sql`true`} and ${matchesOwn(sql, filter)}
+      where ${byOwnKey ?? sql`true`} and ${matchesOwn(sql, filter, audience)}
       ${newest(own.index === 'kind')}
     ) e`
 }

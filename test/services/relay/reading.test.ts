@@ -166,3 +166,16 @@ test('NIP-77 finds the difference with the client of nostr-tools', async () => {
   expect(await client.ask('n', 'NEG-MSG', 'n', '6101')).toEqual(['NEG-ERR', 'n', expect.stringMatching(/^invalid/)])
   expect(await client.ask('n', 'NEG-MSG', 'n', '61')).toEqual(['NEG-ERR', 'n', expect.stringMatching(/^closed/)])
 })
+
+test("the bot's own direct messages go only to their readers, stored or live", async () => {
+  const { connect, own } = await ownRelay()
+  const [stranger, reader] = [await connect(), await connect()]
+  await reader.logIn(alice)
+  const filter = { '#p': [alice.pubkey] }
+  const live = [(await stranger.query(filter)).id, (await reader.query(filter)).id]
+  const events = [4, 1059, 1].map((kind) => makeEvent({ kind, tags: [['p', alice.pubkey]] }, bob))
+  await own(events)
+  await expect.poll(() => [stranger.eventsOf(live[0]), reader.eventsOf(live[1])]).toEqual([events.slice(2), events])
+  expect((await stranger.query(filter)).events).toEqual(events.slice(2))
+  expect((await reader.query(filter)).events).toHaveLength(3)
+})
