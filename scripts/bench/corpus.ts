@@ -27,17 +27,39 @@ function loadSchnorr(): Record<'sign' | 'publicKeyCreate', (...bytes: Buffer[]) 
 const schnorr = loadSchnorr()
 const pubkeys = new Map<string, string>()
 
+const derive = (author: string): string => Buffer.from(schnorr.publicKeyCreate(sha256(author))).toString('hex')
+
+/** For a regular, who is asked for again and again. */
 export function pubkeyOf(author: string): string {
-  const pubkey = pubkeys.get(author) ?? Buffer.from(schnorr.publicKeyCreate(sha256(author))).toString('hex')
-  if (!author.startsWith('once')) pubkeys.set(author, pubkey)
+  const pubkey = pubkeys.get(author) ?? derive(author)
+  pubkeys.set(author, pubkey)
   return pubkey
 }
 
-export function sign({ author, created_at, kind, tags, content }: Draft): NostrEvent {
-  const pubkey = pubkeyOf(author)
+/** One that is not signed has noise in that place, and is made four times as fast. */
+export function finish({ author, created_at, kind, tags, content }: Draft, isSigned: boolean): NostrEvent {
+  const pubkey = !author.startsWith('once') ? pubkeyOf(author) : isSigned ? derive(author) : hash('sha256', author)
   const id = sha256(JSON.stringify([0, pubkey, created_at, kind, tags, content]))
-  const sig = Buffer.from(schnorr.sign(id, sha256(author))).toString('hex')
+  const sig = isSigned ? Buffer.from(schnorr.sign(id, sha256(author))).toString('hex') : hash('sha512', id)
   return { id: id.toString('hex'), pubkey, created_at, kind, tags, content, sig }
+}
+
+/** The dates of a part; both ends are inclusive. */
+export function spanOf(count: number, part: number): { since: number; until: number } {
+  const seconds = Math.ceil(count / DENSITY)
+  return { since: ANCHOR - (part + 1) * seconds, until: ANCHOR - part * seconds - 1 }
+}
+
+/** Events with the public network's mix, of which none replaces or deletes another. Each `part` is older. */
+export function* batchesOf(count: number, part: number, isSigned: boolean): Generator<NostrEvent[]> {
+  const { since } = spanOf(count, part)
+  const mix = new Mix(count, part, pubkeyOf)
+  const batch: NostrEvent[] = []
+  for (let index = 0; index < count; index++) {
+    const event = finish(mix.draft(index, since), isSigned)
+    if (event.kind === 1) mix.note(event.id, event.pubkey)
+    if (batch.push(event) === 1000 || index === count - 1) yield batch.splice(0)
+  }
 }
 
 export interface Corpus {
@@ -50,29 +72,21 @@ export interface Corpus {
   until: number
 }
 
-function write(path: string, count: number, part: number, since: number): void {
+function write(path: string, count: number, part: number): void {
   console.log(`signing ${count.toLocaleString('en')} events, to be kept in ${CACHE}`)
   mkdirSync(CACHE, { recursive: true })
   const unfinished = `${path}.${process.pid}`
   const file = openSync(unfinished, 'w')
-  const mix = new Mix(count, part, pubkeyOf)
-  const lines: string[] = []
-  for (let index = 0; index < count; index++) {
-    const event = sign(mix.draft(index, since))
-    if (event.kind === 1) mix.note(event.id, event.pubkey)
-    if (lines.push(`${JSON.stringify(event)}\n`) === 1000 || index === count - 1)
-      writeSync(file, lines.splice(0).join(''))
-  }
+  for (const batch of batchesOf(count, part, true))
+    writeSync(file, batch.map((event) => `${JSON.stringify(event)}\n`).join(''))
   closeSync(file)
   renameSync(unfinished, path)
 }
 
-/** Signed events with the public network's mix, of which none replaces or deletes another. Each `part` is older. */
 export function corpusOf(count: number, part = 0): Corpus {
-  const span = Math.ceil(count / DENSITY)
-  const since = ANCHOR - (part + 1) * span
+  const { since, until } = spanOf(count, part)
   const recipe = hash('sha256', readFileSync(new URL('./mix.ts', import.meta.url))).slice(0, 8)
   const path = join(CACHE, `${count}-${part}-${since}-${recipe}.jsonl`)
-  if (!existsSync(path)) write(path, count, part, since)
-  return { path, count, bytes: statSync(path).size - count, since, until: since + span - 1 }
+  if (!existsSync(path)) write(path, count, part)
+  return { path, count, bytes: statSync(path).size - count, since, until }
 }

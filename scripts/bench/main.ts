@@ -4,7 +4,9 @@ import { ensureBuilt } from '../../bin/build.js'
 import { printTable } from '../../src/cli/output.js'
 import type { Figure, Part } from './measure.js'
 
-const PARTS = ['archive', 'million', 'sweep', 'consensus', 'jobs', 'plan']
+const PARTS = ['archive', 'link', 'relay', 'filters', 'million', 'sweep', 'consensus', 'jobs', 'plan']
+/** These take long, and run only when they are named. */
+const BY_NAME = ['ten-million']
 
 function row({ name, value, unit, atLeast, atMost }: Figure): string[] {
   const shown = `${Number(value.toPrecision(3)).toLocaleString('en')} ${unit}`
@@ -17,8 +19,8 @@ const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: { scale: { type: 'string', default: '1' } },
 })
-if (positionals.some((name) => !PARTS.includes(name))) {
-  console.error(`usage: npm run bench -- [--scale 0.1] [${PARTS.join(' ')}]`)
+if (positionals.some((name) => ![...PARTS, ...BY_NAME].includes(name))) {
+  console.error(`usage: npm run bench -- [--scale 0.1] [${[...PARTS, ...BY_NAME].join(' ')}]`)
   process.exit(2)
 }
 
