@@ -5,7 +5,7 @@ import type { Database } from '../../store/database.js'
 import { OUTBOX_CHANNEL, PRUNE_BATCH, pruneOwnEvents } from '../../store/publishing/outbox.js'
 import { giveUp, type LaneId, parseLane, waitingLanes } from '../../store/publishing/outbox-lanes.js'
 import { Lane } from './lane.js'
-import type { Links } from './links.js'
+import type { Writers } from './writers.js'
 
 const GIVE_UP_SECONDS = 15 * MINUTE
 /** Further strangers' relays wait in the outbox for a later sweep. */
@@ -13,7 +13,7 @@ const MAX_LANES = 1000
 
 export interface DispatcherOptions {
   db: Database
-  links: Links
+  writers: Writers
   log: Logger
   sweepMs: number
   waiting: Gauge
@@ -45,9 +45,9 @@ export class Dispatcher {
   }
 
   private async sweep(signal: AbortSignal): Promise<boolean> {
-    const { db, links, waiting, onGivenUp } = this.options
+    const { db, writers, waiting, onGivenUp } = this.options
     const pruned = await pruneOwnEvents(db.sql)
-    onGivenUp(await giveUp(db.sql, now() - GIVE_UP_SECONDS, [...links.operators.keys()]))
+    onGivenUp(await giveUp(db.sql, now() - GIVE_UP_SECONDS, [...writers.operators.keys()]))
     const lanes = await waitingLanes(db.sql)
     waiting.set(lanes.reduce((sum, { events }) => sum + events, 0))
     for (const lane of lanes) this.wake(lane, signal)
@@ -56,11 +56,12 @@ export class Dispatcher {
   }
 
   private wake(id: LaneId, signal: AbortSignal): void {
-    const { db, links, log } = this.options
+    const { db, writers, log } = this.options
     const key = `${id.background} ${id.url}`
     this.lanes.get(key)?.wake()
-    if (this.lanes.has(key) || signal.aborted || (this.lanes.size >= MAX_LANES && !links.operators.has(id.url))) return
-    const lane = new Lane(id, db, links, log)
+    if (this.lanes.has(key) || signal.aborted || (this.lanes.size >= MAX_LANES && !writers.operators.has(id.url)))
+      return
+    const lane = new Lane(id, db, writers, log)
     this.lanes.set(key, lane)
     const run = lane.run(signal, () => this.lanes.delete(key)).finally(() => this.running.delete(run))
     this.running.add(run)

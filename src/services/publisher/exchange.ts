@@ -1,10 +1,10 @@
 import type { RelayConnection } from '../../net/relay-connection.js'
 import type { NostrEvent } from '../../nostr/event.js'
 import type { Signer } from '../../nostr/signer.js'
+import { asksToSlowDown, type Meaning, meaningOf } from '../../relay-client/publish/refusal.js'
 import { pause } from '../../runtime/clock.js'
 import { sharedController } from '../../runtime/signals.js'
 import { plainText } from '../../runtime/text.js'
-import { asksToSlowDown, type Meaning, meaningOf } from './refusal.js'
 
 /** `again`: no fault of the event's; send it again at once. `lost`: the connection ended first. */
 export interface Answer {

@@ -1,3 +1,4 @@
+import type { Writer } from '../../relay-client/publish/writer.js'
 import { backoff, HOUR, now, pause, Wakeup } from '../../runtime/clock.js'
 import type { Logger } from '../../runtime/log.js'
 import type { Database } from '../../store/database.js'
@@ -9,8 +10,7 @@ import {
   type Settlement,
   settle,
 } from '../../store/publishing/outbox-lanes.js'
-import type { Link } from './link.js'
-import type { Links } from './links.js'
+import type { Writers } from './writers.js'
 
 /** Events on the wire at once. The background's are few, since an answer queues behind them inside the relay. */
 const WINDOW = { answers: 128, background: 32, stranger: 16 }
@@ -21,7 +21,7 @@ const SETTLE_EVERY_MS = 50
 /** Carries one lane of the outbox to its relay, in order, without waiting for each OK. */
 export class Lane {
   private readonly wakeup = new Wakeup()
-  private link?: Link
+  private writer?: Writer
   /** Rows may be due that have not been read. */
   private isStale = true
   private isReading = false
@@ -34,14 +34,14 @@ export class Lane {
   constructor(
     private readonly id: LaneId,
     private readonly db: Database,
-    private readonly links: Links,
+    private readonly writers: Writers,
     private readonly log: Logger,
   ) {}
 
   /** False once it has done all that can be done for now. */
   get isWorking(): boolean {
     const mayHaveMore = this.isStale || this.isReading || this.hasSetback
-    return this.onWire.size + this.unsettled.size > 0 || (mayHaveMore && this.link?.trouble === undefined)
+    return this.onWire.size + this.unsettled.size > 0 || (mayHaveMore && this.writer?.trouble === undefined)
   }
 
   wake(): void {
@@ -78,7 +78,7 @@ export class Lane {
 
   private async sendDue(signal: AbortSignal): Promise<void> {
     const { url, background } = this.id
-    const waitMs = this.link?.waitMs(background) ?? 0
+    const waitMs = this.writer?.waitMs(background) ?? 0
     if (waitMs > 0) return pause(waitMs, signal)
     const window = this.window()
     const room = window - this.onWire.size
@@ -92,16 +92,16 @@ export class Lane {
     if (due.length === room) this.isStale = true
     const [first] = due
     if (!first) return
-    const link = this.links.to({ url, trusted: first.trusted })
-    const isNewlyLimited = link !== this.link && link.paces[background ? 'background' : 'answers'].isLimited
-    this.link = link
-    if (link.isOpen && !this.hasSetback && !isNewlyLimited && link.waitMs(background) === 0) {
-      for (const owed of due) this.onWire.set(owed.id, this.send(link, owed))
+    const writer = this.writers.to({ url, trusted: first.trusted })
+    const isNewlyLimited = writer !== this.writer && writer.paces[background ? 'background' : 'answers'].isLimited
+    this.writer = writer
+    if (writer.isOpen && !this.hasSetback && !isNewlyLimited && writer.waitMs(background) === 0) {
+      for (const owed of due) this.onWire.set(owed.id, this.send(writer, owed))
       return
     }
     // These rows are read again afterwards: by then some may have been replaced.
     this.isStale = true
-    if ((await link.connect())?.kind === 'blocked') {
+    if ((await writer.connect())?.kind === 'blocked') {
       for (const owed of due) this.record(owed)
       await this.settling
     }
@@ -109,12 +109,12 @@ export class Lane {
 
   private window(): number {
     const group = this.id.background ? 'background' : 'answers'
-    if (this.link?.paces[group].isLimited) return 1
-    return WINDOW[this.link?.isOpen && this.link.destination.trusted ? group : 'stranger']
+    if (this.writer?.paces[group].isLimited) return 1
+    return WINDOW[this.writer?.isOpen && this.writer.destination.trusted ? group : 'stranger']
   }
 
-  private async send(link: Link, owed: Owed): Promise<void> {
-    const { meaning } = await link.send(JSON.parse(owed.json), this.id.background)
+  private async send(writer: Writer, owed: Owed): Promise<void> {
+    const { meaning } = await writer.send(JSON.parse(owed.json), this.id.background)
     const isOver =
       meaning === 'accepted' || meaning === 'permanent' || (meaning === 'unclear' && owed.attempts + 1 >= UNCLEAR_TRIES)
     if (isOver) this.record(owed)

@@ -2,6 +2,7 @@ import { finalizeEvent, generateSecretKey } from 'nostr-tools/pure'
 import { Counter, Gauge } from 'prom-client'
 import type { NostrEvent } from '../../nostr/event.js'
 import { refusalPrefix } from '../../nostr/relay-message.js'
+import { Writer } from '../../relay-client/publish/writer.js'
 import { pause, within } from '../../runtime/clock.js'
 import { type Component, type Enabling, type Health, ONCE, type ReportsHealth } from '../../runtime/component.js'
 import type { Logger } from '../../runtime/log.js'
@@ -12,9 +13,8 @@ import { announcePassing } from '../../store/publishing/passing-events.js'
 import type { Context } from '../context.js'
 import { Dispatcher } from './dispatcher.js'
 import type { Answer } from './exchange.js'
-import { Link } from './link.js'
-import { Links } from './links.js'
 import { type Republished, republishOver } from './republish.js'
+import { Writers } from './writers.js'
 
 const TIMING = { answerMs: 10_000, sweepMs: 15_000, idleMs: 30_000 }
 const LEASE = 'publisher'
@@ -32,10 +32,10 @@ export class Publisher implements Component, ReportsHealth {
   private readonly outcomes: Counter<'outcome'>
   private readonly waiting: Gauge
   private readonly refusalsTold = new Set<string>()
-  private readonly passingTo = new WeakMap<Link, number>()
+  private readonly passingTo = new WeakMap<Writer, number>()
   private readonly unannounced: NostrEvent[] = []
   private isAnnouncing = false
-  private running?: { links: Links; stop: AbortController; loops: Promise<unknown> }
+  private running?: { writers: Writers; stop: AbortController; loops: Promise<unknown> }
 
   constructor(
     private readonly context: Context,
@@ -57,7 +57,7 @@ export class Publisher implements Component, ReportsHealth {
     const connections: Gauge = new Gauge({
       name: 'relaysonde_publisher_connections',
       help: 'Open connections to relays',
-      collect: () => connections.set(this.running?.links.openCount ?? 0),
+      collect: () => connections.set(this.running?.writers.openCount ?? 0),
       registers,
     })
   }
@@ -65,16 +65,19 @@ export class Publisher implements Component, ReportsHealth {
   enable({ argument }: Enabling): void {
     const { config, dialer, signer } = this.context
     const stop = sharedController()
-    const links = new Links([...config.nostr.relays, ...config.nostr.nip66_relays], {
+    const writers = new Writers([...config.nostr.relays, ...config.nostr.nip66_relays], {
       dialer,
       signer,
       timeoutMs: this.timing.answerMs,
       signal: stop.signal,
-      onTrouble: (link) => this.tellTrouble(link),
-      onAnswer: (link, answer, event) => this.tellAnswer(link, answer, event),
+      onTrouble: (writer) => this.tellTrouble(writer),
+      onAnswer: (writer, answer, event) => this.tellAnswer(writer, answer, event),
     })
-    const loops = Promise.all([this.tend(links, stop.signal), argument !== ONCE && this.deliver(links, stop.signal)])
-    this.running = { links, stop, loops }
+    const loops = Promise.all([
+      this.tend(writers, stop.signal),
+      argument !== ONCE && this.deliver(writers, stop.signal),
+    ])
+    this.running = { writers, stop, loops }
   }
 
   async disable(): Promise<void> {
@@ -85,11 +88,11 @@ export class Publisher implements Component, ReportsHealth {
   }
 
   health(): Health {
-    const links = [...(this.running?.links.operators.values() ?? [])]
-    const faults = links.flatMap(({ trouble, destination }) =>
+    const writers = [...(this.running?.writers.operators.values() ?? [])]
+    const faults = writers.flatMap(({ trouble, destination }) =>
       trouble ? `${publicUrl(destination.url)} (${trouble})` : [],
     )
-    const relays = links.map((link) => ({ url: publicUrl(link.destination.url), connected: link.isOpen }))
+    const relays = writers.map((writer) => ({ url: publicUrl(writer.destination.url), connected: writer.isOpen }))
     if (faults.length === 0) return { status: 'ok', relays }
     return { status: 'degraded', detail: `events are waiting for ${faults.join(', ')}`, relays }
   }
@@ -97,7 +100,7 @@ export class Publisher implements Component, ReportsHealth {
   /** For a command that is about to exit: delivers what can be delivered now, unless a running bot is doing so. */
   async flush(signal: AbortSignal): Promise<void> {
     if (!this.running) return
-    const dispatcher = this.dispatcher(this.running.links)
+    const dispatcher = this.dispatcher(this.running.writers)
     const done = new AbortController()
     await withSignal({ parents: [signal, done.signal, this.running.stop.signal], timeoutMs: FLUSH_MS }, (limited) =>
       this.context.cluster.withLease(LEASE, limited, async (leased) => {
@@ -110,8 +113,8 @@ export class Publisher implements Component, ReportsHealth {
   /** Best effort, and not stored: to these relays if they can take it now, and to the own relay's live subscribers. */
   sendOnce(event: NostrEvent, relays: readonly Destination[]): void {
     if (!this.running) return
-    const { links } = this.running
-    for (const link of new Set(relays.map((relay) => links.to(relay)))) void this.pass(link, event)
+    const { writers } = this.running
+    for (const writer of new Set(relays.map((relay) => writers.to(relay)))) void this.pass(writer, event)
     if (this.unannounced.length < MAX_PASSING) this.unannounced.push(event)
     if (!this.isAnnouncing) void this.announce()
   }
@@ -122,50 +125,50 @@ export class Publisher implements Component, ReportsHealth {
    */
   async republish(to: Destination, pages: AsyncIterable<NostrEvent[]>, signal: AbortSignal): Promise<Republished> {
     const key = generateSecretKey()
-    const link = new Link(to, {
+    const writer = new Writer(to, {
       dialer: this.context.dialer,
       signer: { sign: async (template) => finalizeEvent(template, key) },
       timeoutMs: this.timing.answerMs,
       signal,
     })
     try {
-      return await republishOver(link, pages, signal)
+      return await republishOver(writer, pages, signal)
     } finally {
-      link.hangUp()
+      writer.hangUp()
     }
   }
 
-  private dispatcher(links: Links): Dispatcher {
+  private dispatcher(writers: Writers): Dispatcher {
     const { log, waiting, context, timing } = this
     const onGivenUp = (count: number): void => this.outcomes.inc({ outcome: 'given-up' }, count)
-    return new Dispatcher({ db: context.db, links, log, waiting, sweepMs: timing.sweepMs, onGivenUp })
+    return new Dispatcher({ db: context.db, writers, log, waiting, sweepMs: timing.sweepMs, onGivenUp })
   }
 
-  private async deliver(links: Links, signal: AbortSignal): Promise<void> {
+  private async deliver(writers: Writers, signal: AbortSignal): Promise<void> {
     while (!signal.aborted) {
       await this.context.cluster
-        .withLease(LEASE, signal, (leased) => this.dispatcher(links).run(leased))
+        .withLease(LEASE, signal, (leased) => this.dispatcher(writers).run(leased))
         .catch((err) => this.log.debug({ err }, 'waiting for the database'))
       this.waiting.set(0)
       await pause(STANDBY_MS, signal)
     }
   }
 
-  private async tend(links: Links, signal: AbortSignal): Promise<void> {
+  private async tend(writers: Writers, signal: AbortSignal): Promise<void> {
     for (await pause(this.timing.sweepMs, signal); !signal.aborted; await pause(this.timing.sweepMs, signal)) {
-      links.closeIdle(this.timing.idleMs)
+      writers.closeIdle(this.timing.idleMs)
       // With nothing to send, nothing else would find out that a relay is back.
-      for (const link of links.operators.values()) if (link.trouble) void link.connect()
+      for (const writer of writers.operators.values()) if (writer.trouble) void writer.connect()
     }
   }
 
-  private async pass(link: Link, event: NostrEvent): Promise<void> {
-    const count = (change: number): unknown => this.passingTo.set(link, (this.passingTo.get(link) ?? 0) + change)
-    const isRoom = (this.passingTo.get(link) ?? 0) < MAX_PASSING
+  private async pass(writer: Writer, event: NostrEvent): Promise<void> {
+    const count = (change: number): unknown => this.passingTo.set(writer, (this.passingTo.get(writer) ?? 0) + change)
+    const isRoom = (this.passingTo.get(writer) ?? 0) < MAX_PASSING
     count(1)
     // Where a relay limits us, what it still takes is kept for results.
-    if (!isRoom || (await link.connect()) || link.waitMs(false) > 0) this.outcomes.inc({ outcome: 'skipped' })
-    else if ((await link.send(event, false)).meaning === 'again') await link.send(event, false)
+    if (!isRoom || (await writer.connect()) || writer.waitMs(false) > 0) this.outcomes.inc({ outcome: 'skipped' })
+    else if ((await writer.send(event, false)).meaning === 'again') await writer.send(event, false)
     count(-1)
   }
 
@@ -179,7 +182,7 @@ export class Publisher implements Component, ReportsHealth {
     this.isAnnouncing = false
   }
 
-  private tellTrouble({ destination, trouble }: Link): void {
+  private tellTrouble({ destination, trouble }: Writer): void {
     // A stranger's reply relay may come from an encrypted request, and so is never named.
     if (!destination.trusted) return
     const { dvm, nostr } = this.context.config
@@ -192,7 +195,7 @@ export class Publisher implements Component, ReportsHealth {
     else this.log[isTold ? 'debug' : 'info'](`publishing to ${publicUrl(destination.url)} again`)
   }
 
-  private tellAnswer({ destination }: Link, { meaning, reason }: Answer, { kind }: NostrEvent): void {
+  private tellAnswer({ destination }: Writer, { meaning, reason }: Answer, { kind }: NostrEvent): void {
     this.outcomes.inc({ outcome: meaning })
     const key = `${destination.url} ${kind} ${refusalPrefix(reason)}`
     const isRefusal = meaning === 'permanent' || meaning === 'unclear' || meaning === 'passing'

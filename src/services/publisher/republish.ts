@@ -1,6 +1,6 @@
 import type { NostrEvent } from '../../nostr/event.js'
+import type { Writer } from '../../relay-client/publish/writer.js'
 import { pause } from '../../runtime/clock.js'
-import type { Link } from './link.js'
 
 const WINDOW = 32
 const WINDOW_CHARACTERS = 2 ** 21
@@ -20,9 +20,9 @@ export interface Republished {
   stopped?: string
 }
 
-/** Hands `pages` to the link's relay as fast as it takes them. */
+/** Hands `pages` to the writer's relay as fast as it takes them. */
 export async function republishOver(
-  link: Link,
+  writer: Writer,
   pages: AsyncIterable<NostrEvent[]>,
   signal: AbortSignal,
 ): Promise<Republished> {
@@ -45,19 +45,19 @@ export async function republishOver(
     const queue = page.map((event) => ({ event, tries: 0, size: JSON.stringify(event).length }))
     let answeredAt = performance.now()
     while (queue.length > 0) {
-      const waitMs = link.waitMs(true)
+      const waitMs = writer.waitMs(true)
       if (performance.now() + waitMs - answeredAt > STALL_MS) return report('the relay stopped taking events')
       if (waitMs > 0) await pause(waitMs + 1, signal)
       if (signal.aborted) return report('interrupted')
-      const failure = await link.connect()
+      const failure = await writer.connect()
       failedDials = failure ? failedDials + 1 : 0
       if (failure && (failure.isOurs || failedDials >= DIALS)) return report(failure.message)
       if (failure) continue
 
-      const batch = queue.splice(0, link.paces.background.isLimited ? 1 : fitting(queue))
+      const batch = queue.splice(0, writer.paces.background.isLimited ? 1 : fitting(queue))
       const left = await Promise.all(
         batch.map(async (item) => {
-          const { meaning, reason } = await link.send(item.event, true)
+          const { meaning, reason } = await writer.send(item.event, true)
           if (meaning === 'again' || meaning === 'slow-down') return [item]
           if (meaning === 'accepted') counts.accepted++
           else if (meaning === 'permanent' || ++item.tries >= TRIES) refuse(reason)

@@ -42,7 +42,7 @@ export class Bunker implements Component, ReportsHealth {
     const key = storedKey(join(config.data_dir, 'bunker-client.key'))
     // Loaded late: NDK takes longer to load than most commands take to run.
     const { NDKNip46Signer, NDKPrivateKeySigner } = await import('@nostr-dev-kit/ndk')
-    const { createNdk } = await import('../../net/ndk.js')
+    const { createNdk } = await import('../../relay-client/ndk.js')
     const ndk = createNdk([], { dialer, signer: localSigner(key), signal })
     const remote = new NDKNip46Signer(ndk, this.url, new NDKPrivateKeySigner(key), relays)
     // NDK does not await its own sending, so a relay that is away would end the process. The call times out instead.

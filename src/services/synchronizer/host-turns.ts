@@ -1,8 +1,8 @@
 import { hash } from 'node:crypto'
 import { hostKey } from '../../net/server-names.js'
+import { Halt } from '../../relay-client/halt.js'
 import { pause } from '../../runtime/clock.js'
 import type { Context } from '../context.js'
-import { Halt } from './halt.js'
 
 const CHANNEL = 'sync_wanted'
 const POLL_MS = 200

@@ -1,7 +1,7 @@
 import type { Gauge } from 'prom-client'
+import { Halt } from '../../relay-client/halt.js'
 import { storageRefusal } from '../../store/archive/storage.js'
 import type { Context } from '../context.js'
-import { Halt } from './halt.js'
 
 const FRESH_MS = 1000
 /** After the database has run out of space, nothing is tried for this long. */

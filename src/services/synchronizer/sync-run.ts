@@ -3,6 +3,11 @@ import { RelayConnection } from '../../net/relay-connection.js'
 import { localSigner } from '../../nostr/local-signer.js'
 import { type Selection, selectionOf } from '../../nostr/selection.js'
 import { type Span, secondsIn, unite } from '../../nostr/spans.js'
+import { Halt } from '../../relay-client/halt.js'
+import { Pager } from '../../relay-client/read/pager.js'
+import { Reconciler } from '../../relay-client/read/reconciler.js'
+import { Windows } from '../../relay-client/read/windows.js'
+import { Session } from '../../relay-client/session.js'
 import { now, pause, within } from '../../runtime/clock.js'
 import { codeOf } from '../../runtime/problem.js'
 import { abortable, sharedController } from '../../runtime/signals.js'
@@ -12,16 +17,11 @@ import { archiveRelayId } from '../../store/archive/provenance.js'
 import { MAX_EVENT_BYTES } from '../../verifier/event-batch.js'
 import type { VerifierPool } from '../../verifier/verifier-pool.js'
 import type { Context } from '../context.js'
-import { Halt } from './halt.js'
-import { Harvest, type HarvestOptions } from './harvest.js'
+import { ArchiveSink, type ArchiveSinkOptions } from './archive-sink.js'
 import { applyFindings, type Findings, findingsOf } from './ledger.js'
 import type { SyncMetrics } from './metrics.js'
-import { Pager } from './pager.js'
-import { Reconciler } from './reconciler.js'
-import { Session } from './session.js'
 import { overrideFor, timeoutsFor } from './sources.js'
 import type { StorageWatch } from './storage-watch.js'
-import { Windows } from './windows.js'
 
 const CHECKPOINT_MS = 1000
 const DISK_FULL = '53100'
@@ -45,7 +45,7 @@ export interface Order {
   selection: Selection
   /** Disjoint, in the order in which to read them. */
   spans: Span[]
-  found?: HarvestOptions['found']
+  found?: ArchiveSinkOptions['found']
   onProgress?(progress: Progress): void
   /** Makes the sync throw. */
   signal: AbortSignal
@@ -75,7 +75,7 @@ export class SyncRun {
   private readonly timeouts: { request: number; relay: number }
   private readonly session: Session
   private relayId?: number
-  private harvest?: Harvest
+  private sink?: ArchiveSink
   private method: Sync['method'] = 'windows'
 
   constructor(
@@ -145,10 +145,10 @@ export class SyncRun {
     await session.connect()
     // Only now, so that names which lead nowhere leave no row.
     this.relayId = await archiveRelayId(context.db.sql, url, isPrivate)
-    const harvest = this.startHarvest(this.relayId)
-    const pager = new Pager(session, harvest, context.config.synchronizer.filter.limit)
-    const windows = new Windows(session, pager, harvest, selection)
-    const reconciler = new Reconciler(session, pager, windows, harvest, selection)
+    const sink = this.openSink(this.relayId)
+    const pager = new Pager(session, sink, context.config.synchronizer.filter.limit)
+    const windows = new Windows(session, pager, sink, selection)
+    const reconciler = new Reconciler(session, pager, windows, sink, selection)
 
     const isSpoken = await reconciler.isSpoken()
     if (isSpoken) this.method = 'negentropy'
@@ -159,14 +159,14 @@ export class SyncRun {
     }
   }
 
-  private startHarvest(relayId: number): Harvest {
+  private openSink(relayId: number): ArchiveSink {
     const { context, pool, storage, metrics } = this.resources
     const { selection, spans, found, signal } = this.order
     const hull = {
       since: Math.min(...spans.map(({ since }) => since)),
       until: Math.max(...spans.map(({ until }) => until)),
     }
-    this.harvest = new Harvest({
+    this.sink = new ArchiveSink({
       sql: context.db.sql,
       pool,
       relayId,
@@ -182,13 +182,13 @@ export class SyncRun {
         this.reportProgress()
       },
     })
-    return this.harvest
+    return this.sink
   }
 
   private async finish(checkpoints: Promise<void>): Promise<Outcome> {
-    const { harvest, method, stopping } = this
+    const { sink, method, stopping } = this
     this.session.close()
-    await harvest?.settle().catch((error) => this.stop(error))
+    await sink?.settle().catch((error) => this.stop(error))
     const reason: unknown = stopping.signal.reason
     stopping.abort()
     if (reason !== undefined && !(reason instanceof Halt)) throw reason
@@ -197,17 +197,17 @@ export class SyncRun {
     await this.save(findings).catch((error) => (codeOf(error) === DISK_FULL ? undefined : Promise.reject(error)))
     const isComplete = findings.missed.length + findings.unread.length === 0
     this.resources.metrics.syncs.inc({ method, outcome: isComplete ? 'complete' : 'gaps' })
-    return { ...findings, stored: harvest?.stored ?? 0, rejected: harvest?.rejected ?? 0, method, halt: reason }
+    return { ...findings, stored: sink?.stored ?? 0, rejected: sink?.rejected ?? 0, method, halt: reason }
   }
 
   private findings(haltReason?: string): Findings {
-    return findingsOf(this.order.spans, this.harvest?.covered ?? [], this.harvest?.gaps ?? [], haltReason)
+    return findingsOf(this.order.spans, this.sink?.covered ?? [], this.sink?.gaps ?? [], haltReason)
   }
 
   private reportProgress(): void {
     const { onProgress, found, spans, signal } = this.order
-    if (!onProgress || !this.harvest || signal.aborted) return
-    const { stored, rejected, covered } = this.harvest
+    if (!onProgress || !this.sink || signal.aborted) return
+    const { stored, rejected, covered } = this.sink
     onProgress({
       found: found?.ids.confirmed ?? stored,
       stored,
@@ -220,7 +220,7 @@ export class SyncRun {
     const { signal } = this.stopping
     let saved = 0
     for (await pause(CHECKPOINT_MS, signal); !signal.aborted; await pause(CHECKPOINT_MS, signal)) {
-      const seconds = secondsIn(this.harvest?.covered ?? [])
+      const seconds = secondsIn(this.sink?.covered ?? [])
       if (seconds === saved) continue
       saved = seconds
       await this.checkpoint().catch((err) => this.resources.context.log.debug({ err }, 'a checkpoint was not saved'))

@@ -2,9 +2,9 @@ import { hash } from 'node:crypto'
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
 import { condense, subtract, unite } from '../../../src/nostr/spans.js'
+import { planPage } from '../../../src/relay-client/read/page-plan.js'
 import { IdSet } from '../../../src/services/synchronizer/id-set.js'
 import { applyFindings, dueSpans, findingsOf, reportedGaps } from '../../../src/services/synchronizer/ledger.js'
-import { planPage } from '../../../src/services/synchronizer/page-plan.js'
 
 const seeded = { seed: 9, numRuns: 300 }
 const span = fc.tuple(fc.nat(60), fc.nat(12)).map(([since, length]) => ({ since, until: since + length }))

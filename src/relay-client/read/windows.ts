@@ -1,15 +1,15 @@
 import { refusalPrefix } from '../../nostr/relay-message.js'
 import type { Selection } from '../../nostr/selection.js'
 import { halve, type Span, secondsIn, subtract } from '../../nostr/spans.js'
+import type { ArchiveSink } from '../../services/synchronizer/archive-sink.js'
+import { addGaps } from '../../services/synchronizer/ledger.js'
 import type { Gap } from '../../shapes/sync-report.js'
+import { isOversized, type Session } from '../session.js'
 import { CapGauge } from './cap.js'
 import { CrowdedSecond } from './crowded-second.js'
-import type { Harvest } from './harvest.js'
 import { allKindsBut, COMMON_KINDS, highestKinds, LIST_LENGTHS, PRIVATE_KINDS } from './kinds.js'
-import { addGaps } from './ledger.js'
 import { orderOf, planPage } from './page-plan.js'
 import type { Page, Pager, Query } from './pager.js'
-import { isOversized, type Session } from './session.js'
 
 /** Pages in a row that may show nothing before their span is given up. */
 const TRIES = 4
@@ -38,7 +38,7 @@ export class Windows {
   constructor(
     private readonly session: Session,
     private readonly pager: Pager,
-    private readonly harvest: Harvest,
+    private readonly sink: ArchiveSink,
     private readonly selection: Selection,
   ) {
     this.gauge = new CapGauge(session, pager, selection)
@@ -46,10 +46,10 @@ export class Windows {
   }
 
   async read(span: Span): Promise<void> {
-    const { harvest, selection, pager, isBroad } = this
+    const { sink, selection, pager, isBroad } = this
     // Until such a filter has brought an event, emptiness may be a refusal in disguise.
     const isBelieved = (): boolean => (isBroad ? this.takesBroad : this.eventsSeen > 0)
-    const { gaps, last } = await this.walk([selection], span, (whole) => isBelieved() && harvest.cover(whole))
+    const { gaps, last } = await this.walk([selection], span, (whole) => isBelieved() && sink.cover(whole))
     const isSilent = last.ending.type === 'silence' || last.ending.type === 'lost'
     let missed = gaps
     if (isBroad && !this.takesBroad && !isSilent) {
@@ -61,8 +61,8 @@ export class Windows {
     if (missed.length === 0 && this.eventsSeen === 0 && !pager.ends.hasEose) {
       missed = [{ ...span, reason: 'the relay closes every request with no event and no reason' }]
     }
-    harvest.miss(missed)
-    harvest.cover([span])
+    sink.miss(missed)
+    sink.cover([span])
   }
 
   /** True only if the relay shows that it has no event in the span. Nothing is stored. */
@@ -90,8 +90,7 @@ export class Windows {
   /** For a relay that refuses a broad filter or answers it with nothing. */
   private async readByKind(span: Span): Promise<Gap[]> {
     const { queries, refusal } = await this.splitByKind()
-    const onWhole = (whole: Span[]): unknown =>
-      refusal === undefined && this.eventsSeen > 0 && this.harvest.cover(whole)
+    const onWhole = (whole: Span[]): unknown => refusal === undefined && this.eventsSeen > 0 && this.sink.cover(whole)
     const { gaps } = await this.walk(queries, span, onWhole)
     return refusal === undefined ? gaps : [{ ...span, reason: refusal }]
   }

@@ -1,9 +1,9 @@
 import type { Selection } from '../../nostr/selection.js'
+import type { ArchiveSink } from '../../services/synchronizer/archive-sink.js'
+import { isOversized, type Session } from '../session.js'
 import { SMALLEST_CAP } from './cap.js'
-import type { Harvest } from './harvest.js'
 import { chunks } from './kinds.js'
 import type { Page, Pager } from './pager.js'
-import { isOversized, type Session } from './session.js'
 
 /** About 34 KB of JSON. */
 const MAX_IDS = 500
@@ -42,7 +42,7 @@ export class IdFetcher {
   constructor(
     private readonly session: Session,
     private readonly pager: Pager,
-    private readonly harvest: Harvest,
+    private readonly sink: ArchiveSink,
     private readonly selection: Selection,
   ) {}
 
@@ -103,8 +103,8 @@ export class IdFetcher {
   }
 
   private async lacking(ids: string[], result: Fetched): Promise<string[]> {
-    await this.harvest.room()
-    const held = await this.harvest.adopt(ids)
+    await this.sink.room()
+    const held = await this.sink.adopt(ids)
     result.oldest = Math.min(result.oldest, ...held.times)
     const skipped = new Set(held.ids)
     return ids.filter((id) => !skipped.has(id))

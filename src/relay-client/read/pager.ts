@@ -2,10 +2,10 @@ import { type EventHead, peekEvent } from '../../nostr/event-head.js'
 import { type Selection, selector } from '../../nostr/selection.js'
 import type { Span } from '../../nostr/spans.js'
 import { verifyEvent } from '../../nostr/verify.js'
-import type { Harvest } from './harvest.js'
-import type { Ending } from './link.js'
+import type { ArchiveSink } from '../../services/synchronizer/archive-sink.js'
+import type { Ending } from '../requests.js'
+import { reasonOf, type Session } from '../session.js'
 import { orderOf, type PageShape } from './page-plan.js'
-import { reasonOf, type Session } from './session.js'
 
 /** A relay that ignores `limit` is cut off here, and paged like any other. */
 const MAX_PAGE = 60_000
@@ -61,7 +61,7 @@ export class Pager {
 
   constructor(
     private readonly session: Session,
-    private readonly harvest: Harvest,
+    private readonly sink: ArchiveSink,
     public limit: number,
   ) {}
 
@@ -114,7 +114,7 @@ export class Pager {
   }
 
   private async once(query: Query, span: Partial<Span>, limit: number | undefined, asking: Asking): Promise<Page> {
-    await this.harvest.room()
+    await this.sink.room()
     const { since, until } = this.boundsFor(span)
     const isSelected = selector(query)
     let heads: EventHead[] = []
@@ -123,8 +123,8 @@ export class Pager {
     let [size, tailBytes] = [0, 0]
     const onEvent = (json: Buffer): boolean => {
       const head = peekEvent(json)
-      if (!asking.probe) this.harvest.take(json, head, asking.isNew)
-      if (this.harvest.full) this.session.hold(() => this.harvest.room())
+      if (!asking.probe) this.sink.take(json, head, asking.isNew)
+      if (this.sink.full) this.session.hold(() => this.sink.room())
       if (head && isSelected(head) && !(head.time < (since ?? -Infinity)) && !(head.time > (until ?? Infinity))) {
         heads.push(head)
         first ??= json

@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import type { NostrEvent } from '../../nostr/event.js'
+import type { NostrEvent } from '../nostr/event.js'
 
 /** About 10 ms of signature checks with the native verifier. */
 const BATCH = 200

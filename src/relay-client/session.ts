@@ -1,12 +1,12 @@
 import pLimit from 'p-limit'
-import { DialFailure } from '../../net/failure.js'
-import type { RelayConnection } from '../../net/relay-connection.js'
-import { refusalPrefix } from '../../nostr/relay-message.js'
-import type { Signer } from '../../nostr/signer.js'
-import { backoff, pause } from '../../runtime/clock.js'
-import { plainText } from '../../runtime/text.js'
+import { DialFailure } from '../net/failure.js'
+import type { RelayConnection } from '../net/relay-connection.js'
+import { refusalPrefix } from '../nostr/relay-message.js'
+import type { Signer } from '../nostr/signer.js'
+import { backoff, pause } from '../runtime/clock.js'
+import { plainText } from '../runtime/text.js'
 import { Halt } from './halt.js'
-import { type Ending, Link, type Request } from './link.js'
+import { type Ending, type Request, Requests } from './requests.js'
 
 const IN_FLIGHT = 4
 const DIAL_TRIES = 4
@@ -41,8 +41,8 @@ export class Session {
   openMs = 0
   /** Whether the relay has asked who we are, so that another key might be shown other events. */
   wasChallenged = false
-  private link?: Link
-  private preparing?: Promise<Link>
+  private link?: Requests
+  private preparing?: Promise<Requests>
   private readonly slots = pLimit(IN_FLIGHT)
   private earlierBytes = 0
   private serial = 0
@@ -86,7 +86,7 @@ export class Session {
   }
 
   /** Throws a Halt if the relay cannot be reached. */
-  connect(): Promise<Link> {
+  connect(): Promise<Requests> {
     this.preparing ??= this.prepare().finally(() => {
       this.preparing = undefined
     })
@@ -153,7 +153,7 @@ export class Session {
     pace.notBefore = pace.slowedAt + backoff(pace.slowdowns++, 500, 60_000)
   }
 
-  private async prepare(): Promise<Link> {
+  private async prepare(): Promise<Requests> {
     const { signal, signer, requestMs } = this.options
     signal.throwIfAborted()
     const link = this.link?.isOpen ? this.link : await this.dial()
@@ -175,7 +175,7 @@ export class Session {
     return link
   }
 
-  private async dial(): Promise<Link> {
+  private async dial(): Promise<Requests> {
     const { signal, open } = this.options
     const lostFor = this.link?.connection.closeReason
     if (++this.fruitless > MAX_FRUITLESS_CONNECTIONS) throw new Halt(`the connection keeps breaking: ${lostFor}`, 0)
@@ -185,7 +185,7 @@ export class Session {
       const opened = await open(signal)
       if (!(opened instanceof DialFailure)) {
         this.earlierBytes = this.bytes
-        this.link = new Link(opened)
+        this.link = new Requests(opened)
         this.logins = []
         this.openMs = performance.now() - startedAt
         if (signal.aborted) this.close()

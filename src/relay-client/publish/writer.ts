@@ -5,29 +5,29 @@ import type { NostrEvent } from '../../nostr/event.js'
 import { networkOf } from '../../nostr/relay-url.js'
 import type { Signer } from '../../nostr/signer.js'
 import { backoff } from '../../runtime/clock.js'
+import { type Answer, Exchange } from '../../services/publisher/exchange.js'
 import type { Destination } from '../../store/publishing/outbox.js'
-import { type Answer, Exchange } from './exchange.js'
 import { Pace } from './pace.js'
 
 /** So many passing refusals in a row are the relay's trouble, not the events'. */
 const FAILING_AFTER = 8
 
-export interface LinkOptions {
+export interface WriterOptions {
   dialer: Dialer
   signer: Pick<Signer, 'sign'>
   /** For opening and for an OK; three times as long through an overlay network. */
   timeoutMs: number
-  /** Closes the link for good. */
+  /** Closes the writer for good. */
   signal: AbortSignal
   /** Asked before each dial. */
-  mayDial?(link: Link): boolean
+  mayDial?(writer: Writer): boolean
   /** Told when `trouble` begins or ends. */
-  onTrouble?(link: Link): void
-  onAnswer?(link: Link, answer: Answer, event: NostrEvent): void
+  onTrouble?(writer: Writer): void
+  onAnswer?(writer: Writer, answer: Answer, event: NostrEvent): void
 }
 
 /** The way to one relay: a connection made on demand, with back-off, and what was learnt of the relay's limits. */
-export class Link {
+export class Writer {
   /** Relays limit replaceable events apart from the rest, and a backlog of those must not hold up an answer. */
   readonly paces = { answers: new Pace(), background: new Pace() }
   /** Why it cannot be reached, until it can. */
@@ -43,7 +43,7 @@ export class Link {
 
   constructor(
     readonly destination: Destination,
-    private readonly options: LinkOptions,
+    private readonly options: WriterOptions,
   ) {}
 
   get isOpen(): boolean {

@@ -1,6 +1,6 @@
-import type { RelayConnection } from '../../net/relay-connection.js'
-import { splitEventFrame } from '../../nostr/event-head.js'
-import type { RelayMessage } from '../../nostr/relay-message.js'
+import type { RelayConnection } from '../net/relay-connection.js'
+import { splitEventFrame } from '../nostr/event-head.js'
+import type { RelayMessage } from '../nostr/relay-message.js'
 
 const TICK_MS = 50
 /** Node would read 2 MB from a fast relay in one go, and every step of a job would wait behind that. */
@@ -29,7 +29,7 @@ interface Pending {
 }
 
 /** Requests over one connection, each of which ends in exactly one way. */
-export class Link {
+export class Requests {
   private readonly pending = new Map<string, Pending>()
   private readonly ticker: NodeJS.Timeout
   private holds = 0

@@ -2,19 +2,19 @@ import type { EventHead } from '../../nostr/event-head.js'
 import { unpackItems } from '../../nostr/negentropy.js'
 import type { Selection } from '../../nostr/selection.js'
 import { type Span, subtract, unite } from '../../nostr/spans.js'
+import { Halt } from '../../relay-client/halt.js'
 import type { Gap } from '../../shapes/sync-report.js'
 import { Ingest } from '../../store/archive/ingest.js'
 import { heldItems, insertSightings, relayItems } from '../../store/archive/provenance.js'
 import type { Sql } from '../../store/database.js'
 import type { RejectionCause } from '../../verifier/event-batch.js'
 import type { VerifierPool } from '../../verifier/verifier-pool.js'
-import { Halt } from './halt.js'
 import type { IdSet } from './id-set.js'
 import { addGaps } from './ledger.js'
 
 const MAX_REJECTED = 100_000
 
-export interface HarvestOptions {
+export interface ArchiveSinkOptions {
   sql: Sql
   pool: VerifierPool
   relayId: number
@@ -32,7 +32,7 @@ export interface HarvestOptions {
 }
 
 /** What one sync has brought in, and which seconds that is known to be all of. */
-export class Harvest {
+export class ArchiveSink {
   stored = 0
   gaps: Gap[] = []
   /** Set once an event was turned away, after which nothing more can be called whole. */
@@ -42,7 +42,7 @@ export class Harvest {
   private readonly ingest: Ingest
   private readonly covering = new Set<Promise<void>>()
 
-  constructor(private readonly options: HarvestOptions) {
+  constructor(private readonly options: ArchiveSinkOptions) {
     const { sql, pool, relayId, filter, found, signal } = options
     this.ingest = new Ingest({
       sql,

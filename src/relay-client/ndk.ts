@@ -1,5 +1,5 @@
 import NDK from '@nostr-dev-kit/ndk'
-import { type SteadyOptions, SteadySocket } from './steady-socket.js'
+import { type SteadyOptions, SteadySocket } from '../net/steady-socket.js'
 
 /**
  * An NDK that talks to `relays` and no others. NDK takes its WebSocket class from the global scope at the moment it

@@ -1,7 +1,7 @@
 import type { Span } from '../../nostr/spans.js'
+import type { Session } from '../session.js'
 import { COMMON_KINDS } from './kinds.js'
 import type { Page, Pager, Query } from './pager.js'
-import type { Session } from './session.js'
 
 /** No relay is taken to cap its pages below this, unless it is seen to. */
 export const SMALLEST_CAP = 20

@@ -3,11 +3,11 @@ import { NegentropyInitiator, type Round } from '../../nostr/negentropy-initiato
 import type { Selection } from '../../nostr/selection.js'
 import { clip, halve, type Span } from '../../nostr/spans.js'
 import { HOUR, now } from '../../runtime/clock.js'
+import type { ArchiveSink } from '../../services/synchronizer/archive-sink.js'
+import type { Ending } from '../requests.js'
+import type { Session } from '../session.js'
 import { IdFetcher } from './by-id.js'
-import type { Harvest } from './harvest.js'
-import type { Ending } from './link.js'
 import type { Pager } from './pager.js'
-import type { Session } from './session.js'
 import type { Windows } from './windows.js'
 
 /** Our own items in one reconciliation: 4 MB. The relay's ids are fetched as they come, and need no bound. */
@@ -35,10 +35,10 @@ export class Reconciler {
     private readonly session: Session,
     pager: Pager,
     private readonly windows: Windows,
-    private readonly harvest: Harvest,
+    private readonly sink: ArchiveSink,
     private readonly selection: Selection,
   ) {
-    this.fetcher = new IdFetcher(session, pager, harvest, selection)
+    this.fetcher = new IdFetcher(session, pager, sink, selection)
   }
 
   /** Asks about one empty second, which any relay that speaks NIP-77 answers at once, whatever its size. */
@@ -59,7 +59,7 @@ export class Reconciler {
     const [todo, left]: [Span[], Span[]] = [[span], []]
     let [refusals, tries] = [0, 1]
     for (let current = todo.pop(); current; current = todo.pop()) {
-      const items = await this.harvest.seenBefore(current, SLICE_ITEMS)
+      const items = await this.sink.seenBefore(current, SLICE_ITEMS)
       const since = items.length === SLICE_ITEMS * ITEM_BYTES ? firstTime(items) : current.since
       if (since > current.since) todo.push({ since: current.since, until: since - 1 })
       const outcome = await this.reconcile({ since, until: current.until }, items)
@@ -73,7 +73,7 @@ export class Reconciler {
         if (rest.since < rest.until) todo.push(...halve(rest))
         else left.push(rest)
       } else if (how === 'broken' && tries++ < TRIES) {
-        await this.harvest.settle()
+        await this.sink.settle()
         todo.push(rest)
       } else return [...left, rest, ...todo]
     }
@@ -81,7 +81,7 @@ export class Reconciler {
   }
 
   private async reconcile(span: Span, items: Buffer): Promise<Outcome> {
-    const { session, harvest } = this
+    const { session, sink } = this
     const initiator = new NegentropyInitiator(items, span)
     const id = session.nextId()
     const filter = { ...this.selection, since: span.since > 1 ? span.since - 1 : undefined, until: span.until + 1 }
@@ -94,7 +94,7 @@ export class Reconciler {
         const round = attempt(initiator, ending.payload)
         if (!round || ++idleRounds > MAX_IDLE_ROUNDS) return { how: 'unusable', rest }
         for (const shared of round.shared) {
-          harvest.keep(shared)
+          sink.keep(shared)
           oldest = Math.min(oldest, firstTime(shared))
         }
         const fetched = await this.fetcher.fetch(round.wanted.flatMap(({ ids }) => ids))
@@ -103,7 +103,7 @@ export class Reconciler {
         for (const { ids, ...seconds } of round.wanted) {
           const reason = fetched.missing.get(ids.find((each) => fetched.missing.has(each)) ?? '')
           if (reason === undefined) continue
-          harvest.miss([{ ...seconds, reason }])
+          sink.miss([{ ...seconds, reason }])
           oldest = Math.min(oldest, seconds.since)
         }
 
@@ -111,7 +111,7 @@ export class Reconciler {
         if (settledBefore > rest.since && (settledBefore > oldest || !reply)) {
           const isFirst = rest.since === span.since
           if (isFirst && !(await this.hasNothingBefore(span, oldest))) return { how: 'unusable', rest }
-          harvest.cover([{ since: rest.since, until: settledBefore - 1 }])
+          sink.cover([{ since: rest.since, until: settledBefore - 1 }])
           this.hasSettled = true
           ;[rest, idleRounds] = [{ since: settledBefore, until: span.until }, 0]
         }
