@@ -33,6 +33,7 @@ import { EmbeddedDatabase } from './store/embedded/embedded-database.js'
 import { ExternalDatabase } from './store/external-database.js'
 import { Cluster } from './store/housekeeping/cluster.js'
 import { WorkQueue } from './store/housekeeping/queue.js'
+import { rememberingClient } from './store/relays/habits.js'
 
 export interface App {
   context: Context
@@ -60,7 +61,9 @@ function createContext(config: Config, log: Logger, signer: SignerSlot): Context
   const cluster = new Cluster(db, log)
   const queue = new WorkQueue(db, cluster, log, metrics)
   const archive = new ArchiveKeeper({ config, log, metrics, db, cluster })
-  return { config, log, metrics, db, cluster, queue, archive, signer, dialer: new Dialer(config.network) }
+  const dialer = new Dialer(config.network)
+  const relays = rememberingClient(dialer, db, config, log)
+  return { config, log, metrics, db, cluster, queue, archive, signer, dialer, relays }
 }
 
 /** Builds and wires every part. Nothing runs, listens or dials until one of the App's methods is called. */

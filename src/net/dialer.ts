@@ -1,7 +1,8 @@
-import { once } from 'node:events'
-import { isIP, type Socket } from 'node:net'
+import { EventEmitter, once } from 'node:events'
+import type { ClientRequest } from 'node:http'
+import { isIP, isIPv6, type Socket } from 'node:net'
 import { connect as connectTls, createSecureContext, type SecureContext, type TLSSocket } from 'node:tls'
-import { SocksClient } from 'socks'
+import { SocksProxyAgent } from 'socks-proxy-agent'
 import type { Config } from '../config/schema.js'
 import { hostOf, type Network, networkOf } from '../nostr/relay-url.js'
 import { VERSION } from '../runtime/package.js'
@@ -64,6 +65,19 @@ const CERTIFICATE_FAULTS: Record<string, string> = {
 const notPublic = (): DialFailure =>
   new DialFailure('blocked', 'the address is not public; the operator can allow it in network.allow_private')
 
+/** The address at which a SOCKS5 proxy answers a greeting. */
+async function greetProxy(addresses: string[], port: number, signal: AbortSignal): Promise<string> {
+  const { socket, address } = await connectTcp(addresses, port, signal)
+  try {
+    socket.write(Buffer.from([5, 1, 0]))
+    const [[reply]] = await Promise.race([once(socket, 'data', { signal }), once(socket, 'end').then(() => [[]])])
+    if (reply !== 5) throw new Error('what listens there is no SOCKS5 proxy')
+    return address
+  } finally {
+    socket.destroy()
+  }
+}
+
 /** The one door to the outside. It judges the addresses that a name resolves to, and connects to those very ones. */
 export class Dialer {
   readonly resolver: Resolver
@@ -107,7 +121,7 @@ export class Dialer {
   /** An open socket to the host of a ws, wss, http or https URL, with TLS done. Rejects only with a DialFailure. */
   async dial(
     url: URL,
-    { trusted, signal, family, trace = {} }: DialOptions & { signal: AbortSignal },
+    { trusted, signal, timeoutMs, family, trace = {} }: DialOptions & { signal: AbortSignal; timeoutMs: number },
   ): Promise<Socket> {
     const screened = this.screen(url, trusted)
     if (screened) throw screened
@@ -124,7 +138,7 @@ export class Dialer {
       connection = await connectTcp(trace.addresses, port, signal)
       trace.address = connection.address
     } else {
-      connection = await this.tunnel(network, host, port, signal)
+      connection = await this.tunnel(network, { host, port }, signal, timeoutMs)
     }
     trace.waitedMs = performance.now() - connection.startedAt
     return isSecure ? this.secure(connection.socket, host, signal, trace) : connection.socket
@@ -144,9 +158,9 @@ export class Dialer {
   /** The proxy gets the name, so nothing about an overlay address is looked up here. */
   private async tunnel(
     network: Exclude<Network, 'clearnet'>,
-    host: string,
-    port: number,
+    destination: { host: string; port: number },
     signal: AbortSignal,
+    timeoutMs: number,
   ): Promise<TcpConnection> {
     const proxy = this.settings[network]
     if (!proxy.enabled) throw new DialFailure('proxy', `the ${network} proxy is off (network.${network}.enabled)`)
@@ -155,30 +169,36 @@ export class Dialer {
         ? failure
         : new DialFailure('proxy', `the ${network} proxy is down: ${failure.message}`)
 
-    const connection = await this.addressesOf(proxy.host, true, signal)
-      .then((addresses) => connectTcp(addresses, proxy.port, signal))
-      .catch((failure) => Promise.reject(proxyDown(failure)))
-    const { socket, address } = connection
+    // The agent tells neither which address answers nor whether a silent proxy is one at all, so that is found out first.
+    const address = await this.addressesOf(proxy.host, true, signal)
+      .then((addresses) => greetProxy(addresses, proxy.port, signal))
+      .catch((error) => Promise.reject(proxyDown(failureOf(error, 'proxy', signal))))
+    // `socks5h` leaves the lookup to the proxy. The library holds on to the socket until its own time-out has passed.
+    const url = `socks5h://${isIPv6(address) ? `[${address}]` : address}:${proxy.port}`
+    const agent = new SocksProxyAgent(url, { timeout: timeoutMs + 100 })
+    const startedAt = performance.now()
+    const handshake = agent.connect(new EventEmitter() as ClientRequest, { ...destination, secureEndpoint: false })
     try {
-      const handshake = SocksClient.createConnection({
-        command: 'connect',
-        proxy: { host: address, port: proxy.port, type: 5 },
-        destination: { host, port },
-        existing_socket: socket,
-        timeout: 86_400_000,
-      })
-      await abortable(handshake, signal)
-      return connection
+      const socket = await abortable(handshake, signal)
+      return {
+        socket: socket
+          .setTimeout(0)
+          .setNoDelay()
+          .on('error', () => {}),
+        address,
+        startedAt,
+      }
     } catch (error) {
-      const hasGreeted = socket.bytesRead > 0
-      socket.destroy()
+      handshake.then(
+        (late) => late.destroy(),
+        () => {},
+      )
       // Only these replies are about the destination. Tor's own codes, 0xF0 and up, have no name in the library.
       const reply = /rejected connection - (HostUnreachable|ConnectionRefused|TTLExpired|Failure|undefined)/.exec(
         messageOf(error),
       )
       if (reply) throw new DialFailure('connect', `the ${network} proxy could not reach the host`)
-      if (signal.aborted && hasGreeted) throw failureOf(error, 'connect', signal)
-      throw proxyDown(failureOf(error, 'proxy', signal))
+      throw signal.aborted ? failureOf(error, 'connect', signal) : proxyDown(failureOf(error, 'proxy', signal))
     }
   }
 

@@ -50,6 +50,10 @@ export class DialFailure extends Error {
     return ['blocked', 'proxy', 'local', 'route', 'uplink', 'cancelled'].includes(this.kind)
   }
 
+  get isTimeout(): boolean {
+    return this.message.startsWith('timed out')
+  }
+
   /** True for an HTTP status that is about the URL, and not about how the server is doing just now. */
   get isDefinite(): boolean {
     return this.status !== undefined && this.status < 500 && ![408, 425, 429].includes(this.status)

@@ -13,6 +13,8 @@ import { type Dialer, type DialOptions, timed, USER_AGENT } from './dialer.js'
 import { type DialFailure, failureOf, httpFailure } from './failure.js'
 
 const MAX_UNSENT_BYTES = 16 * 2 ** 20
+/** Events compress to about a half. One message of any ratio is bounded by `maxFrameBytes`. */
+const MAX_INFLATION = { ratio: 50, slack: 16 * 2 ** 20 }
 const EVENT_FRAME = /^\s*\[\s*"EVENT"/
 const EVENT_START = Buffer.from('["EVENT"')
 
@@ -65,11 +67,14 @@ export class RelayConnection {
   notice?: string
   /** Set once the connection has ended. */
   closeReason?: string
+  /** It ended because its messages inflated beyond measure. */
+  isInflating = false
   /** Resolves to `closeReason`. */
   readonly closed: Promise<string>
 
   private readonly waiters = new Set<(message?: RelayMessage) => void>()
   private watchdog?: NodeJS.Timeout
+  private inflatedBytes = 0
   private announceClosed!: (reason: string) => void
 
   static open(dialer: Dialer, url: string, options: OpenOptions): Promise<RelayConnection | DialFailure> {
@@ -82,7 +87,8 @@ export class RelayConnection {
           createConnection: () => socket,
           headers: { 'User-Agent': USER_AGENT },
           maxPayload: maxFrameBytes,
-          perMessageDeflate: compress,
+          // What we send is small, or else lists of numbers, which the fastest level shrinks as well as any.
+          perMessageDeflate: compress && { zlibDeflateOptions: { level: 1, memLevel: 5 } },
           // One event with broken UTF-8 should fail its own id check, not end the connection.
           skipUTF8Validation: true,
           closeTimeout: 1000,
@@ -125,9 +131,9 @@ export class RelayConnection {
     })
   }
 
-  /** Bytes on the wire so far, after TLS. */
-  get traffic(): { received: number; sent: number } {
-    return { received: this.socket.bytesRead, sent: this.socket.bytesWritten }
+  /** Bytes on the wire so far, after TLS, and those of the messages received. */
+  get traffic(): { received: number; sent: number; inflated: number } {
+    return { received: this.socket.bytesRead, sent: this.socket.bytesWritten, inflated: this.inflatedBytes }
   }
 
   /** Does nothing once the connection has ended. */
@@ -161,13 +167,13 @@ export class RelayConnection {
   }
 
   /** Answers the relay's NIP-42 challenge, waiting for one if none has come yet. Never rejects. */
-  authenticate(signer: Pick<Signer, 'sign'>, wait: Wait): Promise<Acknowledgement> {
+  authenticate(signer: Pick<Signer, 'sign'>, wait: Wait, url = this.url): Promise<Acknowledgement> {
     return withSignal({ parents: [wait.signal], timeoutMs: wait.timeoutMs }, async (signal) => {
       const challenge =
         this.challenge ??
         (await this.waitFor((message) => (message.type === 'AUTH' ? message.challenge : undefined), { signal }))
       if (challenge === undefined) return { accepted: null, reason: this.closeReason ?? 'the relay sent no challenge' }
-      return abortable(signer.sign(makeAuthEvent(this.url, challenge)), signal).then(
+      return abortable(signer.sign(makeAuthEvent(url, challenge)), signal).then(
         (event) => this.submit('AUTH', event, { signal }),
         (error) => ({ accepted: null, reason: `could not sign the AUTH event: ${messageOf(error)}` }),
       )
@@ -201,6 +207,9 @@ export class RelayConnection {
 
   private receive(frame: Buffer): void {
     if (this.closeReason !== undefined) return
+    this.inflatedBytes += frame.length
+    this.isInflating = this.inflatedBytes > MAX_INFLATION.slack + MAX_INFLATION.ratio * this.socket.bytesRead
+    if (this.isInflating) return void this.drop('the relay sends messages that inflate beyond measure')
     if (this.onEventFrame) {
       const isEvent =
         EVENT_START.every((byte, index) => frame[index] === byte) || EVENT_FRAME.test(frame.toString('latin1', 0, 64))

@@ -31,6 +31,15 @@ export function shapeEvent(value: unknown): NostrEvent | string {
   return { id, pubkey, created_at, kind, tags, content, sig }
 }
 
+/** As `shapeEvent`, from JSON text. */
+export function parseEvent(json: { toString(): string }): NostrEvent | string {
+  try {
+    return shapeEvent(JSON.parse(json.toString()))
+  } catch {
+    return 'it is not JSON'
+  }
+}
+
 /**
  * Whether the id is the hash of the event. Libraries disagree on control characters: most write `\u0001` as JSON does,
  * while NIP-01 says to leave them as they are. Both are taken, and neither text can be read as a different event.

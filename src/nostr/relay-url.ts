@@ -36,6 +36,11 @@ export function networkOf(url: string | URL): Network {
   return OVERLAYS.get(host.slice(host.lastIndexOf('.') + 1)) ?? 'clearnet'
 }
 
+/** With a final slash on its path if it has none, and without if it has one. */
+export function withOtherSlash(url: string): string {
+  return url.replace(/^([^?#]*?)(\/?)(?=[?#]|$)/, (_, path: string, slash: string) => (slash ? path : `${path}/`))
+}
+
 const malformed = (reason: string): RefusedUrl => ({ refused: 'malformed', reason })
 
 function normalizePath(path: string): string {

@@ -2,6 +2,7 @@ import type { Registry } from 'prom-client'
 import type { Config } from '../config/schema.js'
 import type { Dialer } from '../net/dialer.js'
 import type { Signer } from '../nostr/signer.js'
+import type { RelayClient } from '../relay-client/client.js'
 import type { Logger } from '../runtime/log.js'
 import type { ArchiveKeeper } from '../store/archive/keeper.js'
 import type { Database } from '../store/database.js'
@@ -18,5 +19,6 @@ export interface Context {
   queue: WorkQueue
   archive: ArchiveKeeper
   dialer: Dialer
+  relays: RelayClient
   signer: Signer
 }

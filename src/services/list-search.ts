@@ -1,4 +1,3 @@
-import { fetchStored } from '../net/stored-events.js'
 import type { NostrEvent } from '../nostr/event.js'
 import { newestFirst } from '../nostr/relay-list.js'
 import { normalizeRelayUrl } from '../nostr/relay-url.js'
@@ -35,7 +34,7 @@ export function validUrls(texts: string[], origin: 'typed' | 'harvested' = 'harv
 
 /** Seeks a person's list in the archive, on the home and hinted relays, and on relays that collect lists. */
 export async function searchLists(
-  { config, db, dialer }: Context,
+  { config, db, dialer, relays }: Context,
   { pubkey, hints }: Person,
   kind: number,
   { mayDial, signal: parent }: Search,
@@ -62,8 +61,7 @@ export async function searchLists(
   await withSignal({ parents: [parent, enough.signal] }, (signal) =>
     Promise.all(
       allowed.map(async (source) => {
-        // No login: the customer must not read through the bot what only the bot may read.
-        const found = (await fetchStored(dialer, source, { kinds: [kind], authors: [pubkey] }, { signal })) ?? []
+        const found = (await relays.query(source, { kinds: [kind], authors: [pubkey] }, signal)) ?? []
         if (found.length > 0) holders.push(source.url)
         versions.push(...found)
         startGrace()

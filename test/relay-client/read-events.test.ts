@@ -1,50 +1,38 @@
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
-import { buildConfig } from '../../src/config/load.js'
-import { CatchUp } from '../../src/net/catch-up.js'
-import { Dialer } from '../../src/net/dialer.js'
-import { Pages } from '../../src/net/pages.js'
-import { RelayConnection } from '../../src/net/relay-connection.js'
-import { localSigner } from '../../src/nostr/local-signer.js'
-import { LOOPBACK_ONLY } from '../support/config.js'
-import { makeKey } from '../support/events.js'
+import { RelayClient } from '../../src/relay-client/client.js'
+import { makeEvent, makeKey } from '../support/events.js'
 import { relayUrl } from '../support/monitors.js'
+import { testDialer } from '../support/network.js'
 import { startRelay } from '../support/relay.js'
 
-const dialer = new Dialer(buildConfig([LOOPBACK_ONLY]).network)
-const hex = (n: number, length = 64) => n.toString(16).padStart(length, '0')
-
-/** Paging looks at no signature, so these have none that verifies. */
+const signed = new Map()
 const reports = (count: number, place: (index: number) => [second: number, author: number]) =>
   Array.from({ length: count }, (_, index) => {
     const [second, author] = place(index)
-    const tags = [['d', relayUrl(index)]]
-    return {
-      id: hex(index + 1),
-      pubkey: hex(author),
-      created_at: 1000 + second,
-      kind: 30166,
-      tags,
-      content: '',
-      sig: hex(1, 128),
-    }
+    const name = [index, second, author].join()
+    const fields = { created_at: 1000 + second, kind: 30166, tags: [['d', relayUrl(index)]] }
+    if (!signed.has(name)) signed.set(name, makeEvent(fields, makeKey(`monitor ${author}`)))
+    return signed.get(name)
   })
 
-async function read(options, known = { authors: [], urls: [] }) {
+async function read(options, known = {}) {
   const relay = await startRelay(options)
-  const connection = (await RelayConnection.open(dialer, relay.url, {
-    trusted: true,
-    timeoutMs: 60_000,
-  })) as RelayConnection
+  const stop = new AbortController()
   const ids = new Set()
-  connection.onMessage = (message) => message.type === 'EVENT' && ids.add(message.event.id)
+  const follower = new RelayClient(testDialer())
+    .to({ url: relay.url, trusted: true }, { signal: stop.signal })
+    .follower({
+      filters: [{ kinds: [30166] }],
+      unverified: true,
+      take: (events) => events.map(({ id }) => ids.add(id)),
+      catchUp: { reach: () => Infinity, lateness: 0, known: async () => known },
+    })
   try {
-    const pages = new Pages(connection, localSigner(makeKey().secret), new AbortController().signal)
-    const unread = { filter: { kinds: [30166] }, since: 1, until: 5000, crowded: [] }
-    const gaps = await new CatchUp(pages, async () => known).read(unread)
-    return { found: ids.size, gaps }
+    const gaps = await follower.readStored()
+    return { found: ids.size, gaps: gaps.map(({ since, until, reason }) => (since === until ? since : reason)) }
   } finally {
-    connection.close()
+    stop.abort()
     await relay.stop()
   }
 }
@@ -73,7 +61,7 @@ test('a crowded second is listed by NIP-77, or split by author and by known rela
   const tenAuthors = reports(300, (index) => [0, index % 10])
   expect(await read({ events: tenAuthors, cap: 50 })).toEqual({ found: 300, gaps: [] })
   const urls = oneAuthor.map((_, index) => relayUrl(index))
-  expect((await read({ events: oneAuthor, cap: 50 }, { authors: [], urls })).found).toBe(300)
+  expect((await read({ events: oneAuthor, cap: 50 }, { '#d': urls })).found).toBe(300)
 })
 
 test('a second that cannot be split is named, and costs no other', async () => {
@@ -81,8 +69,10 @@ test('a second that cannot be split is named, and costs no other', async () => {
   expect(await read({ events, cap: 50 })).toEqual({ found: 70, gaps: [1050] })
 })
 
-test('a relay that refuses is an error, not an empty relay', async () => {
-  await expect(read({ refuseReads: 'restricted: members only' })).rejects.toThrow('members only')
+test('a relay that refuses is a gap, not an empty relay', async () => {
+  expect((await read({ refuseReads: 'restricted: members only' })).gaps).toEqual([
+    expect.stringContaining('members only'),
+  ])
 })
 
 test('with NIP-77 for the crowded seconds, any relay is read whole', async () => {

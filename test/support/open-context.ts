@@ -8,6 +8,7 @@ import { ArchiveKeeper } from '../../src/store/archive/keeper.js'
 import { Database } from '../../src/store/database.js'
 import { Cluster } from '../../src/store/housekeeping/cluster.js'
 import { WorkQueue } from '../../src/store/housekeeping/queue.js'
+import { rememberingClient } from '../../src/store/relays/habits.js'
 import { LOOPBACK_ONLY } from './config.js'
 
 /** A whole Context on a migrated database, as one process has it. `logs` collects what is logged, parsed. */
@@ -30,5 +31,6 @@ export async function openContext(url: string, settings: object = {}, key: Uint8
     await db.close()
   }
   const dialer = new Dialer(config.network)
-  return { config, log, logs, metrics, db, cluster, queue, archive, dialer, signer: localSigner(key), key, close }
+  const relays = rememberingClient(dialer, db, config, log)
+  return { config, log, logs, metrics, db, cluster, queue, archive, dialer, relays, signer: localSigner(key), key, close }
 }

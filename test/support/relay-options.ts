@@ -20,10 +20,11 @@ export interface Peer {
   handle(message: Message): void
 }
 
-/** How a page breaks off after `after` events. `empty-closed` is a CLOSED with no reason; `drop` cuts the socket. */
+/** How a page breaks off after `after` events. `empty-closed` is a CLOSED with no reason; `drop` cuts the socket; `eose` is a
+ * query that fails inside the relay, which sends a bare EOSE. */
 export interface Fault {
   after: number
-  how: 'silence' | 'closed' | 'empty-closed' | 'drop'
+  how: 'silence' | 'closed' | 'empty-closed' | 'drop' | 'eose'
   reason?: string
 }
 
@@ -38,6 +39,10 @@ export interface RelayOptions {
   tls?: { key: string | Buffer; cert: string | Buffer }
   /** A larger message closes the connection with 1009. */
   maxMessageBytes?: number
+  /** Takes permessage-deflate. */
+  compress?: boolean
+  /** Served only under exactly this path and query; anything else is a 404. `url` has it too. */
+  path?: string
 
   /** The most events in a page. */
   cap?: number
@@ -59,6 +64,17 @@ export interface RelayOptions {
   broad?: 'refuse' | 'empty'
   /** A filter with more kinds is refused. */
   maxKinds?: number
+  /** A filter with a longer list gets a bare EOSE and a count of 0, only a NOTICE, or is cut to that length. */
+  longLists?: { kinds?: number; authors?: number; how: 'empty' | 'notice' | 'cut' }
+  /** A filter with no ids and fewer than two of kinds, authors and tags gets a bare EOSE, and never a live event. */
+  wantsTwoFields?: boolean
+  /** Events that take up room in a page and are then dropped from it, and not counted, as deleted ones by nostream. */
+  deleted?: (event: NostrEvent) => boolean
+  ignoresLimit?: boolean
+  /** How NIP-45 is answered, if not rightly. */
+  count?: 'unknown' | 'zero'
+  /** So many frames of each connection are dropped, as by nostream while it starts. */
+  dropsFirst?: number
   /** Kinds that NIP-77 lists and no REQ gets. They are dropped `after` the cap, as by strfry, or `before` it. */
   withheld?: { kinds: number[]; when: 'before' | 'after' }
   /** Every REQ is CLOSED with this reason. */
@@ -73,6 +89,10 @@ export interface RelayOptions {
 
   /** What needs NIP-42. `optional` only sends the challenge. */
   auth?: 'read' | 'write' | 'all' | 'optional'
+  /** What a request gets before the login, if not a refusal: it is held until then, or gets only a NOTICE. */
+  beforeLogin?: 'held' | 'notice'
+  /** The URL in AUTH must be exactly `url`, which has no final slash unless `path` does. */
+  exactAuthUrl?: boolean
   /** The challenge comes with the first refusal, not on connecting. */
   lateChallenge?: boolean
   /** The challenge comes this many milliseconds after connecting. */
@@ -101,6 +121,8 @@ export interface RelayOptions {
   maxConnections?: number
   /** Over all connections. `of` is what counts (default `messages`); `notice` refuses by NOTICE alone. */
   rateLimit?: { count: number; perMs: number; of?: 'messages' | 'writes'; notice?: boolean }
+  /** After so many refusals by `rateLimit` in a row, every write is refused for good. */
+  banAfter?: number
   /** Refuses the upgrade with this status, `times` times (default: always). NIP-11 is still served. */
   refuseUpgrade?: { status: number; times?: number; retryAfter?: number }
 

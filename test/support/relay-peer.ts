@@ -15,6 +15,8 @@ import type { RelayStore } from './relay-store.js'
 export interface Shared {
   options: RelayOptions
   store: RelayStore
+  url: string
+  stats: { isBanned: boolean }
   nextRequest(): number
   overRate(message: Message): boolean
   broadcast(event: NostrEvent): number
@@ -40,6 +42,7 @@ export class ServedPeer implements Peer {
   pubkey: string | undefined
   silent = false
   private challenge: string | undefined
+  private held: Message[] = []
   private reconciliations = new Map<string, NegentropyResponder>()
 
   constructor(
@@ -62,17 +65,21 @@ export class ServedPeer implements Peer {
 
   handle(message: Message) {
     const [verb, first, ...rest] = message
-    const { delay, rateLimit } = this.relay.options
+    const { delay, rateLimit, beforeLogin } = this.relay.options
     const after = (ms: number | undefined, work: () => void) => (ms ? setTimeout(work, ms).unref() : work())
     const needsLogin = verb === 'EVENT' ? 'write' : ['REQ', 'COUNT', 'NEG-OPEN'].includes(verb) ? 'read' : undefined
 
     if (verb === 'CLOSE') this.subscriptions.delete(first)
     else if (verb === 'NEG-CLOSE') this.reconciliations.delete(first)
+    else if (verb === 'EVENT' && this.relay.stats.isBanned)
+      this.refuse(message, 'banned: too many rate-limit violations, try again later')
     else if (this.relay.overRate(message))
       this.refuse(rateLimit?.notice ? ['NOTICE'] : message, 'rate-limited: slow down')
     else if (needsLogin && !this.pubkey && [needsLogin, 'all'].includes(this.relay.options.auth ?? '')) {
       if (!this.challenge) this.sendChallenge()
-      this.refuse(message, 'auth-required: log in first')
+      if (beforeLogin === 'held') this.held.push(message)
+      else if (beforeLogin) this.send(['NOTICE', "restricted: we can't serve unauthenticated users"])
+      else this.refuse(message, 'auth-required: log in first')
     } else if (verb === 'EVENT') after(delay?.write, () => this.write(first))
     else if (verb === 'REQ') after(delay?.read, () => this.read(first, rest))
     else if (verb === 'COUNT') this.count(first, rest)
@@ -97,12 +104,14 @@ export class ServedPeer implements Peer {
   private logIn(event: NostrEvent) {
     const tag = (name: string) => event.tags.find((each) => each[0] === name)?.[1]
     const named = URL.canParse(tag('relay') ?? '') && new URL(tag('relay') ?? '').host === this.request.headers.host
-    if (!isGenuine(event) || event.kind !== 22242 || tag('challenge') !== this.challenge || !named)
+    const isMisspelt = this.relay.options.exactAuthUrl && tag('relay') !== this.relay.url
+    if (!isGenuine(event) || event.kind !== 22242 || tag('challenge') !== this.challenge || !named || isMisspelt)
       return this.refuse(['AUTH', event], 'invalid: wrong challenge, relay or signature')
     if (this.relay.options.members?.includes(event.pubkey) === false)
       return this.refuse(['AUTH', event], 'restricted: members only')
     this.pubkey = event.pubkey
     this.send(['OK', event.id, true, ''])
+    for (const message of this.held.splice(0)) this.handle(message)
   }
 
   private write(event: NostrEvent) {
@@ -135,6 +144,9 @@ export class ServedPeer implements Peer {
       return refuse('error: too many kinds')
     if (options.aboveCap === 'notice' && filters.some((filter) => (filter.limit ?? 0) > (options.cap ?? Infinity)))
       return this.refuse(['NOTICE'], `invalid: "limit" must be less than or equal to ${options.cap}`)
+    if (options.longLists?.how === 'notice' && filters.some((filter) => this.isTooLong(filter)))
+      return this.refuse(['NOTICE'], 'error: a list in the filter is too long')
+    if (filters.some((filter) => this.isIgnored(filter))) return this.send(['EOSE', id])
 
     const pages = filters.map((filter) => this.page(filter))
     const events = [...new Set(pages.flatMap((page) => page.events))]
@@ -143,6 +155,7 @@ export class ServedPeer implements Peer {
     this.request.socket.uncork()
 
     if (fault?.how === 'drop') this.request.socket.end()
+    else if (fault?.how === 'eose') this.send(['EOSE', id])
     else if (fault?.how === 'closed') refuse(fault.reason ?? 'error: the query was interrupted')
     else if (fault?.how === 'empty-closed' || (!fault && options.closedForEose)) this.send(['CLOSED', id, ''])
     else if (!fault) {
@@ -151,11 +164,24 @@ export class ServedPeer implements Peer {
     }
   }
 
+  private isTooLong({ kinds = [], authors = [] }: Filter) {
+    const { longLists } = this.relay.options
+    return kinds.length > (longLists?.kinds ?? Infinity) || authors.length > (longLists?.authors ?? Infinity)
+  }
+
+  private isIgnored(filter: Filter) {
+    const { longLists, wantsTwoFields } = this.relay.options
+    const fields = [filter.kinds, filter.authors, Object.keys(filter).some((key) => key[0] === '#')].filter(Boolean)
+    return (
+      (longLists?.how === 'empty' && this.isTooLong(filter)) || (wantsTwoFields && !filter.ids && fields.length < 2)
+    )
+  }
+
   private page(filter: Filter) {
-    const { cap = Infinity, aboveCap, oldestFirst, broad, withheld } = this.relay.options
-    const isSent = (event: NostrEvent) => !withheld?.kinds.includes(event.kind)
+    const { cap = Infinity, aboveCap, oldestFirst, broad, withheld, deleted, ignoresLimit } = this.relay.options
+    const isSent = (event: NostrEvent) => !withheld?.kinds.includes(event.kind) && !deleted?.(event)
     if (broad === 'empty' && isBroad(filter)) return { events: [], more: this.find({ ...filter, limit: 1 }).length > 0 }
-    const asked = filter.limit ?? cap
+    const asked = ignoresLimit ? cap : (filter.limit ?? cap)
     const size = asked > cap && aboveCap === 'smaller' ? Math.ceil(cap * 0.75) : Math.min(asked, cap)
     const isReversed = oldestFirst && filter.limit === undefined
     const isSifted = withheld?.when === 'before'
@@ -167,7 +193,10 @@ export class ServedPeer implements Peer {
 
   private find({ since, until, ...rest }: Filter) {
     const { exclusive, zeroIsUnbounded, hidesFromStrangers } = this.relay.options
-    if (hidesFromStrangers && !this.pubkey) return []
+    if ((hidesFromStrangers && !this.pubkey) || this.isIgnored(rest)) return []
+    const { longLists } = this.relay.options
+    for (const field of longLists?.how === 'cut' ? ['kinds', 'authors'] : [])
+      if (rest[field]) rest[field] = rest[field].slice(0, longLists[field])
     if (until === 0 && zeroIsUnbounded) until = undefined
     if (since !== undefined && (exclusive === 'since' || exclusive === 'both')) since++
     if (until !== undefined && (exclusive === 'until' || exclusive === 'both')) until--
@@ -176,7 +205,9 @@ export class ServedPeer implements Peer {
 
   private count(id: string, filters: Filter[]) {
     const found = new Set(filters.flatMap((filter) => this.find({ ...filter, limit: undefined })))
-    this.send(['COUNT', id, { count: found.size }])
+    const { count, deleted } = this.relay.options
+    if (count === 'unknown') this.send(['NOTICE', 'ERROR: unknown command'])
+    else this.send(['COUNT', id, { count: count ? 0 : [...found].filter((event) => !deleted?.(event)).length }])
   }
 
   private openReconciliation(id: string, filter: Filter, message: string) {

@@ -26,29 +26,35 @@ export class TestRelay implements Shared {
   /** Every HTTP request and upgrade. */
   readonly requests: { url: string; upgrade: boolean; headers: IncomingHttpHeaders }[] = []
   /** Connections ever opened, the most at once, and messages refused by the rate limit. */
-  readonly stats = { connections: 0, peakConnections: 0, rateLimited: 0 }
+  readonly stats = { connections: 0, peakConnections: 0, rateLimited: 0, isBanned: false }
   port: number
   private server: http.Server | undefined
   private sockets = new Set<Socket>()
   private reads = 0
   private refusedUpgrades = 0
   private recent: number[] = []
+  private refusedInARow = 0
 
   constructor(readonly options: RelayOptions) {
     this.port = options.port ?? 0
     for (const event of options.events ?? []) this.store.add(event)
   }
 
-  /** With no trailing slash. */
+  /** With no trailing slash, unless `path` has one. */
   get url() {
     const host = this.options.host ?? '127.0.0.1'
-    return `${this.options.tls ? 'wss' : 'ws'}://${host.includes(':') ? `[${host}]` : host}:${this.port}`
+    return `${this.options.tls ? 'wss' : 'ws'}://${host.includes(':') ? `[${host}]` : host}:${this.port}${this.options.path ?? ''}`
   }
 
   /** After `stop`, starts again on the same port with the same events. */
   async start() {
-    const { tls, host = '127.0.0.1', maxMessageBytes } = this.options
-    const sockets = new WebSocketServer({ noServer: true, maxPayload: maxMessageBytes ?? 2 ** 26, autoPong: false })
+    const { tls, host = '127.0.0.1', maxMessageBytes, compress = false } = this.options
+    const sockets = new WebSocketServer({
+      noServer: true,
+      maxPayload: maxMessageBytes ?? 2 ** 26,
+      autoPong: false,
+      perMessageDeflate: compress,
+    })
     this.server = (tls ? https.createServer(tls) : http.createServer())
       .on('connection', (socket: Socket) => {
         this.sockets.add(socket)
@@ -140,6 +146,8 @@ export class TestRelay implements Shared {
     const over = this.recent.length >= limit.count
     if (over) this.stats.rateLimited++
     else this.recent.push(Date.now())
+    this.refusedInARow = over ? this.refusedInARow + 1 : 0
+    this.stats.isBanned ||= this.refusedInARow >= (this.options.banAfter ?? Infinity)
     return over
   }
 
@@ -160,6 +168,7 @@ export class TestRelay implements Shared {
     if (silent) return false
     if (delay?.open) await sleep(delay.open, undefined, { ref: false })
     if (needsUserAgent && !request.headers['user-agent']) return refuse(403)
+    if (request.url !== (this.options.path ?? request.url)) return refuse(404)
     if (refuseUpgrade && this.refusedUpgrades++ < (refuseUpgrade.times ?? Infinity))
       return refuse(refuseUpgrade.status, refuseUpgrade.retryAfter)
     return this.peers.size < maxConnections || refuse(429)
@@ -173,8 +182,9 @@ export class TestRelay implements Shared {
     this.stats.peakConnections = Math.max(this.stats.peakConnections, this.peers.size)
     socket.on('error', () => {}).on('close', () => this.peers.delete(peer))
     socket.on('ping', (data) => deaf() || socket.pong(data))
+    let frames = 0
     socket.on('message', (data) => {
-      if (deaf()) return
+      if (deaf() || frames++ < (this.options.dropsFirst ?? 0)) return
       try {
         const message: Message = JSON.parse(String(data))
         if (this.options.record !== false) this.received.push(message)
@@ -194,7 +204,7 @@ export class TestRelay implements Shared {
     if (needsUserAgent && !request.headers['user-agent']) response.writeHead(403).end()
     else if (request.headers.accept !== 'application/nostr+json')
       response.writeHead(200, { 'content-type': 'text/html' }).end('<p>Please use a Nostr client.</p>')
-    else if (nip11 === null) response.writeHead(404).end()
+    else if (nip11 === null || request.url !== (this.options.path ?? request.url)) response.writeHead(404).end()
     else
       response
         .writeHead(200, { 'content-type': nip11Type ?? 'application/nostr+json' })

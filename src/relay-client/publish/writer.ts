@@ -1,150 +1,207 @@
-import type { Dialer } from '../../net/dialer.js'
-import { DialFailure } from '../../net/failure.js'
-import { RelayConnection } from '../../net/relay-connection.js'
+import type { DialFailure } from '../../net/failure.js'
 import type { NostrEvent } from '../../nostr/event.js'
-import { networkOf } from '../../nostr/relay-url.js'
-import type { Signer } from '../../nostr/signer.js'
-import { backoff } from '../../runtime/clock.js'
-import { type Answer, Exchange } from '../../services/publisher/exchange.js'
-import type { Destination } from '../../store/publishing/outbox.js'
-import { Pace } from './pace.js'
+import { peekEvent } from '../../nostr/event-head.js'
+import { batched } from '../../runtime/batcher.js'
+import { now, pause } from '../../runtime/clock.js'
+import { plainText } from '../../runtime/text.js'
+import { asksForLogin, banSeconds, type Meaning, meaningOf } from '../refusal.js'
+import type { Session } from '../session.js'
+import { Pace, Refusals } from './pace.js'
 
 /** So many passing refusals in a row are the relay's trouble, not the events'. */
 const FAILING_AFTER = 8
+const TRIES = 3
+/** A hold that is longer than this outlives the process. */
+const LONG_HOLD_MS = 15_000
 
-export interface WriterOptions {
-  dialer: Dialer
-  signer: Pick<Signer, 'sign'>
-  /** For opening and for an OK; three times as long through an overlay network. */
-  timeoutMs: number
-  /** Closes the writer for good. */
-  signal: AbortSignal
-  /** Asked before each dial. */
-  mayDial?(writer: Writer): boolean
-  /** Told when `trouble` begins or ends. */
-  onTrouble?(writer: Writer): void
-  onAnswer?(writer: Writer, answer: Answer, event: NostrEvent): void
+/** `again`: it was not sent, or lost through no fault of its own. `lost`: the connection ended first. */
+export interface Answer {
+  meaning: Exclude<Meaning, 'log-in'> | 'again' | 'lost'
+  /** The relay's words, made safe to show, or ours. */
+  reason: string
 }
 
-/** The way to one relay: a connection made on demand, with back-off, and what was learnt of the relay's limits. */
+/** `unsent` is no verdict on the event: the relay cannot be reached, or takes nothing before `retryAt`. */
+export interface Verdict {
+  outcome: 'accepted' | 'duplicate' | 'refused' | 'unsent'
+  reason: string
+  retryAt?: number
+}
+
+/** Hands events to one relay at the relay's pace, and gets a definite answer for each. */
 export class Writer {
+  private readonly refusals = new Refusals()
   /** Relays limit replaceable events apart from the rest, and a backlog of those must not hold up an answer. */
-  readonly paces = { answers: new Pace(), background: new Pace() }
-  /** Why it cannot be reached, until it can. */
+  readonly paces = { answers: new Pace(this.refusals), background: new Pace(this.refusals) }
+  /** Why it takes nothing, until it does. */
   trouble?: string
   usedAt = performance.now()
-  private exchange?: Exchange
-  private dialling?: Promise<DialFailure | undefined>
-  private failure?: DialFailure
-  private failures = 0
-  private dialAt = 0
+  /** Told when `trouble` begins or ends. */
+  onTrouble?: () => void
+  onAnswer?: (answer: Answer, event: NostrEvent) => void
+  private readonly waiting: Record<'answers' | 'background', (() => void)[]> = { answers: [], background: [] }
+  private onWire = 0
   private errors = 0
-  private unanswered = 0
+  private losses = 0
+  private lostConnection?: unknown
+  private hasRecalled = false
 
-  constructor(
-    readonly destination: Destination,
-    private readonly options: WriterOptions,
-  ) {}
+  constructor(readonly session: Session) {}
 
-  get isOpen(): boolean {
-    return this.exchange?.isOpen ?? false
+  get destination(): { url: string; trusted: boolean } {
+    return this.session.options
   }
 
-  get hasSocket(): boolean {
-    return this.isOpen || this.dialling !== undefined
-  }
-
-  get isBusy(): boolean {
-    return this.unanswered > 0 || this.dialling !== undefined
+  /** Events that are on the wire, or wait for their turn. */
+  get load(): number {
+    return this.onWire + this.waiting.answers.length + this.waiting.background.length
   }
 
   /** Milliseconds until the next event, or the next dial, may go. */
-  waitMs(background: boolean): number {
+  waitMs(isBackground: boolean): number {
     const at = performance.now()
-    const { answers, background: rest } = this.paces
-    return Math.max(this.isOpen ? 0 : this.dialAt - at, answers.waitMs(at), background ? rest.waitMs(at) : 0)
+    const { answers, background } = this.paces
+    // An answer that was refused gets the first place that the relay has again.
+    const behind = isBackground ? Math.max(background.waitMs(at), answers.isHeld ? answers.waitMs(at - 1000) : 0) : 0
+    return Math.max(this.session.waitMs, answers.waitMs(at), behind)
   }
 
   /** Resolves to why not, if there is no connection. While it backs off it does not dial. */
   async connect(): Promise<DialFailure | undefined> {
+    const { session } = this
     this.usedAt = performance.now()
-    if (this.isOpen) return undefined
-    if (this.dialling) return this.dialling
-    if (this.usedAt < this.dialAt) return this.failure
-    if (this.options.mayDial?.(this) === false) {
-      return this.backOff(new DialFailure('local', 'too many connections to other relays are open'))
-    }
-    this.dialling = this.dial().finally(() => {
-      this.dialling = undefined
-    })
-    return this.dialling
-  }
-
-  /** Sends at once, without regard to `waitMs`. */
-  async send(event: NostrEvent, background: boolean): Promise<Answer> {
-    const { exchange } = this
-    if (!exchange?.isOpen) return { meaning: 'again', reason: 'the connection ended' }
-    const pace = this.paces[background ? 'background' : 'answers']
-    const sentAt = performance.now()
-    pace.sent(sentAt)
-    this.unanswered++
-    const answer = await exchange.send(event)
-    this.unanswered--
-    this.usedAt = performance.now()
-
-    if (answer.meaning === 'lost') {
-      // Only the first event can have caused it, by its size.
-      if (this.exchange !== exchange || this.options.signal.aborted) return { ...answer, meaning: 'again' }
-      this.exchange = undefined
-      this.backOff(new DialFailure('protocol', answer.reason))
-    } else {
-      this.failures = 0
-      this.setTrouble(undefined)
-      if (answer.meaning === 'accepted') pace.accepted(sentAt)
-      if (answer.meaning === 'slow-down') pace.refused(sentAt, this.usedAt)
-      this.errors = answer.meaning === 'passing' ? this.errors + 1 : 0
-      if (this.errors >= FAILING_AFTER) pace.holdUntil(this.usedAt + Math.min(10_000, this.errors * 50))
-    }
-    this.options.onAnswer?.(this, answer, event)
-    return answer
-  }
-
-  hangUp(): void {
-    this.exchange?.connection.close()
-  }
-
-  private async dial(): Promise<DialFailure | undefined> {
-    const { dialer, signer, signal } = this.options
-    const { url, trusted } = this.destination
-    const timeoutMs = this.options.timeoutMs * (networkOf(url) === 'clearnet' ? 1 : 3)
-    const opened = await RelayConnection.open(dialer, url, { trusted, timeoutMs, signal, maxFrameBytes: 2 ** 20 })
-    if (opened instanceof DialFailure) return this.backOff(opened)
-    const close = (): void => opened.close()
-    if (signal.aborted) close()
-    signal.addEventListener('abort', close)
-    void opened.closed.then(() => signal.removeEventListener('abort', close))
-    this.exchange = new Exchange(opened, signer, timeoutMs)
-    // A relay that hangs up at once must not be dialled in a tight loop.
-    this.dialAt = performance.now() + 250
-    this.failure = new DialFailure('protocol', 'the relay closed the connection')
-    if (this.errors === 0) this.setTrouble(undefined)
-    return undefined
-  }
-
-  private backOff(failure: DialFailure): DialFailure {
-    const waitMs = backoff(this.failures++, 250, this.destination.trusted ? 15_000 : 60_000)
-    this.dialAt = performance.now() + Math.max(waitMs, Math.min(failure.retryAfter ?? 0, 600) * 1000)
-    this.failure = failure
-    // One dropped connection is no news; and a relay that keeps dropping them is well again only once it answers.
-    if (failure.kind === 'protocol') this.errors++
-    if (failure.kind !== 'cancelled' && (failure.kind !== 'protocol' || this.failures > 1))
-      this.setTrouble(failure.message)
+    if (session.isOpen) return undefined
+    const isDue = session.waitMs === 0
+    const failure = await session.open()
+    this.recall()
+    // A relay that keeps dropping connections is well again only once it answers.
+    if (isDue && failure?.kind !== 'cancelled' && (failure || this.losses === 0)) this.setTrouble(failure?.message)
     return failure
+  }
+
+  /** Sends once, on the present connection, as soon as few enough events are on the wire. Answers go first. */
+  async send(event: NostrEvent, isBackground: boolean): Promise<Answer> {
+    const lane = isBackground ? 'background' : 'answers'
+    await new Promise<void>((admit) => {
+      this.waiting[lane].push(admit)
+      this.admit()
+    })
+    try {
+      if (!this.session.isOpen || this.waitMs(isBackground) > 0) return { meaning: 'again', reason: 'not sent yet' }
+      const sentAt = performance.now()
+      this.paces[lane].sent(sentAt)
+      const answer = await this.submit(event)
+      this.usedAt = performance.now()
+      this.learn(lane, answer, sentAt)
+      this.onAnswer?.(answer, event)
+      return answer
+    } finally {
+      this.onWire--
+      this.admit()
+    }
+  }
+
+  /** Connects, waits for the pace and tries again, unless that means a wait of more than `patienceMs`. */
+  async publish(event: NostrEvent, { patienceMs = 120_000, isBackground = false } = {}): Promise<Verdict> {
+    const { signal } = this.session.options
+    const deadline = performance.now() + patienceMs
+    for (let tries = 0, dials = 0, reason = 'the relay takes no more for now'; !signal.aborted; ) {
+      const waitMs = this.waitMs(isBackground)
+      if (waitMs > 0 && performance.now() + waitMs > deadline)
+        return { outcome: 'unsent', reason: this.trouble ?? reason, retryAt: now() + Math.ceil(waitMs / 1000) }
+      if (waitMs > 0) await pause(waitMs + 1, signal)
+      const failure = await this.connect()
+      dials = failure ? dials + 1 : 0
+      const isHopeless = failure && (failure.isOurs || failure.isTimeout || dials >= TRIES)
+      if (isHopeless && !signal.aborted) return { outcome: 'unsent', reason: failure.message }
+      if (failure) continue
+      const { meaning, reason: said } = await this.send(event, isBackground)
+      if (meaning === 'accepted') return { outcome: /^duplicate/i.test(said) ? 'duplicate' : 'accepted', reason: said }
+      if (meaning !== 'again') reason = said
+      if (meaning === 'again' || meaning === 'slow-down') continue
+      if (meaning === 'permanent' || ++tries >= TRIES) return { outcome: 'refused', reason }
+    }
+    return { outcome: 'unsent', reason: 'interrupted' }
+  }
+
+  private admit(): void {
+    while (this.onWire < this.refusals.window) {
+      const next = this.waiting.answers.shift() ?? this.waiting.background.shift()
+      if (!next) return
+      this.onWire++
+      next()
+    }
+  }
+
+  private async submit(event: NostrEvent): Promise<Answer> {
+    const { session } = this
+    const { current } = session
+    const ending = await session.once(() => ['EVENT', event])
+    const said = 'reason' in ending ? ending.reason : ''
+    const reason = plainText(said)
+    const meaning = meaningOf(ending.type === 'OK' && ending.accepted, said)
+    if (ending.type === 'OK' || (ending.type === 'NOTICE' && meaning === 'slow-down')) {
+      if (meaning !== 'log-in') return { meaning, reason }
+      // Where the signer was away, or the relay never answered, a later login may work.
+      const mayWork = current?.login.accepted === null || (asksForLogin(said) && current?.login.count === 0)
+      return { meaning: mayWork ? 'passing' : 'permanent', reason }
+    }
+    if (current?.requests.isOpen && (await this.isStored(event.id))) return { meaning: 'accepted', reason: '' }
+    if (current?.requests.isOpen)
+      return { meaning: 'passing', reason: ending.type === 'NOTICE' ? reason : 'the relay sent no OK in time' }
+    // Only the first event can have caused it, by its size.
+    const isFirst = this.lostConnection !== current && !session.options.signal.aborted
+    this.lostConnection = current
+    return { meaning: isFirst ? 'lost' : 'again', reason: current?.requests.connection.closeReason ?? reason }
+  }
+
+  /** Some relays store an event and send no OK. With no EOSE either the socket is half open, and the session hangs up. */
+  private readonly isStored = batched(100, async (ids: string[]) => {
+    const { session } = this
+    const found = new Set<string | undefined>()
+    const onEvent = (json: Buffer): boolean => found.add(peekEvent(json)?.id).size <= 2 * ids.length
+    await session.once(() => ['REQ', session.nextId(), { ids, limit: ids.length }], { listen: () => onEvent })
+    return ids.map((id) => found.has(id))
+  })
+
+  private learn(lane: 'answers' | 'background', { meaning, reason }: Answer, sentAt: number): void {
+    const { habits } = this.session.options
+    const pace = this.paces[lane]
+    if (meaning === 'again') return
+    // One dropped connection is no news.
+    this.losses = meaning === 'lost' ? this.losses + 1 : 0
+    if (this.losses > 1) this.setTrouble(reason)
+    if (meaning === 'lost') return
+    this.errors = meaning === 'passing' ? this.errors + 1 : 0
+    if (this.errors >= FAILING_AFTER) pace.holdUntil(this.usedAt + Math.min(10_000, this.errors * 50))
+    const ban = meaning === 'slow-down' ? banSeconds(reason) : undefined
+    this.setTrouble(ban === undefined ? undefined : `it has banned us for now: ${reason}`)
+    if (ban !== undefined) this.paces.answers.holdUntil(this.usedAt + ban * 1000)
+    if (meaning === 'slow-down') pace.refused(sentAt, this.usedAt)
+    else if (meaning === 'accepted') {
+      const wasHeld = pace.isHeld
+      pace.accepted(sentAt)
+      if (wasHeld || pace.gap === 0) habits.set(`${lane}Gap`, Math.round(pace.gap) || undefined)
+    }
+    const holdMs = this.paces.answers.waitMs(this.usedAt)
+    if (meaning === 'slow-down' && holdMs > LONG_HOLD_MS) habits.set('closedUntil', now() + Math.ceil(holdMs / 1000))
+  }
+
+  /** So that a restart does not run into the same limit at full speed. */
+  private recall(): void {
+    if (this.hasRecalled) return
+    this.hasRecalled = true
+    const { habits } = this.session.options
+    for (const lane of ['answers', 'background'] as const) {
+      this.paces[lane].gap = habits.get(`${lane}Gap`) ?? 0
+      this.paces[lane].holdUntil(performance.now())
+    }
+    this.paces.answers.holdUntil(performance.now() + ((habits.get('closedUntil') ?? 0) - now()) * 1000)
   }
 
   private setTrouble(trouble: string | undefined): void {
     const changed = (trouble === undefined) !== (this.trouble === undefined)
     this.trouble = trouble
-    if (changed) this.options.onTrouble?.(this)
+    if (changed) this.onTrouble?.()
   }
 }

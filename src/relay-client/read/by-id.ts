@@ -1,9 +1,10 @@
-import type { Selection } from '../../nostr/selection.js'
-import type { ArchiveSink } from '../../services/synchronizer/archive-sink.js'
-import { isOversized, type Session } from '../session.js'
+import { chunks } from '../../runtime/chunks.js'
+import type { Query } from '../lists.js'
+import { isOversized } from '../requests.js'
+import type { Session } from '../session.js'
 import { SMALLEST_CAP } from './cap.js'
-import { chunks } from './kinds.js'
 import type { Page, Pager } from './pager.js'
+import type { Sink } from './sink.js'
 
 /** About 34 KB of JSON. */
 const MAX_IDS = 500
@@ -42,8 +43,8 @@ export class IdFetcher {
   constructor(
     private readonly session: Session,
     private readonly pager: Pager,
-    private readonly sink: ArchiveSink,
-    private readonly selection: Selection,
+    private readonly sink: Sink,
+    private readonly selection: Query,
   ) {}
 
   async fetch(ids: string[]): Promise<Fetched> {
@@ -104,7 +105,7 @@ export class IdFetcher {
 
   private async lacking(ids: string[], result: Fetched): Promise<string[]> {
     await this.sink.room()
-    const held = await this.sink.adopt(ids)
+    const held = (await this.sink.holdings?.adopt(ids)) ?? { ids: [], times: [] }
     result.oldest = Math.min(result.oldest, ...held.times)
     const skipped = new Set(held.ids)
     return ids.filter((id) => !skipped.has(id))

@@ -1,7 +1,11 @@
 import type { Span } from '../../nostr/spans.js'
+import { DAY, now } from '../../runtime/clock.js'
+import type { Lists, Query } from '../lists.js'
+import { asksForLogin } from '../refusal.js'
+import { refusalIn } from '../requests.js'
 import type { Session } from '../session.js'
 import { COMMON_KINDS } from './kinds.js'
-import type { Page, Pager, Query } from './pager.js'
+import type { Page, Pager } from './pager.js'
 
 /** No relay is taken to cap its pages below this, unless it is seen to. */
 export const SMALLEST_CAP = 20
@@ -13,12 +17,14 @@ const COUNT_PATIENCE_MS = 2000
 export class CapGauge {
   private readonly probed = new Set<string>()
   private isCountless = false
+  private countsByTime?: boolean
   private holdsMore = false
 
   /** `base` is the filter of the whole sync. */
   constructor(
     private readonly session: Session,
     private readonly pager: Pager,
+    private readonly lists: Lists,
     private readonly base: Query,
   ) {}
 
@@ -27,7 +33,7 @@ export class CapGauge {
     if (page.end !== 'plain') return page.end === 'finish'
     const isSmaller = (): boolean => page.size < (this.pager.largest.get(page.limit) ?? 0) * NEARLY_FULL
     const kinds = [...new Set([...COMMON_KINDS, ...page.heads.map(({ kind }) => kind)])].filter(Number.isInteger)
-    for (const query of [this.base, {}, { kinds }]) {
+    for (const query of [this.base, {}, { kinds: kinds.slice(0, this.lists.knownLength('kinds')) }]) {
       const name = JSON.stringify([query, page.limit])
       if (isSmaller() || page.size >= (page.limit ?? 0) || this.probed.size > 50) break
       if (this.probed.has(name)) continue
@@ -61,12 +67,36 @@ export class CapGauge {
     return count !== pageSize || count % 25 !== 0 || ((await this.count(query)) ?? 0) > count
   }
 
-  private async count(filter: object): Promise<number | undefined> {
-    if (this.isCountless) return undefined
+  /** By NIP-45. Undefined where the relay gives none, or one that cannot be believed. */
+  async count(filter: object): Promise<number | undefined> {
+    const { habits } = this.session.options
+    const count = await this.ask(filter)
+    if (count) habits.set('count', true)
+    if (count !== 0 || habits.get('count')) return count
+    // A relay may answer every COUNT with 0.
+    const { witness } = this.lists
+    const known = witness && (await this.ask({ kinds: [witness.kind], authors: [witness.pubkey] }))
+    if (known !== undefined) habits.set('count', known > 0)
+    return known ? 0 : undefined
+  }
+
+  /** False for a relay that counts events even in a second which is yet to come. */
+  async isCountingByTime(): Promise<boolean> {
+    const ahead = now() + 1000 * DAY
+    this.countsByTime ??= !(await this.ask({ since: ahead, until: ahead }))
+    if (!this.countsByTime) this.isCountless = true
+    return this.countsByTime
+  }
+
+  private async ask(filter: object): Promise<number | undefined> {
     const { session } = this
+    const { habits } = session.options
+    if (this.isCountless || habits.get('count') === false) return undefined
     const patienceMs = COUNT_PATIENCE_MS + 3 * session.openMs
     const ending = await session.ask(() => ['COUNT', session.nextId(), filter], { patienceMs })
-    this.isCountless = ending.type !== 'COUNT'
-    return ending.type === 'COUNT' ? ending.count : undefined
+    if (ending.type === 'COUNT') return ending.count
+    this.isCountless = ending.type !== 'lost' && !asksForLogin(refusalIn(ending) ?? '') && !habits.get('count')
+    if (this.isCountless) habits.set('count', false)
+    return undefined
   }
 }

@@ -1,41 +1,34 @@
-import { shapeEvent } from '../../nostr/event.js'
+import { parseEvent } from '../../nostr/event.js'
 import type { EventHead } from '../../nostr/event-head.js'
+import { chunks } from '../../runtime/chunks.js'
+import type { Lists, Query } from '../lists.js'
 import type { CapGauge } from './cap.js'
-import { allKindsBut, chunks } from './kinds.js'
+import { PRIVATE_KINDS } from './kinds.js'
 import { orderOf } from './page-plan.js'
-import type { Page, Pager, Query } from './pager.js'
+import type { Page, Pager } from './pager.js'
 
 const MAX_REQUESTS = 300
 const MAX_SEEN = 200_000
 const LARGER_LIMITS = [5000, 50_000]
 const TRIES = 3
 const GROUPS = 4
-const AUTHORS_IN_A_FILTER = 250
+const VALUES_IN_A_FILTER = 250
 const MAX_TAG_QUERIES = 16
 
-/** The values that a page showed in a few groups, and then all the others. Each part is smaller than `all`. */
-function partition<T>(shown: T[], others: (shown: T[]) => T[][]): T[][] {
-  const distinct = [...new Set(shown)]
-  return [...chunks(distinct, Math.max(1, Math.ceil(distinct.length / GROUPS))), ...others(distinct)]
+/** Authors and tag values known from elsewhere, by which a crowded second can be split. */
+export type KnownValues = () => Promise<Omit<Query, 'ids' | 'kinds'>>
+
+/** The values that a page showed in a few groups, and then the rest of `all`. Each part is smaller than `all`. */
+function partition<T>(shown: T[], all: T[]): T[][] {
+  const distinct = new Set(shown)
+  const rest = all.filter((value) => !distinct.has(value))
+  return [...chunks([...distinct], Math.max(1, Math.ceil(distinct.size / GROUPS))), ...(rest.length > 0 ? [rest] : [])]
 }
 
-const restOf =
-  <T>(all: T[]) =>
-  (shown: T[]): T[][] => {
-    const skipped = new Set(shown)
-    const rest = all.filter((value) => !skipped.has(value))
-    return rest.length > 0 ? [rest] : []
-  }
+const tagLists = (query: Query): [string, string[]][] => Object.entries(query).filter(([field]) => field[0] === '#')
 
 function tagQueries(tail: Buffer[]): Query[] {
-  const tags = tail.flatMap((json) => {
-    try {
-      const event = shapeEvent(JSON.parse(json.toString()))
-      return typeof event === 'string' ? [] : event.tags
-    } catch {
-      return []
-    }
-  })
+  const tags = tail.map(parseEvent).flatMap((event) => (typeof event === 'string' ? [] : event.tags))
   const usable = tags.filter(([name = '', value = '']) => /^[a-z]$/i.test(name) && value && value.length <= 256)
   const distinct = new Map(usable.map(([name, value = '']) => [`${name}${value}`, { [`#${name}`]: [value] }]))
   return [...distinct.values()].slice(0, MAX_TAG_QUERIES)
@@ -46,12 +39,12 @@ export class CrowdedSecond {
   private readonly seen = new Map<string, EventHead>()
   private requests = 0
 
-  /** `knownAuthors` wrote on this relay at other times. */
   constructor(
     private readonly pager: Pager,
     private readonly gauge: CapGauge,
+    private readonly lists: Lists,
     private readonly second: number,
-    private readonly knownAuthors: Set<string>,
+    private readonly known?: KnownValues,
   ) {}
 
   /** Resolves to whether it could be shown that none is missing. */
@@ -90,13 +83,19 @@ export class CrowdedSecond {
     const { kinds, authors, ids } = query
     if (kinds?.length !== 1 && !ids) {
       const shown = heads.map(({ kind }) => kind).filter(Number.isInteger)
-      return this.readAll(
-        partition(shown, kinds ? restOf(kinds) : allKindsBut).map((part) => ({ ...query, kinds: part })),
-      )
+      const others = kinds ? [] : await this.lists.ofOtherKinds(shown)
+      const parts = [...partition(shown, kinds ?? PRIVATE_KINDS), ...(others ?? [])]
+      return (await this.readAll(parts.map((part) => ({ ...query, kinds: part })))) && others !== undefined
     }
     const shown = heads.map(({ pubkey }) => pubkey)
     if (authors && authors.length > 1 && !ids) {
-      return this.readAll(partition(shown, restOf(authors)).map((part) => ({ ...query, authors: part })))
+      return this.readAll(partition(shown, authors).map((part) => ({ ...query, authors: part })))
+    }
+    const [field, values] = tagLists(query).find(([, list]) => list.length > 1) ?? []
+    if (field && values && !ids) {
+      return this.readAll(
+        chunks(values, Math.ceil(values.length / GROUPS)).map((some) => ({ ...query, [field]: some })),
+      )
     }
     // Older relays match ids by prefix.
     const prefix = ids?.[0] ?? ''
@@ -109,17 +108,19 @@ export class CrowdedSecond {
     // With no limit, some relays start at the other end.
     await this.ask(query, null, 1)
     for (const tag of tagQueries(page.tail)) await this.ask({ ...query, ...tag }, undefined, 1)
-    if (!authors) {
-      const here = [...this.seen.values()].map(({ pubkey }) => pubkey)
-      const candidates = chunks([...new Set([...here, ...this.knownAuthors])], AUTHORS_IN_A_FILTER)
-      await this.readAll(candidates.map((part) => ({ ...query, authors: part })))
+    const known = (await this.known?.()) ?? {}
+    const here = [...this.seen.values()].map(({ pubkey }) => pubkey)
+    const everyone = [...new Set([...here, ...this.pager.authorsSeen, ...(known.authors ?? [])])]
+    for (const [name, all] of authors ? tagLists(known) : [['authors', everyone] as const]) {
+      if (!(name in query))
+        await this.readAll(chunks(all, VALUES_IN_A_FILTER).map((some) => ({ ...query, [name]: some })))
     }
     return false
   }
 
   private async readAll(parts: Query[]): Promise<boolean> {
     let isAllWhole = true
-    for (const part of parts) {
+    for (const part of (await Promise.all(parts.map((each) => this.lists.fit(each)))).flat()) {
       if (this.requests >= MAX_REQUESTS || this.seen.size >= MAX_SEEN) return false
       const { page, isWhole } = await this.readWidest(part)
       // A relay that refuses one such filter will refuse the next.
@@ -134,6 +135,8 @@ export class CrowdedSecond {
     this.requests++
     const page = await this.pager.exactPage(query, span, { limit })
     for (const head of page.heads) if (head.time === this.second) this.seen.set(head.id, head)
-    return page.end === 'broken' && tries > 1 ? this.ask(query, limit, tries - 1) : page
+    // A query that fails inside a relay may end with a bare EOSE, so an empty page is asked for twice.
+    const isSuspect = page.end === 'broken' || (page.end === 'plain' && page.size === 0 && tries === TRIES)
+    return isSuspect && tries > 1 ? this.ask(query, limit, tries - 1) : page
   }
 }

@@ -54,3 +54,16 @@ export function planPage(span: Span, { times, end, isDoubtful }: PageShape, isNe
   const isInside = span.since <= second && second <= span.until
   return { rest: [...upTo(second - 1), ...above], crowded: isInside ? second : undefined }
 }
+
+/** Each part of a span costs a few requests to prove its end, so it should hold many pages. */
+const PAGES_A_PART = 12
+
+/** What is left after a page, cut so that two can read it at once: by that page's density, the newer part is 12 more. */
+export function spread(rest: Span, { times }: PageShape): Span[] {
+  const cut = Math.floor(rest.until - PAGES_A_PART * ((times[0] ?? 0) - rest.until + 1))
+  if (times.length < 50 || orderOf(times) !== 'descending' || cut <= rest.since || cut >= rest.until) return [rest]
+  return [
+    { since: cut + 1, until: rest.until },
+    { since: rest.since, until: cut },
+  ]
+}

@@ -1,11 +1,13 @@
+import { parseEvent } from '../../nostr/event.js'
 import { type EventHead, peekEvent } from '../../nostr/event-head.js'
-import { type Selection, selector } from '../../nostr/selection.js'
+import { selector } from '../../nostr/selection.js'
 import type { Span } from '../../nostr/spans.js'
 import { verifyEvent } from '../../nostr/verify.js'
-import type { ArchiveSink } from '../../services/synchronizer/archive-sink.js'
-import type { Ending } from '../requests.js'
-import { reasonOf, type Session } from '../session.js'
+import type { Lists, Query } from '../lists.js'
+import { type Ending, reasonOf } from '../requests.js'
+import type { Session } from '../session.js'
 import { orderOf, type PageShape } from './page-plan.js'
+import type { Sink } from './sink.js'
 
 /** A relay that ignores `limit` is cut off here, and paged like any other. */
 const MAX_PAGE = 60_000
@@ -14,11 +16,7 @@ const TAIL = 16
 const TAIL_BYTES = 2 ** 21
 /** Relays that refuse large pages take this one. */
 const MODEST_LIMIT = 100
-
-/** A filter without time or limit. It may name tags too. */
-export interface Query extends Selection {
-  ids?: string[]
-}
+const MAX_NAMES_SEEN = 2000
 
 export interface Page extends PageShape {
   /** The events that fit the request. */
@@ -42,28 +40,49 @@ interface Asking {
   isNew?: boolean
 }
 
-function isGenuine(json: Buffer): boolean {
-  try {
-    return verifyEvent(JSON.parse(json.toString())).ok
-  } catch {
-    return false
-  }
-}
+const isGenuine = (json: Buffer): boolean => verifyEvent(parseEvent(json)).ok
+const shapeOf = (query: Query): string => Object.keys(query).sort().join()
 
 /** Asks one relay for single pages, and learns from them how it reads a filter. */
 export class Pager {
   /** The largest page for each limit: the relay's cap is at least that. */
   readonly largest = new Map<number | undefined, number>()
+  /** Those of the events that the relay has sent, the first ones first. */
+  readonly kindsSeen = new Set<number>()
+  readonly authorsSeen = new Set<string>()
+  pages = 0
   /** Whether the relay ever ended a page with EOSE, and how often with an empty CLOSED. */
-  readonly ends = { hasEose: false, emptyCloseds: 0 }
+  private readonly ends = { hasEose: false, emptyCloseds: 0 }
+  private readonly fruitfulShapes = new Set<string>()
   private readonly inclusive = { since: false, until: false }
   private readonly orders = { descents: 0, others: 0 }
 
   constructor(
     private readonly session: Session,
-    private readonly sink: ArchiveSink,
-    public limit: number,
+    private readonly lists: Lists,
+    private readonly sink: Sink,
+    private wantedLimit: number,
   ) {}
+
+  get limit(): number {
+    return Math.min(this.wantedLimit, this.session.options.habits.get('limit') ?? this.wantedLimit)
+  }
+
+  /** A relay that has only ever closed requests, with no event and no reason, has shown nothing. */
+  get isBelieved(): boolean {
+    return this.ends.hasEose || this.fruitfulShapes.size > 0
+  }
+
+  /** Whether a filter with the same fields has brought an event. */
+  hasBrought(query: Query): boolean {
+    const shape = shapeOf(query)
+    return this.fruitfulShapes.has(shape) || (shape === '' && this.session.options.habits.get('broad') === true)
+  }
+
+  /** Another filter brought what this one did not. */
+  distrust(query: Query): void {
+    if (shapeOf(query) === '' && !this.fruitfulShapes.has('')) this.session.options.habits.set('broad', undefined)
+  }
 
   /** A few events can be in order by chance. */
   get isNewestFirst(): boolean {
@@ -94,10 +113,14 @@ export class Pager {
     if (page.size > 0 || !limit || (ending.type !== 'CLOSED' && ending.type !== 'NOTICE')) return page
     const named = /limit\D*(\d+)/i.exec(ending.reason)?.[1]
     const isAboutSize = /limit|block|restrict|invalid|broad|scrap/i.test(ending.reason)
-    const lower = Number(named) > 0 && Number(named) < limit ? Number(named) : MODEST_LIMIT
+    const usual = limit > this.limit ? this.limit : MODEST_LIMIT
+    const lower = Number(named) > 0 && Number(named) < limit ? Number(named) : usual
     if (!isAboutSize || lower >= limit) return page
     const smaller = await this.page(query, span, { ...asking, limit: lower })
-    if (smaller.end !== 'broken') this.limit = Math.min(this.limit, smaller.limit ?? lower)
+    if (smaller.end !== 'broken' && lower < this.limit) {
+      this.wantedLimit = lower
+      this.session.options.habits.set('limit', lower)
+    }
     return smaller
   }
 
@@ -158,6 +181,7 @@ export class Pager {
       end: this.endOf(ending),
       reason: reasonOf(ending),
     }
+    this.note(query, heads)
     if (!query.ids && !isDoubtful) this.learn(page, since, until)
     return page
   }
@@ -170,6 +194,19 @@ export class Pager {
     if (ending.type !== 'CLOSED' || ending.reason !== '' || this.ends.hasEose) return 'broken'
     this.ends.emptyCloseds++
     return 'plain'
+  }
+
+  private note(query: Query, heads: EventHead[]): void {
+    const [first] = heads
+    if (!first) return
+    this.pages++
+    this.lists.witness ??= first
+    this.fruitfulShapes.add(shapeOf(query))
+    if (shapeOf(query) === '') this.session.options.habits.set('broad', true)
+    for (const { kind, pubkey } of heads) {
+      if (this.authorsSeen.size < MAX_NAMES_SEEN) this.authorsSeen.add(pubkey)
+      if (this.kindsSeen.size < 50 && Number.isInteger(kind) && kind >= 0 && kind < 65_536) this.kindsSeen.add(kind)
+    }
   }
 
   private learn({ times, heads, limit }: Page, since?: number, until?: number): void {

@@ -1,13 +1,13 @@
 import { ITEM_BYTES, unpackItems } from '../../nostr/negentropy.js'
 import { NegentropyInitiator, type Round } from '../../nostr/negentropy-initiator.js'
-import type { Selection } from '../../nostr/selection.js'
 import { clip, halve, type Span } from '../../nostr/spans.js'
 import { HOUR, now } from '../../runtime/clock.js'
-import type { ArchiveSink } from '../../services/synchronizer/archive-sink.js'
+import type { Query } from '../lists.js'
 import type { Ending } from '../requests.js'
 import type { Session } from '../session.js'
 import { IdFetcher } from './by-id.js'
 import type { Pager } from './pager.js'
+import type { Sink } from './sink.js'
 import type { Windows } from './windows.js'
 
 /** Our own items in one reconciliation: 4 MB. The relay's ids are fetched as they come, and need no bound. */
@@ -30,19 +30,26 @@ export class Reconciler {
   /** Whether any second was settled this way. */
   hasSettled = false
   private readonly fetcher: IdFetcher
+  private speaks?: boolean
 
   constructor(
     private readonly session: Session,
     pager: Pager,
     private readonly windows: Windows,
-    private readonly sink: ArchiveSink,
-    private readonly selection: Selection,
+    private readonly sink: Sink,
+    private readonly selection: Query,
   ) {
     this.fetcher = new IdFetcher(session, pager, sink, selection)
   }
 
   /** Asks about one empty second, which any relay that speaks NIP-77 answers at once, whatever its size. */
   async isSpoken(): Promise<boolean> {
+    await this.session.connect()
+    this.speaks ??= this.session.options.habits.get('negentropy') ?? (await this.probe())
+    return this.speaks
+  }
+
+  private async probe(): Promise<boolean> {
     const span = { since: now() + HOUR, until: now() + HOUR }
     const id = this.session.nextId()
     const opening = new NegentropyInitiator(Buffer.alloc(0), span).open()
@@ -51,6 +58,8 @@ export class Reconciler {
       patienceMs,
     })
     if (type === 'NEG-MSG') this.session.tell(['NEG-CLOSE', id])
+    // A NEG-ERR or a lost connection may be about this filter alone.
+    if (type !== 'NEG-ERR' && type !== 'lost') this.session.options.habits.set('negentropy', type === 'NEG-MSG')
     return type === 'NEG-MSG'
   }
 
@@ -59,7 +68,7 @@ export class Reconciler {
     const [todo, left]: [Span[], Span[]] = [[span], []]
     let [refusals, tries] = [0, 1]
     for (let current = todo.pop(); current; current = todo.pop()) {
-      const items = await this.sink.seenBefore(current, SLICE_ITEMS)
+      const items = (await this.sink.holdings?.seenBefore(current, SLICE_ITEMS)) ?? Buffer.alloc(0)
       const since = items.length === SLICE_ITEMS * ITEM_BYTES ? firstTime(items) : current.since
       if (since > current.since) todo.push({ since: current.since, until: since - 1 })
       const outcome = await this.reconcile({ since, until: current.until }, items)
@@ -73,7 +82,7 @@ export class Reconciler {
         if (rest.since < rest.until) todo.push(...halve(rest))
         else left.push(rest)
       } else if (how === 'broken' && tries++ < TRIES) {
-        await this.sink.settle()
+        await this.sink.holdings?.settle()
         todo.push(rest)
       } else return [...left, rest, ...todo]
     }
@@ -87,6 +96,7 @@ export class Reconciler {
     const filter = { ...this.selection, since: span.since > 1 ? span.since - 1 : undefined, until: span.until + 1 }
     let ending = await session.ask(() => ['NEG-OPEN', id, filter, initiator.open()])
     if (isTooLarge(ending)) return { how: 'too-large', rest: span }
+    if (ending.type === 'NOTICE' || ending.type === 'silence') session.options.habits.set('negentropy', undefined)
 
     let [rest, oldest, idleRounds] = [span, Number.POSITIVE_INFINITY, 0]
     try {
@@ -94,7 +104,7 @@ export class Reconciler {
         const round = attempt(initiator, ending.payload)
         if (!round || ++idleRounds > MAX_IDLE_ROUNDS) return { how: 'unusable', rest }
         for (const shared of round.shared) {
-          sink.keep(shared)
+          sink.holdings?.keep(shared)
           oldest = Math.min(oldest, firstTime(shared))
         }
         const fetched = await this.fetcher.fetch(round.wanted.flatMap(({ ids }) => ids))

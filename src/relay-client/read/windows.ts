@@ -1,187 +1,249 @@
 import { refusalPrefix } from '../../nostr/relay-message.js'
-import type { Selection } from '../../nostr/selection.js'
-import { halve, type Span, secondsIn, subtract } from '../../nostr/spans.js'
-import type { ArchiveSink } from '../../services/synchronizer/archive-sink.js'
-import { addGaps } from '../../services/synchronizer/ledger.js'
+import { condense, halve, type Span, secondsIn, subtract } from '../../nostr/spans.js'
 import type { Gap } from '../../shapes/sync-report.js'
-import { isOversized, type Session } from '../session.js'
+import type { Lists, Query } from '../lists.js'
+import { isOversized, refusalIn } from '../requests.js'
+import type { Session } from '../session.js'
 import { CapGauge } from './cap.js'
-import { CrowdedSecond } from './crowded-second.js'
-import { allKindsBut, COMMON_KINDS, highestKinds, LIST_LENGTHS, PRIVATE_KINDS } from './kinds.js'
-import { orderOf, planPage } from './page-plan.js'
-import type { Page, Pager, Query } from './pager.js'
+import { CrowdedSecond, type KnownValues } from './crowded-second.js'
+import { EndCheck } from './end-check.js'
+import { COMMON_KINDS, isAllPrivate, PRIVATE_KINDS } from './kinds.js'
+import { orderOf, planPage, spread } from './page-plan.js'
+import type { Page, Pager } from './pager.js'
+import type { Sink } from './sink.js'
 
 /** Pages in a row that may show nothing before their span is given up. */
 const TRIES = 4
-const PROBE = { limit: 10, probe: true }
-const MAX_KNOWN_AUTHORS = 2000
+const PROBE = { limit: 1, probe: true }
+const MAX_GAPS = 1000
+/** Halvings in one reading, in search of events that the relay counts and does not send. */
+const MAX_HALVINGS = 200
+/** Up to this many of those, halving takes fewer requests than asking for every kind. */
+const FEW_HIDDEN = 200
+/** From this distance on, the round trip and not the relay sets the pace, and several spans are read at once. */
+const FAR_MS = 40
 const CROWDED =
   'this second may hold more events than the relay sends in a page, and no filter could show that all were seen'
 const UNPAGEABLE = 'the relay has more, but its pages do not follow the filter'
+const HIDDEN = 'the relay shows that it has more, and no filter brought it'
 
-/** Filters that together stand for a broad one; or, with a `refusal`, those of them that the relay may take. */
-interface ByKind {
-  queries: Query[]
-  refusal?: string
+interface Task {
+  query: Query
+  part: Span
 }
+
+/** What a task leaves. `isRefused` if the relay would not answer it at all. */
+interface Step {
+  next: Task[]
+  missed: Gap[]
+  isRefused?: boolean
+}
+
+const isBroad = (query: Query): boolean => Object.keys(query).length === 0
 
 /** Reads a relay by time windows, newest first. */
 export class Windows {
   private readonly gauge: CapGauge
-  private readonly authors = new Set<string>()
-  /** Whether a filter with neither kinds nor authors has ever brought an event. */
-  private takesBroad = false
-  private eventsSeen = 0
-  private byKind?: ByKind
-  private readonly isBroad: boolean
+  private readonly ends: EndCheck
+  private halvings = 0
+  private isBroadUseless = false
 
   constructor(
     private readonly session: Session,
     private readonly pager: Pager,
-    private readonly sink: ArchiveSink,
-    private readonly selection: Selection,
+    private readonly lists: Lists,
+    private readonly sink: Sink,
+    private readonly query: Query,
+    private readonly known?: KnownValues,
   ) {
-    this.gauge = new CapGauge(session, pager, selection)
-    this.isBroad = !selection.kinds && !selection.authors
+    this.gauge = new CapGauge(session, pager, lists, query)
+    this.ends = new EndCheck(pager, this.gauge, lists)
   }
 
-  async read(span: Span): Promise<void> {
-    const { sink, selection, pager, isBroad } = this
-    // Until such a filter has brought an event, emptiness may be a refusal in disguise.
-    const isBelieved = (): boolean => (isBroad ? this.takesBroad : this.eventsSeen > 0)
-    const { gaps, last } = await this.walk([selection], span, (whole) => isBelieved() && sink.cover(whole))
-    const isSilent = last.ending.type === 'silence' || last.ending.type === 'lost'
-    let missed = gaps
-    if (isBroad && !this.takesBroad && !isSilent) {
-      if (gaps.length === 0) this.note({}, await pager.page({}, {}, PROBE))
-      if (!this.takesBroad) missed = await this.readByKind(span)
-    } else if (gaps.length === 0 && this.eventsSeen === 0 && !pager.ends.hasEose) {
-      this.note(selection, await pager.page(selection, {}, { probe: true }))
-    }
-    if (missed.length === 0 && this.eventsSeen === 0 && !pager.ends.hasEose) {
-      missed = [{ ...span, reason: 'the relay closes every request with no event and no reason' }]
-    }
-    sink.miss(missed)
-    sink.cover([span])
+  /** Covers what it can of the span, and resolves to the rest. */
+  async read(span: Span): Promise<Gap[]> {
+    const { pager, query } = this
+    const first = this.isBroadUseless ? await this.byKind(query, span) : await this.fitted(query, span)
+    const gaps = await this.walk(first)
+    if (gaps.length === 0 && !pager.isBelieved) await pager.page(query, {}, { probe: true })
+    if (gaps.length === 0 && !pager.isBelieved)
+      return [{ ...span, reason: 'the relay closes every request with no event and no reason' }]
+    this.sink.cover(subtract([span], gaps))
+    return gaps
   }
 
   /** True only if the relay shows that it has no event in the span. Nothing is stored. */
   async isEmpty(span: Span): Promise<boolean> {
-    const shown = await this.peek(this.selection, span)
-    if (shown === 'some' || !this.isBroad) return shown === 'none'
-    if (shown === 'none' && !this.takesBroad) this.note({}, await this.pager.page({}, {}, PROBE))
-    if (this.takesBroad) return shown === 'none'
-    const { queries, refusal } = await this.splitByKind()
-    if (refusal !== undefined) return false
-    for (const query of queries) if ((await this.peek(query, span)) !== 'none') return false
-    return true
-  }
-
-  private async peek(query: Query, span: Span): Promise<'some' | 'none' | 'unknown'> {
-    for (let tries = 0; tries < TRIES; tries++) {
-      const page = await this.pager.exactPage(query, span, PROBE)
-      this.note(query, page)
-      if (page.times.some((time) => time >= span.since && time <= span.until)) return 'some'
-      if (page.end !== 'broken' || this.isWithheld(query, page)) return 'none'
+    const areEmpty = async ({ next, missed }: Step): Promise<boolean | undefined> => {
+      for (const { query } of missed.length > 0 ? [] : next) {
+        const isEmpty = await this.peek(query, span)
+        if (!isEmpty) return isEmpty
+      }
+      return missed.length === 0
     }
-    return 'unknown'
+    const isEmpty =
+      (await areEmpty(await this.fitted(this.query, span))) ??
+      (await areEmpty(await this.fitted(this.query, span, true)))
+    if (isEmpty === false || !isBroad(this.query) || (await this.takesBroad())) return isEmpty === true
+    return (await areEmpty(await this.byKind(this.query, span))) === true
   }
 
-  /** For a relay that refuses a broad filter or answers it with nothing. */
-  private async readByKind(span: Span): Promise<Gap[]> {
-    const { queries, refusal } = await this.splitByKind()
-    const onWhole = (whole: Span[]): unknown => refusal === undefined && this.eventsSeen > 0 && this.sink.cover(whole)
-    const { gaps } = await this.walk(queries, span, onWhole)
-    return refusal === undefined ? gaps : [{ ...span, reason: refusal }]
-  }
-
-  /** Finds, once, the longest list of kinds that the relay takes. */
-  private async splitByKind(): Promise<ByKind> {
-    if (this.byKind) return this.byKind
-    let [lists, refusal]: [number[][], string?] = [[]]
-    // Each is tried twice, so that one fault does not cost many more lists.
-    for (const length of LIST_LENGTHS.flatMap((each) => [each, each])) {
-      const { end, reason } = await this.pager.page({ kinds: highestKinds(length) }, {}, PROBE)
-      refusal = end === 'broken' ? reason : undefined
-      if (refusal !== undefined) continue
-      lists = allKindsBut(COMMON_KINDS, length)
-      break
+  /** Whether a query has nothing in the span; undefined if the relay does not say. */
+  private async peek(query: Query, span: Span): Promise<boolean | undefined> {
+    for (let tries = 0; tries < 2; tries++) {
+      const page = await this.pager.exactPage(query, span, { ...PROBE, limit: 10 })
+      if (page.times.some((time) => time >= span.since && time <= span.until)) return false
+      if (page.end !== 'broken' || this.isWithheld(query, page)) return true
     }
-    this.byKind = { queries: [COMMON_KINDS, ...lists].map((kinds) => ({ kinds })), refusal }
-    return this.byKind
+    return undefined
+  }
+
+  private async fitted(query: Query, part: Span, isRefused = false): Promise<Step> {
+    return { next: (await this.lists.fit(query, isRefused)).map((each) => ({ query: each, part })), missed: [] }
+  }
+
+  /** The same events under lists of kinds, the private ones apart. Where not all can be named, the span is a gap. */
+  private async byKind(query: Query, part: Span): Promise<Step> {
+    const { pager, lists } = this
+    const first = query.kinds ?? [...new Set([...COMMON_KINDS, ...pager.kindsSeen])]
+    const others = query.kinds ? [] : await lists.ofOtherKinds(first)
+    const groups = [
+      first.filter((kind) => !PRIVATE_KINDS.includes(kind)),
+      PRIVATE_KINDS.filter((kind) => query.kinds?.includes(kind) ?? true),
+    ]
+    const queries = (await Promise.all(groups.map((kinds) => lists.fit({ ...query, kinds })))).flat()
+    return {
+      next: [...queries, ...(others ?? []).map((kinds) => ({ ...query, kinds }))].map((each) => ({
+        query: each,
+        part,
+      })),
+      missed: others ? [] : [{ ...part, reason: lists.refusal }],
+    }
+  }
+
+  /** Until a filter with only times has brought an event, its emptiness may be a refusal in disguise. */
+  private async takesBroad(): Promise<boolean> {
+    const { pager } = this
+    if (!pager.hasBrought({}) && !this.isBroadUseless) await pager.page({}, {}, { ...PROBE, limit: 3 })
+    this.isBroadUseless = !pager.hasBrought({})
+    return !this.isBroadUseless
   }
 
   /** Private kinds that the relay keeps from our key are not on offer, as when it leaves them out of a broad page. */
   private isWithheld(query: Query, { ending, size }: Page): boolean {
-    const isPrivate = this.isBroad && query.kinds?.every((kind) => PRIVATE_KINDS.includes(kind))
-    if (!isPrivate || size > 0 || ending.type !== 'CLOSED') return false
-    return ['auth-required', 'restricted'].includes(refusalPrefix(ending.reason) ?? '')
+    if (this.query.kinds || !isAllPrivate(query.kinds) || size > 0) return false
+    return ['auth-required', 'restricted'].includes(refusalPrefix(refusalIn(ending) ?? '') ?? '')
   }
 
   /**
-   * Pages through a span under each of `queries`, always where the newest unread second is, so that they move back in
-   * time together. `onWhole` hears of each part as soon as its events have been taken under all of them.
+   * Works off tasks, always that with the newest unread second, so that several filters move back in time together. A
+   * second is covered as soon as no task is left for it.
    */
-  private async walk(
-    [first = {}, ...others]: Query[],
-    span: Span,
-    onWhole: (whole: Span[]) => unknown,
-  ): Promise<{ gaps: Gap[]; last: Page }> {
-    let gaps: Gap[] = []
+  private async walk({ next, missed: gaps }: Step): Promise<Gap[]> {
+    const { session, pager } = this
     // The last is next.
-    let todo = others.map((query) => ({ query, part: span })).reverse()
-    for (let query = first, current = span, tries = 1; ; ) {
-      const page = await this.pager.page(query, current)
-      this.note(query, page)
-      const { rest, missed } = this.isWithheld(query, page)
-        ? { rest: [], missed: [] }
-        : await this.settle(query, current, page)
-      const isStuck = rest.length === 1 && secondsIn(rest) === secondsIn([current])
-      const later = (parts: Span[]): void => {
-        todo = [...todo, ...parts.map((part) => ({ query, part }))].sort((a, b) => a.part.until - b.part.until)
+    let todo = next.toReversed()
+    let refusals = 0
+    const running = new Map<Task, Promise<void>>()
+    const lanes = (): number => (session.distanceMs >= FAR_MS && pager.pages > 3 ? session.width : 1)
+    const run = async (task: Task): Promise<void> => {
+      const step = await this.step(task, () => todo.length + running.size < lanes())
+      running.delete(task)
+      todo = [...todo, ...step.next.toReversed()].sort((a, b) => a.part.until - b.part.until)
+      gaps = [...gaps, ...step.missed]
+      if (gaps.length > MAX_GAPS) gaps = condense(gaps, MAX_GAPS / 2, (a, b) => a.reason === b.reason)
+      refusals = step.isRefused ? refusals + 1 : 0
+      // A relay that refuses list after list will refuse the next, and the whole span is a gap already.
+      if (refusals >= 3) todo = todo.filter(({ part }) => part !== task.part)
+      const open = [...todo, ...running.keys()].map(({ part }) => part)
+      if (pager.isBelieved) this.sink.cover(subtract([task.part], [...open, ...gaps]))
+    }
+    try {
+      while (todo.length + running.size > 0) {
+        for (const task of todo.splice(Math.max(0, todo.length + running.size - lanes()))) running.set(task, run(task))
+        await Promise.race(running.values())
       }
-      if (isStuck && isOversized(page.ending) && current.since < current.until) later(halve(current))
-      else if (isStuck && tries++ < TRIES) continue
-      else if (isStuck) {
-        gaps = addGaps(gaps, [{ ...current, reason: page.end === 'broken' ? page.reason : UNPAGEABLE }])
-        // A relay that refuses one list outright will refuse the next, and the whole span is a gap already.
-        if (current === span && page.end === 'broken') todo = todo.filter(({ part }) => part !== span)
-      } else {
+    } finally {
+      await Promise.allSettled(running.values())
+    }
+    return gaps
+  }
+
+  private async step(task: Task, hasIdleLane: () => boolean): Promise<Step> {
+    const { query, part } = task
+    for (let tries = 1; ; tries++) {
+      const page = await this.pager.page(query, part)
+      const step = await this.settle(task, page)
+      const [only, second] = step.next
+      if (second || only?.query !== query || secondsIn([only.part]) < secondsIn([part])) {
         this.session.noteProgress()
-        gaps = addGaps(gaps, missed)
-        later(rest)
-        onWhole(subtract([current], [...todo.map(({ part }) => part), ...gaps]))
+        if (second || only?.query !== query || !hasIdleLane()) return step
+        return { ...step, next: spread(only.part, page).map((each) => ({ query, part: each })) }
       }
-      const next = todo.pop()
-      if (!next) return { gaps, last: page }
-      ;[query, current, tries] = [next.query, next.part, 1]
+      if (isOversized(page.ending) && part.since < part.until) return this.halved(task)
+      if (tries === 2 && page.size === 0 && refusalIn(page.ending)) {
+        const shorter = await this.fitted(query, part, true)
+        if (shorter.next.length > 1) return shorter
+        const isUnwanted = isBroad(query) ? !(await this.takesBroad()) : !query.kinds && !this.pager.hasBrought(query)
+        if (isUnwanted) return this.byKind(query, part)
+      }
+      // A relay that has never answered anything costs one time-out.
+      if (tries >= TRIES || (page.ending.type === 'silence' && !this.session.hasAnswered)) {
+        const isRefused = page.end === 'broken'
+        return { next: [], missed: [{ ...part, reason: isRefused ? page.reason : UNPAGEABLE }], isRefused }
+      }
     }
   }
 
-  private async settle(query: Query, span: Span, page: Page): Promise<{ rest: Span[]; missed: Gap[] }> {
-    const { pager, gauge } = this
+  private halved({ query, part }: Task): Step {
+    return { next: halve(part).map((half) => ({ query, part: half })), missed: [] }
+  }
+
+  private async settle(task: Task, page: Page, isSecondLook = false): Promise<Step> {
+    const { pager, gauge, lists } = this
+    const { query, part } = task
+    if (this.isWithheld(query, page)) return { next: [], missed: [] }
     // A relay that ignores part of the filter can fill a page with other events.
     const hasOnlyStrays = page.end === 'plain' && page.heads.length === 0 && page.size > 0
-    if (hasOnlyStrays && !(await gauge.isUncut(page))) return { rest: [span], missed: [] }
+    if (hasOnlyStrays && !(await gauge.isUncut(page))) return { next: [task], missed: [] }
     // Where the order says nothing, only the size of the page can end the halving.
     const order = page.isDoubtful ? 'mixed' : orderOf(page.times)
-    const isAside = order === 'level' && page.times.some((time) => time < span.since || time > span.until)
-    if ((order === 'mixed' || isAside) && (await gauge.isUncut(page))) return { rest: [], missed: [] }
+    const isAside = order === 'level' && page.times.some((time) => time < part.since || time > part.until)
+    const seemsLast =
+      page.times.length === 0 && !page.isDoubtful
+        ? page.end !== 'broken'
+        : (order === 'mixed' || isAside) && (await gauge.isUncut(page))
+    if (page.end === 'finish') return { next: [], missed: [] }
+    if (seemsLast) return this.doubt(task, page, isSecondLook)
 
-    const { rest, crowded } = planPage(span, page, pager.isNewestFirst)
+    const { rest, crowded } = planPage(part, page, pager.isNewestFirst)
     const isWhole =
       crowded === undefined ||
       (await gauge.isUncut(page)) ||
-      (await new CrowdedSecond(pager, gauge, crowded, this.authors).read(query))
-    return { rest, missed: isWhole ? [] : [{ since: crowded, until: crowded, reason: CROWDED }] }
+      (await new CrowdedSecond(pager, gauge, lists, crowded, this.known).read(query))
+    return {
+      next: rest.map((each) => ({ query, part: each })),
+      missed: isWhole ? [] : [{ since: crowded, until: crowded, reason: CROWDED }],
+    }
   }
 
-  private note(query: Query, { heads }: Page): void {
-    this.eventsSeen += heads.length
-    if (heads.length > 0 && !query.kinds && !query.authors) this.takesBroad = true
-    for (const { pubkey } of heads) {
-      if (this.authors.size >= MAX_KNOWN_AUTHORS) break
-      this.authors.add(pubkey)
+  /** After a page that seems to be the last. Where the signs disagree, it reads on by limit, kind or time. */
+  private async doubt(task: Task, page: Page, isSecondLook: boolean): Promise<Step> {
+    const { query, part } = task
+    if (isBroad(query) && !(await this.takesBroad())) return this.byKind(query, part)
+    const found = await this.ends.check(query, part, page)
+    if (found.isEnd && page.end !== 'more') return { next: [], missed: [] }
+    const { page: better, hidden = Number.POSITIVE_INFINITY } = found.isEnd ? {} : found
+    if (better) return isSecondLook ? { next: [task], missed: [] } : this.settle(task, better, true)
+
+    const mayHalve = part.since < part.until && this.halvings < MAX_HALVINGS && Number.isFinite(hidden)
+    const isMixed = query.kinds?.some((kind) => PRIVATE_KINDS.includes(kind)) && !isAllPrivate(query.kinds)
+    if (isMixed || (!query.kinds && !(mayHalve && hidden <= FEW_HIDDEN && this.pager.hasBrought(query)))) {
+      const step = await this.byKind(query, part)
+      if (step.missed.length === 0 || !mayHalve) return step
     }
+    if (!mayHalve) return { next: [], missed: isAllPrivate(query.kinds) ? [] : [{ ...part, reason: HIDDEN }] }
+    this.halvings++
+    return this.halved(task)
   }
 }

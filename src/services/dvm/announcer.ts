@@ -1,8 +1,7 @@
 import { isDeepStrictEqual } from 'node:util'
-import type { RelayConnection } from '../../net/relay-connection.js'
-import { readStored } from '../../net/stored-events.js'
 import { type NostrEvent, tagValue } from '../../nostr/event.js'
 import type { Draft } from '../../nostr/job-reply.js'
+import type { Relay } from '../../relay-client/relay.js'
 import { now } from '../../runtime/clock.js'
 import { forCustomer } from '../../store/archive/owner.js'
 import { type Destination, ownEventAt, publish, withdraw } from '../../store/publishing/outbox.js'
@@ -70,20 +69,20 @@ export class Announcer {
   }
 
   /** Kinds 0 and 10002 go only to a relay that has been asked for a person's own, which they would replace. */
-  async introduce(connections: RelayConnection[], signal: AbortSignal): Promise<void> {
+  async introduce(reachable: Relay[]): Promise<void> {
     const { config, log, signer } = this.context
-    if (connections.length < this.home.length && now() - this.startedAt < PATIENCE_SECONDS) return
+    if (reachable.length < this.home.length && now() - this.startedAt < PATIENCE_SECONDS) return
     const answered: string[] = []
-    const ask = async (connection: RelayConnection): Promise<void> => {
-      const held = await readStored(connection, { kinds: [0, 10_002], authors: [signer.pubkey] }, { signer, signal })
-      if (held) answered.push(connection.url)
+    const ask = async (relay: Relay): Promise<void> => {
+      const held = await relay.query({ kinds: [0, 10_002], authors: [signer.pubkey] })
+      if (held) answered.push(relay.url)
       for (const { kind, tags } of held ?? []) {
         if (tags.some((tag) => isDeepStrictEqual(tag, OWN_MARK)) || this.foreignKinds.has(kind)) continue
         this.foreignKinds.add(kind)
         log.warn({ component: 'dvm' }, `this key has a kind ${kind} that the bot did not write, so that is left alone`)
       }
     }
-    await Promise.all(connections.filter(({ url }) => !this.introducedTo.has(url)).map(ask))
+    await Promise.all(reachable.filter(({ url }) => !this.introducedTo.has(url)).map(ask))
     if (answered.length === 0 && this.isStored) return
     const drafts = identityDrafts(config, this.lud16).filter(({ kind }) => !this.foreignKinds.has(kind))
     await this.publish(

@@ -10,7 +10,7 @@ import type { Context } from '../context.js'
 import { HEARTBEAT_SECONDS } from './announcements.js'
 import { Announcer } from './announcer.js'
 import { cancelJobs, DELETION_KIND } from './cancellation.js'
-import type { Inbox } from './inbox.js'
+import { Inbox } from './inbox.js'
 import type { Job } from './job.js'
 import { Payments } from './payments.js'
 import { Replies, type Sender } from './replies.js'
@@ -64,8 +64,6 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     const { signal } = this.controller
     const watcher = new Watcher(context, checker, replies)
     const announcer = new Announcer(context, jobs, sender, payments.lud16)
-    // Loaded late: NDK takes longer to load than most commands take to run.
-    const { Inbox } = await import('./inbox.js')
     const kinds = jobs.map(({ kind }) => kind)
     const inbox = new Inbox(context, kinds, this.gate, (event, isLate) => this.route(event, isLate), signal)
     this.running = { inbox, announcer }
@@ -76,13 +74,13 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
         runner.run(lane, task, stop, starts)
       this.stops.push(context.queue.work({ task: taskName(lane), concurrency, run }).stop)
     }
-    await inbox.open()
+    this.stops.push(inbox.open())
     await announcer.announceJobs()
     this.keep('listening', TEND_MS, () => inbox.tend())
     this.keep('looking up invoices', TEND_MS, () => payments.lookUp((filter) => inbox.stored(filter), signal))
     this.keep('finding stranded jobs', 2 * TEND_MS, () => runner.queueStranded())
     this.keep('watching relays', 2 * TEND_MS, () => watcher.tend(signal))
-    this.keep('announcing', 2 * TEND_MS, () => announcer.introduce(inbox.connections, signal))
+    this.keep('announcing', 2 * TEND_MS, () => announcer.introduce(inbox.reachable))
   }
 
   async disable(): Promise<void> {

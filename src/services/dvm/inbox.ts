@@ -1,48 +1,37 @@
-import type NDK from '@nostr-dev-kit/ndk'
-import type { NDKFilter, NDKSubscription } from '@nostr-dev-kit/ndk'
 import type { Filter } from 'nostr-tools/filter'
-import type { RelayConnection } from '../../net/relay-connection.js'
-import { readAllStored, readStored } from '../../net/stored-events.js'
 import { type NostrEvent, tagValues } from '../../nostr/event.js'
-import { verifyEvent } from '../../nostr/verify.js'
 import { ZAP_RECEIPT_KIND } from '../../nostr/zap.js'
-import { createNdk } from '../../relay-client/ndk.js'
-import { backoff, MINUTE, now } from '../../runtime/clock.js'
+import type { Follower, Following } from '../../relay-client/follower.js'
+import type { Relay } from '../../relay-client/relay.js'
+import { chunks } from '../../runtime/chunks.js'
+import { MINUTE } from '../../runtime/clock.js'
 import type { Health } from '../../runtime/component.js'
 import { publicUrl } from '../../runtime/secrets.js'
+import { sharedController, withSignal } from '../../runtime/signals.js'
 import { knownJobIds, openEventIds } from '../../store/jobs/jobs.js'
+import { canonicalUrl } from '../../store/publishing/outbox.js'
 import type { Context } from '../context.js'
 import { DELETION_KIND } from './cancellation.js'
-import { MAX_AGE_SECONDS, MAX_AHEAD_SECONDS, type RequestGate } from './request-gate.js'
+import { MAX_AGE_SECONDS, type RequestGate } from './request-gate.js'
 
-/** Subscribing anew finds a relay that dropped the subscription in silence, and empties NDK's list of seen events. */
-const RENEW_SECONDS = 5 * MINUTE
 /** What fits in a relay's 128 KiB message, in filters of a size that relays take. */
 const MAX_FOLLOWED = 1000
 const IDS_PER_FILTER = 250
-const REFOLLOW_MS = 5000
+/** A customer's clock may be behind, so after a break the whole hour is read again. */
+const CATCH_UP = { reach: () => MAX_AGE_SECONDS, lateness: MAX_AGE_SECONDS, sweep: 5 * MINUTE }
 
 interface HomeRelay {
-  url: string
-  connection?: RelayConnection
-  isInTrouble: boolean
-  /** The date from which its stored requests still have to be read. */
-  owedSince?: number
-  isCatchingUp: boolean
-  failures: number
-  retryAt: number
+  relay: Relay
+  /** For all requests, and for those that name the bot: some relays confirm the first and never serve it. */
+  followers: Follower[]
+  /** Why neither is listening. */
+  trouble?: string
 }
 
 /** Listens on the home relays for requests, and for the cancellations and zaps of open jobs. */
 export class Inbox {
-  private readonly relays: HomeRelay[]
-  private readonly ndk: NDK
-  private requests?: NDKSubscription
-  private followUps?: NDKSubscription
-  /** The ids that `followUps` asks for; undefined when it has to be made anew. */
-  private followed?: string
-  private refollow?: NodeJS.Timeout
-  private renewedAt = 0
+  private readonly homes: HomeRelay[]
+  private followUps?: { ids: string; ending: AbortController }
 
   constructor(
     private readonly context: Context,
@@ -52,161 +41,108 @@ export class Inbox {
     private readonly accept: (event: NostrEvent, isLate: boolean) => Promise<unknown>,
     private readonly signal: AbortSignal,
   ) {
-    const { config, dialer, signer } = context
-    this.ndk = createNdk(config.nostr.relays, {
-      dialer,
-      signer,
-      signal,
-      isKnown: (id) => gate.has(id),
-      onListening: (connection) => this.listening(connection),
-      onLost: (url, reason) => this.lost(url, reason),
+    const { config, relays, signer } = context
+    const urls = new Map(config.nostr.relays.map((url) => [canonicalUrl(url), url]))
+    this.homes = [...urls.values()].map((url) => {
+      const relay = relays.to({ url, trusted: true }, { signer, signal, socket: { pingMs: 15_000 } })
+      const following: Omit<Following, 'filters'> = {
+        catchUp: CATCH_UP,
+        isKnown: (id) => gate.has(id),
+        take: (events, isStored) => this.logged(isStored ? this.takeLate(relay, events) : this.take(events)),
+        onChange: () => this.noteChange(home),
+      }
+      const filters = [{ kinds }, { kinds, '#p': [signer.pubkey] }]
+      const home = { relay, followers: filters.map((filter) => relay.follower({ ...following, filters: [filter] })) }
+      return home
     })
-    const fresh = { isInTrouble: false, isCatchingUp: false, failures: 0, retryAt: 0 }
-    this.relays = [...this.ndk.pool.relays.keys()].map((url) => ({ url, ...fresh }))
   }
 
-  async open(): Promise<void> {
-    await Promise.all([...this.ndk.pool.relays.values()].map((relay) => relay.connect()))
-    if (this.relays.length > 0) this.renew()
+  /** Listens until the signal aborts. Returns the function that waits for that. */
+  open(): () => Promise<unknown> {
+    const running = Promise.all(this.homes.flatMap(({ followers }) => followers.map((each) => each.run(this.signal))))
+    return () => running
   }
 
-  /** The connections that are open now. */
-  get connections(): RelayConnection[] {
-    return this.relays.flatMap(({ connection }) => connection ?? [])
+  /** The home relays that have answered, and are still connected. */
+  get reachable(): Relay[] {
+    return this.homes.map(({ relay }) => relay).filter(({ session }) => session.isOpen && session.hasAnswered)
   }
 
   /** One page from each home relay. `isWhole` is false if one of them gave no answer. */
   async stored(filter: Filter): Promise<{ events: NostrEvent[]; isWhole: boolean }> {
-    const reading = { signer: this.context.signer, signal: this.signal }
     const pages = await Promise.all(
-      this.relays.map(({ connection }) => connection && readStored(connection, filter, reading)),
+      this.homes.map(({ relay }) => (relay.session.isOpen ? relay.query(filter) : undefined)),
     )
     return { events: pages.flatMap((page) => page ?? []), isWhole: !pages.includes(undefined) }
   }
 
   health(): Health {
-    const relays = this.relays.map(({ url, connection }) => ({ url: publicUrl(url), connected: Boolean(connection) }))
-    const away = this.relays.filter(({ isInTrouble }) => isInTrouble).map(({ url }) => publicUrl(url))
-    return away.length > 0
-      ? { status: 'degraded', detail: `cannot listen on ${away.join(', ')}`, relays }
+    const relays = this.homes.map((home) => ({ url: nameOf(home), connected: isListening(home) }))
+    const deaf = this.homes.flatMap((home) => (home.trouble ? `${nameOf(home)} (${home.trouble})` : []))
+    return deaf.length > 0
+      ? { status: 'degraded', detail: `cannot listen on ${deaf.join(', ')}`, relays }
       : { status: 'ok', relays }
   }
 
-  /** To be called about once a second. */
+  /**
+   * To be called about once a second. Neither a kind 5 nor a zap receipt has to name the bot's job kinds, so they are
+   * asked for by the ids that they name.
+   */
   async tend(): Promise<void> {
-    if (this.relays.length === 0) return
-    if (now() - this.renewedAt >= RENEW_SECONDS) {
-      this.renew()
-      for (const relay of this.relays) owe(relay, 2 * RENEW_SECONDS)
-    }
-    for (const relay of this.relays) void this.catchUp(relay)
-    this.follow(await openEventIds(this.context.db.sql, MAX_FOLLOWED))
-  }
-
-  private subscribe(filters: NDKFilter[], onFailure: () => void): NDKSubscription {
-    return this.ndk.subscribe(filters, {
-      groupable: false,
-      skipVerification: true,
-      skipValidation: true,
-      onEvent: (event) => {
-        this.accept(event.rawEvent(), false).catch((err) => {
-          this.context.log.debug({ component: 'dvm', err }, 'an event will be read again')
-          onFailure()
-        })
-      },
-    })
-  }
-
-  private renew(): void {
-    const previous = this.requests
-    this.renewedAt = now()
-    this.followed = undefined
-    // No stored events: those are read page by page. No `since`: a customer's clock may be behind.
-    this.requests = this.subscribe([{ kinds: this.kinds, limit: 0 }], () => {
-      for (const relay of this.relays) owe(relay, MAX_AGE_SECONDS)
-    })
-    previous?.stop()
-  }
-
-  /** Neither a kind 5 nor a zap receipt has to name the bot's job kinds, so they are asked for by the ids they name. */
-  private follow(ids: string[]): void {
-    if (this.followed === ids.join() || this.signal.aborted) return
-    const filters: NDKFilter[] = Array.from({ length: Math.ceil(ids.length / IDS_PER_FILTER) }, (_, index) => ({
-      kinds: [DELETION_KIND, ZAP_RECEIPT_KIND],
-      '#e': ids.slice(index * IDS_PER_FILTER, (index + 1) * IDS_PER_FILTER),
-    }))
+    if (this.homes.length === 0) return
+    const ids = await openEventIds(this.context.db.sql, MAX_FOLLOWED)
+    if (this.followUps?.ids === ids.join() || this.signal.aborted) return
+    const kinds = [DELETION_KIND, ZAP_RECEIPT_KIND]
+    const filters: Following['filters'] = chunks(ids, IDS_PER_FILTER).map((some) => ({ kinds, '#e': some, limit: 500 }))
     // For those that the list has no room for: most clients do name the kind, and every receipt names the bot.
     if (ids.length === MAX_FOLLOWED) {
-      filters.push({ kinds: [DELETION_KIND], '#k': this.kinds.map(String), limit: 0 })
-      filters.push({ kinds: [ZAP_RECEIPT_KIND], '#p': [this.context.signer.pubkey], limit: 0 })
+      filters.push({ kinds: [DELETION_KIND], '#k': this.kinds.map(String) })
+      filters.push({ kinds: [ZAP_RECEIPT_KIND], '#p': [this.context.signer.pubkey] })
     }
-    const askAgain = (): void => {
-      this.refollow ??= setTimeout(() => {
-        this.refollow = undefined
-        this.followed = undefined
-      }, REFOLLOW_MS).unref()
+    this.followUps?.ending.abort()
+    this.followUps = { ids: ids.join(), ending: sharedController() }
+    const parents = [this.followUps.ending.signal, this.signal]
+    for (const { relay } of ids.length > 0 ? this.homes : []) {
+      const follower = relay.follower({ filters, take: (events) => this.logged(this.take(events)), renewMs: 60_000 })
+      void withSignal({ parents }, (signal) => follower.run(signal))
     }
-    this.followUps?.stop()
-    this.followed = ids.join()
-    this.followUps = ids.length > 0 ? this.subscribe(filters, askAgain) : undefined
   }
 
-  private listening(connection: RelayConnection): void {
-    const relay = this.relays.find(({ url }) => url === connection.url)
-    if (!relay) return
-    relay.connection = connection
-    relay.retryAt = 0
-    owe(relay, MAX_AGE_SECONDS)
-    void this.catchUp(relay)
-  }
-
-  private lost(url: string, reason: string): void {
-    const relay = this.relays.find((home) => home.url === url)
-    if (!relay) return
-    if (relay.connection?.closeReason !== undefined) relay.connection = undefined
-    if (!relay.isInTrouble) {
+  private noteChange(home: HomeRelay): void {
+    const { log } = this.context
+    const troubles = home.followers.map(({ subscription }) => subscription.trouble)
+    if (isListening(home)) {
+      if (home.trouble) log.info({ component: 'dvm' }, `listening on ${nameOf(home)} again`)
+      home.trouble = undefined
+    } else if (troubles.every(Boolean)) {
+      const state = home.relay.session.isOpen ? 'cannot be listened to' : 'is unreachable'
       const comfort = "It will be retried; until then jobs are taken on the other relays and on the bot's own"
-      this.context.log.warn(
-        { component: 'dvm' },
-        `the home relay ${publicUrl(url)} is unreachable: ${reason}. ${comfort}`,
-      )
+      if (!home.trouble)
+        log.warn({ component: 'dvm' }, `the home relay ${nameOf(home)} ${state}: ${troubles[1]}. ${comfort}`)
+      home.trouble = troubles[1]
     }
-    relay.isInTrouble = true
   }
 
-  private async catchUp(relay: HomeRelay): Promise<void> {
-    const { connection, owedSince } = relay
-    if (!connection || owedSince === undefined || relay.isCatchingUp || Date.now() < relay.retryAt) return
-    const { log, signer } = this.context
-    relay.isCatchingUp = true
-    relay.owedSince = undefined
-    try {
-      const range = { filter: { kinds: this.kinds }, since: owedSince, until: now() + MAX_AHEAD_SECONDS }
-      await readAllStored(connection, range, { signer, signal: this.signal }, (page) => this.takeLate(connection, page))
-      if (relay.isInTrouble) log.info({ component: 'dvm' }, `listening on ${publicUrl(relay.url)} again`)
-      relay.isInTrouble = false
-      relay.failures = 0
-    } catch (err) {
-      log.debug({ component: 'dvm', err }, 'catching up will be tried again')
-      owe(relay, now() - owedSince)
-      relay.retryAt = Date.now() + backoff(relay.failures++, 500, 10_000)
-    }
-    relay.isCatchingUp = false
+  private logged(taking: Promise<unknown>): Promise<unknown> {
+    return taking.catch((err) => {
+      this.context.log.debug({ component: 'dvm', err }, 'an event will be read again')
+      throw err
+    })
   }
 
-  private async takeLate(connection: RelayConnection, page: NostrEvent[]): Promise<void> {
-    const { db, signer } = this.context
-    const unseen = page.filter(({ id }) => !this.gate.has(id))
-    if (unseen.length === 0) return
+  private take(events: NostrEvent[]): Promise<unknown> {
+    return Promise.all(events.map((event) => this.accept(event, false)))
+  }
+
+  private async takeLate(relay: Relay, page: NostrEvent[]): Promise<void> {
     const known = await knownJobIds(
-      db.sql,
-      unseen.map(({ id }) => id),
+      this.context.db.sql,
+      page.map(({ id }) => id),
     )
-    for (const request of unseen) if (known.has(request.id)) this.gate.recall(request)
-    const fresh = unseen.filter((request) => !known.has(request.id) && verifyEvent(request).ok)
+    for (const request of page) if (known.has(request.id) && !this.gate.has(request.id)) this.gate.recall(request)
+    const fresh = page.filter((request) => !known.has(request.id))
     if (fresh.length === 0) return
-    const filter = { kinds: [DELETION_KIND], '#e': fresh.map(({ id }) => id) }
-    const deletions = (await readStored(connection, filter, { signer, signal: this.signal })) ?? []
+    const deletions = (await relay.query({ kinds: [DELETION_KIND], '#e': fresh.map(({ id }) => id) })) ?? []
     const withdrawn = new Set(deletions.flatMap((event) => tagValues(event, 'e').map((id) => event.pubkey + id)))
     for (const request of fresh.toSorted((a, b) => a.created_at - b.created_at)) {
       this.signal.throwIfAborted()
@@ -215,6 +151,5 @@ export class Inbox {
   }
 }
 
-function owe(relay: HomeRelay, seconds: number): void {
-  relay.owedSince = Math.max(now() - MAX_AGE_SECONDS, Math.min(relay.owedSince ?? Infinity, now() - seconds))
-}
+const nameOf = ({ relay }: HomeRelay): string => publicUrl(canonicalUrl(relay.url))
+const isListening = ({ followers }: HomeRelay): boolean => followers.some((each) => each.subscription.isListening)

@@ -1,6 +1,5 @@
 import { decode } from 'nostr-tools/nip19'
 import { z } from 'zod'
-import { fetchStored } from '../../net/stored-events.js'
 import type { NostrEvent } from '../../nostr/event.js'
 import { cipherOf, type JobInput } from '../../nostr/job-request.js'
 import { listedRelays, RELAY_LIST } from '../../nostr/relay-list.js'
@@ -168,7 +167,7 @@ export class RelayInputs {
   private async events(wanted: Reference[], thread: Thread, parent: AbortSignal): Promise<Map<string, NostrEvent>> {
     const found = new Map<string, NostrEvent>()
     if (wanted.length === 0) return found
-    const { config, db, dialer } = this.context
+    const { config, db, relays } = this.context
     const audience = { pubkeys: [thread.request.pubkey], publicUrl: config.http.public_url }
     const ids = wanted.map(({ id }) => id)
     for (const event of await eventsById(db.sql, [...(await visibleIds(db.sql, ids, audience))]))
@@ -187,8 +186,7 @@ export class RelayInputs {
     await withSignal({ parents: [parent, enough.signal] }, (signal) =>
       Promise.all(
         allowed.map(async (source) => {
-          // No login: the customer must not read through the bot what only the bot may read.
-          for (const event of (await fetchStored(dialer, source, filter, { signal })) ?? []) found.set(event.id, event)
+          for (const event of (await relays.query(source, filter, signal)) ?? []) found.set(event.id, event)
           if (isAllFound()) enough.abort()
         }),
       ),

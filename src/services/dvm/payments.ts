@@ -1,6 +1,5 @@
 import type { Filter } from 'nostr-tools/filter'
 import { lookUpZapProvider } from '../../net/lightning-address.js'
-import { Wallet } from '../../net/wallet.js'
 import { expirationOf, isHex, type NostrEvent, tagValue } from '../../nostr/event.js'
 import { checkZapReceipt, ZAP_RECEIPT_KIND, type ZapRecipient } from '../../nostr/zap.js'
 import { HOUR, MINUTE, now } from '../../runtime/clock.js'
@@ -19,6 +18,7 @@ import type { Job } from './job.js'
 import type { Replies, Thread } from './replies.js'
 import { refused, TAKEN, type Verdict } from './request-gate.js'
 import { firstLane, queueJob } from './tasks.js'
+import { Wallet } from './wallet.js'
 
 const INVOICE_SECONDS = 10 * MINUTE
 /** A payment that left in time may land a little late. */
@@ -44,7 +44,7 @@ export class Payments {
     private readonly replies: Replies,
     walletUrl: string | undefined,
   ) {
-    this.wallet = walletUrl === undefined ? undefined : new Wallet(walletUrl, context.dialer)
+    this.wallet = walletUrl === undefined ? undefined : new Wallet(walletUrl, context.relays)
   }
 
   get lud16(): string | undefined {

@@ -44,7 +44,7 @@ export class Monitor implements Component, Cyclic, ReportsHealth {
 
   async enable({ argument }: Enabling): Promise<void> {
     const { config, db, dialer } = this.context
-    const plain = new Prober(dialer, config.monitor.timeouts, await openGeo(config.monitor.geo))
+    const plain = new Prober(dialer, config.monitor.timeouts, await openGeo(config.monitor.geo), this.context.relays)
     // So that a start in the middle of an outage has something to test the network against.
     for (const { url, dns } of await latelyOnline(db.sql)) {
       const addresses = dns ? [...dns.a, ...dns.aaaa] : [hostOf(url)]

@@ -5,10 +5,11 @@ import type { Config } from '../../config/schema.js'
 import type { Dialer, DialTrace } from '../../net/dialer.js'
 import { DialFailure } from '../../net/failure.js'
 import { httpGet } from '../../net/http.js'
-import { RelayConnection } from '../../net/relay-connection.js'
 import { localSigner } from '../../nostr/local-signer.js'
 import { claimsOf, type Nip11, parseNip11 } from '../../nostr/nip11.js'
 import { hostOf, networkOf } from '../../nostr/relay-url.js'
+import { RelayClient } from '../../relay-client/client.js'
+import type { Session } from '../../relay-client/session.js'
 import { now, within } from '../../runtime/clock.js'
 import { abortable, withSignal } from '../../runtime/signals.js'
 import { plainText } from '../../runtime/text.js'
@@ -23,6 +24,8 @@ const MAX_NIP11_BYTES = 256 * 1024
 const BUDGET = { messages: 200, bytes: 4 * 2 ** 20 }
 /** The steps of a check take turns, so that none slows another. One that hangs holds up the next for this long. */
 const TURN_MS = 2000
+/** A NOTICE may be a greeting, so it counts as the answer only if no proper one follows this soon. */
+const NOTICE_MS = 2000
 /** What a server wants when it refuses the upgrade with one of these. */
 const DEMANDS: Record<number, 'auth' | 'payment'> = { 401: 'auth', 402: 'payment' }
 const SKIPPED: Reply = { accepted: null, reason: 'not tried', ms: 0 }
@@ -69,6 +72,7 @@ export class Prober {
     private readonly dialer: Dialer,
     private readonly timeouts: Config['monitor']['timeouts'],
     private readonly locate: Locate,
+    private readonly client = new RelayClient(dialer),
   ) {
     this.uplink = new Uplink(dialer)
   }
@@ -100,17 +104,28 @@ export class Prober {
       },
     }
 
-    const opened = await RelayConnection.open(this.dialer, url, { trusted, signal, timeoutMs, trace, budget: BUDGET })
-    if (opened instanceof DialFailure) {
+    const settings = {
+      signer: this.signer,
+      loginOnDemand: true,
+      noticeMs: NOTICE_MS,
+      socket: { trace, budget: BUDGET },
+    }
+    const { session } = this.client.to(
+      { url, trusted },
+      { ...settings, signal, timeoutMs, private: options.private, isExact: false },
+    )
+    const failure = await session.open()
+    if (failure) {
       signal.throwIfAborted()
-      await this.explain(seen, opened, trace, options)
+      await this.explain(seen, failure, trace, options)
     } else {
       check.online = true
       check.rtt.open = Math.round(trace.waitedMs as number)
-      if (!options.private) this.uplink.witness(url, trace)
-      await withSignal({ parents: [signal], timeoutMs }, (limited) =>
-        this.converse(seen, opened, trace, limited, options),
-      ).finally(() => opened.close())
+      if (!options.private) this.uplink.witness(session.dialled, trace)
+      await withSignal({ parents: [signal], timeoutMs }, (limited) => {
+        limited.addEventListener('abort', () => session.close())
+        return this.converse(seen, session, trace, limited, options)
+      }).finally(() => session.close())
     }
     signal.throwIfAborted()
 
@@ -166,21 +181,21 @@ export class Prober {
 
   private async converse(
     seen: Observation,
-    connection: RelayConnection,
+    session: Session,
     trace: DialTrace,
     signal: AbortSignal,
     options: ProbeOptions,
   ): Promise<void> {
     const { check } = seen
     const turnMs = Math.min(TURN_MS, (this.timeouts[check.network] * 1000) / 4)
-    const conversation = new Conversation(connection, this.signer, signal)
+    const conversation = new Conversation(session, this.signer, signal)
     const reading = conversation.read(options.until)
     await within(turnMs, reading)
     const talking = Promise.all([reading, options.skipWrite ? SKIPPED : conversation.write()]).finally(() =>
-      connection.close(),
+      session.close(),
     )
     await within(turnMs, talking)
-    const [[read, write]] = await Promise.all([talking, this.fetchDocument(seen, trace, options)])
+    const [[read, write]] = await Promise.all([talking, this.fetchDocument(seen, trace, options, session.dialled)])
 
     const { errors, ...verdicts } = judge({ read, write }, conversation.demands, claimsOf(check.nip11).requirements)
     Object.assign(check, verdicts)
@@ -195,9 +210,10 @@ export class Prober {
     seen: Observation,
     { tlsSession }: DialTrace,
     { trusted, signal }: ProbeOptions,
+    url = seen.check.url,
   ): Promise<void> {
     const { check } = seen
-    const body = await httpGet(this.dialer, check.url.replace(/^ws/, 'http'), {
+    const body = await httpGet(this.dialer, url.replace(/^ws/, 'http'), {
       trusted,
       signal,
       trace: { tlsSession },

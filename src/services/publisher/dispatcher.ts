@@ -1,9 +1,8 @@
-import type { Gauge } from 'prom-client'
 import { MINUTE, now, Wakeup, within } from '../../runtime/clock.js'
 import type { Logger } from '../../runtime/log.js'
 import type { Database } from '../../store/database.js'
 import { OUTBOX_CHANNEL, PRUNE_BATCH, pruneOwnEvents } from '../../store/publishing/outbox.js'
-import { giveUp, type LaneId, parseLane, waitingLanes } from '../../store/publishing/outbox-lanes.js'
+import { giveUp, type LaneId, parseLane, type WaitingLane, waitingLanes } from '../../store/publishing/outbox-lanes.js'
 import { Lane } from './lane.js'
 import type { Writers } from './writers.js'
 
@@ -16,7 +15,7 @@ export interface DispatcherOptions {
   writers: Writers
   log: Logger
   sweepMs: number
-  waiting: Gauge
+  onSwept(lanes: WaitingLane[]): void
   onGivenUp(count: number): void
 }
 
@@ -45,11 +44,11 @@ export class Dispatcher {
   }
 
   private async sweep(signal: AbortSignal): Promise<boolean> {
-    const { db, writers, waiting, onGivenUp } = this.options
+    const { db, writers, onSwept, onGivenUp } = this.options
     const pruned = await pruneOwnEvents(db.sql)
     onGivenUp(await giveUp(db.sql, now() - GIVE_UP_SECONDS, [...writers.operators.keys()]))
     const lanes = await waitingLanes(db.sql)
-    waiting.set(lanes.reduce((sum, { events }) => sum + events, 0))
+    onSwept(lanes)
     for (const lane of lanes) this.wake(lane, signal)
     this.hasSwept = true
     return pruned < PRUNE_BATCH

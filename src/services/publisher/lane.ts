@@ -12,8 +12,8 @@ import {
 } from '../../store/publishing/outbox-lanes.js'
 import type { Writers } from './writers.js'
 
-/** Events on the wire at once. The background's are few, since an answer queues behind them inside the relay. */
-const WINDOW = { answers: 128, background: 32, stranger: 16 }
+/** Events handed to the writer at once. The background's are few, since an answer queues behind them inside the relay. */
+const WINDOW = { answers: 128, background: 8, stranger: 16 }
 const UNCLEAR_TRIES = 3
 const LINGER_MS = 1000
 const SETTLE_EVERY_MS = 50
@@ -95,7 +95,7 @@ export class Lane {
     const writer = this.writers.to({ url, trusted: first.trusted })
     const isNewlyLimited = writer !== this.writer && writer.paces[background ? 'background' : 'answers'].isLimited
     this.writer = writer
-    if (writer.isOpen && !this.hasSetback && !isNewlyLimited && writer.waitMs(background) === 0) {
+    if (writer.session.isOpen && !this.hasSetback && !isNewlyLimited && writer.waitMs(background) === 0) {
       for (const owed of due) this.onWire.set(owed.id, this.send(writer, owed))
       return
     }
@@ -110,7 +110,7 @@ export class Lane {
   private window(): number {
     const group = this.id.background ? 'background' : 'answers'
     if (this.writer?.paces[group].isLimited) return 1
-    return WINDOW[this.writer?.isOpen && this.writer.destination.trusted ? group : 'stranger']
+    return WINDOW[this.writer?.session.isOpen && this.writer.destination.trusted ? group : 'stranger']
   }
 
   private async send(writer: Writer, owed: Owed): Promise<void> {

@@ -1,27 +1,28 @@
-import { finalizeEvent, generateSecretKey } from 'nostr-tools/pure'
 import { Counter, Gauge } from 'prom-client'
 import type { NostrEvent } from '../../nostr/event.js'
 import { refusalPrefix } from '../../nostr/relay-message.js'
-import { Writer } from '../../relay-client/publish/writer.js'
-import { pause, within } from '../../runtime/clock.js'
+import type { Answer, Writer } from '../../relay-client/publish/writer.js'
+import { MINUTE, now, pause, within } from '../../runtime/clock.js'
 import { type Component, type Enabling, type Health, ONCE, type ReportsHealth } from '../../runtime/component.js'
 import type { Logger } from '../../runtime/log.js'
 import { publicUrl } from '../../runtime/secrets.js'
 import { sharedController, withSignal } from '../../runtime/signals.js'
 import { canonicalUrl, type Destination } from '../../store/publishing/outbox.js'
+import type { WaitingLane } from '../../store/publishing/outbox-lanes.js'
 import { announcePassing } from '../../store/publishing/passing-events.js'
 import type { Context } from '../context.js'
 import { Dispatcher } from './dispatcher.js'
-import type { Answer } from './exchange.js'
 import { type Republished, republishOver } from './republish.js'
-import { Writers } from './writers.js'
+import { openWriter, Writers } from './writers.js'
 
 const TIMING = { answerMs: 10_000, sweepMs: 15_000, idleMs: 30_000 }
 const LEASE = 'publisher'
 const STANDBY_MS = 500
 const FLUSH_MS = 60_000
-/** Best-effort events that may wait for one relay, or for the database. */
-const MAX_PASSING = 256
+/** Best-effort events that may wait for the database, and for one relay: a result queues behind those. */
+const MAX_PASSING = { database: 256, relay: 64 }
+/** A relay is behind once an event has waited this long for it, or half of the monitor's interval. */
+const BEHIND_SECONDS = 15 * MINUTE
 
 /**
  * Delivers the outbox. Of several processes one does so at a time, which keeps each job's order and each relay's pace
@@ -34,6 +35,8 @@ export class Publisher implements Component, ReportsHealth {
   private readonly refusalsTold = new Set<string>()
   private readonly passingTo = new WeakMap<Writer, number>()
   private readonly unannounced: NostrEvent[] = []
+  /** By URL, for the operator's relays that take events more slowly than they are made. */
+  private behind = new Map<string, string>()
   private isAnnouncing = false
   private running?: { writers: Writers; stop: AbortController; loops: Promise<unknown> }
 
@@ -63,10 +66,9 @@ export class Publisher implements Component, ReportsHealth {
   }
 
   enable({ argument }: Enabling): void {
-    const { config, dialer, signer } = this.context
+    const { config, relays, signer } = this.context
     const stop = sharedController()
-    const writers = new Writers([...config.nostr.relays, ...config.nostr.nip66_relays], {
-      dialer,
+    const writers = new Writers(relays, [...config.nostr.relays, ...config.nostr.nip66_relays], {
       signer,
       timeoutMs: this.timing.answerMs,
       signal: stop.signal,
@@ -89,10 +91,14 @@ export class Publisher implements Component, ReportsHealth {
 
   health(): Health {
     const writers = [...(this.running?.writers.operators.values() ?? [])]
-    const faults = writers.flatMap(({ trouble, destination }) =>
-      trouble ? `${publicUrl(destination.url)} (${trouble})` : [],
-    )
-    const relays = writers.map((writer) => ({ url: publicUrl(writer.destination.url), connected: writer.isOpen }))
+    const faults = writers.flatMap(({ trouble, destination: { url } }) => {
+      const cause = trouble ?? this.behind.get(url)
+      return cause ? `${publicUrl(url)} (${cause})` : []
+    })
+    const relays = writers.map((writer) => ({
+      url: publicUrl(writer.destination.url),
+      connected: writer.session.isOpen,
+    }))
     if (faults.length === 0) return { status: 'ok', relays }
     return { status: 'degraded', detail: `events are waiting for ${faults.join(', ')}`, relays }
   }
@@ -115,7 +121,7 @@ export class Publisher implements Component, ReportsHealth {
     if (!this.running) return
     const { writers } = this.running
     for (const writer of new Set(relays.map((relay) => writers.to(relay)))) void this.pass(writer, event)
-    if (this.unannounced.length < MAX_PASSING) this.unannounced.push(event)
+    if (this.unannounced.length < MAX_PASSING.database) this.unannounced.push(event)
     if (!this.isAnnouncing) void this.announce()
   }
 
@@ -124,24 +130,36 @@ export class Publisher implements Component, ReportsHealth {
    * a customer cannot write where only the bot is allowed to.
    */
   async republish(to: Destination, pages: AsyncIterable<NostrEvent[]>, signal: AbortSignal): Promise<Republished> {
-    const key = generateSecretKey()
-    const writer = new Writer(to, {
-      dialer: this.context.dialer,
-      signer: { sign: async (template) => finalizeEvent(template, key) },
-      timeoutMs: this.timing.answerMs,
-      signal,
-    })
-    try {
-      return await republishOver(writer, pages, signal)
-    } finally {
-      writer.hangUp()
-    }
+    const writer = openWriter(this.context.relays, to, { timeoutMs: this.timing.answerMs, signal })
+    return republishOver(writer, pages).finally(() => writer.session.close())
   }
 
   private dispatcher(writers: Writers): Dispatcher {
-    const { log, waiting, context, timing } = this
+    const { log, context, timing } = this
     const onGivenUp = (count: number): void => this.outcomes.inc({ outcome: 'given-up' }, count)
-    return new Dispatcher({ db: context.db, writers, log, waiting, sweepMs: timing.sweepMs, onGivenUp })
+    return new Dispatcher({
+      db: context.db,
+      writers,
+      log,
+      sweepMs: timing.sweepMs,
+      onGivenUp,
+      onSwept: (lanes) => this.noteWaiting(lanes),
+    })
+  }
+
+  private noteWaiting(lanes: WaitingLane[]): void {
+    this.waiting.set(lanes.reduce((sum, { events }) => sum + events, 0))
+    const patience = Math.min(BEHIND_SECONDS, this.context.config.monitor.interval / 2)
+    const late = lanes.filter(({ url, since }) => now() - since > patience && this.running?.writers.operators.has(url))
+    const cause = ({ events, since }: WaitingLane): string =>
+      `it is behind by ${events} events, the oldest made ${Math.round((now() - since) / MINUTE)} minutes ago`
+    for (const lane of late) {
+      if (this.behind.has(lane.url) || this.running?.writers.operators.get(lane.url)?.trouble) continue
+      this.log.warn(
+        `${publicUrl(lane.url)} takes fewer events than the bot makes: ${cause(lane)}. New and changed reports go first`,
+      )
+    }
+    this.behind = new Map(late.map((lane) => [lane.url, cause(lane)]))
   }
 
   private async deliver(writers: Writers, signal: AbortSignal): Promise<void> {
@@ -149,7 +167,7 @@ export class Publisher implements Component, ReportsHealth {
       await this.context.cluster
         .withLease(LEASE, signal, (leased) => this.dispatcher(writers).run(leased))
         .catch((err) => this.log.debug({ err }, 'waiting for the database'))
-      this.waiting.set(0)
+      this.noteWaiting([])
       await pause(STANDBY_MS, signal)
     }
   }
@@ -164,7 +182,7 @@ export class Publisher implements Component, ReportsHealth {
 
   private async pass(writer: Writer, event: NostrEvent): Promise<void> {
     const count = (change: number): unknown => this.passingTo.set(writer, (this.passingTo.get(writer) ?? 0) + change)
-    const isRoom = (this.passingTo.get(writer) ?? 0) < MAX_PASSING
+    const isRoom = (this.passingTo.get(writer) ?? 0) < MAX_PASSING.relay
     count(1)
     // Where a relay limits us, what it still takes is kept for results.
     if (!isRoom || (await writer.connect()) || writer.waitMs(false) > 0) this.outcomes.inc({ outcome: 'skipped' })
@@ -182,12 +200,13 @@ export class Publisher implements Component, ReportsHealth {
     this.isAnnouncing = false
   }
 
-  private tellTrouble({ destination, trouble }: Writer): void {
+  private tellTrouble({ destination, trouble, session }: Writer): void {
     // A stranger's reply relay may come from an encrypted request, and so is never named.
     if (!destination.trusted) return
     const { dvm, nostr } = this.context.config
     // The DVM keeps a connection to each home relay, and tells of those itself.
-    const isTold = dvm.enabled && nostr.relays.map(canonicalUrl).includes(destination.url)
+    const isTold =
+      dvm.enabled && !(trouble && session.isOpen) && nostr.relays.map(canonicalUrl).includes(destination.url)
     if (trouble)
       this.log[isTold ? 'debug' : 'warn'](
         `cannot publish to ${publicUrl(destination.url)}: ${trouble}. Its events are kept and retried`,

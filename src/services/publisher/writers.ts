@@ -1,10 +1,44 @@
-import { Writer, type WriterOptions } from '../../relay-client/publish/writer.js'
+import type { NostrEvent } from '../../nostr/event.js'
+import { networkOf } from '../../nostr/relay-url.js'
+import type { RelayClient, RelayOptions } from '../../relay-client/client.js'
+import type { Answer, Writer } from '../../relay-client/publish/writer.js'
 import { canonicalUrl, type Destination } from '../../store/publishing/outbox.js'
 
 const MAX_STRANGER_SOCKETS = 256
 /** A host can be named under any number of paths. */
 const MAX_SOCKETS_PER_HOST = 4
 const MAX_STRANGER_WRITERS = 2000
+
+export interface WritersOptions extends Pick<RelayOptions, 'signer' | 'signal'> {
+  /** For opening and for an OK; three times as long through an overlay network. */
+  timeoutMs: number
+  onTrouble?(writer: Writer): void
+  onAnswer?(writer: Writer, answer: Answer, event: NostrEvent): void
+}
+
+/** A stranger's relay may come from an encrypted request, and so nothing about it is kept. */
+export function openWriter(
+  client: RelayClient,
+  { url, trusted }: Destination,
+  { onTrouble, onAnswer, ...options }: WritersOptions & Pick<RelayOptions, 'mayDial'>,
+): Writer {
+  const { writer } = client.to(
+    { url, trusted },
+    {
+      ...options,
+      timeoutMs: options.timeoutMs * (networkOf(url) === 'clearnet' ? 1 : 3),
+      private: !trusted,
+      loginOnDemand: true,
+      maxBackoffMs: trusted ? 15_000 : 60_000,
+      socket: { maxFrameBytes: 2 ** 20 },
+    },
+  )
+  writer.onTrouble = () => onTrouble?.(writer)
+  writer.onAnswer = (answer, event) => onAnswer?.(writer, answer, event)
+  return writer
+}
+
+const isBusy = ({ load, session }: Writer): boolean => load > 0 || session.isDialling
 
 /** One writer to each relay. Those to the operator's relays stay; those to strangers' are bounded and closed when idle. */
 export class Writers {
@@ -14,14 +48,16 @@ export class Writers {
   private readonly dialled = new Map<Writer, string>()
 
   constructor(
+    private readonly client: RelayClient,
     configured: string[],
-    private readonly options: WriterOptions,
+    private readonly options: WritersOptions,
   ) {
-    for (const url of configured.map(canonicalUrl)) this.operators.set(url, new Writer({ url, trusted: true }, options))
+    for (const url of configured.map(canonicalUrl))
+      this.operators.set(url, openWriter(client, { url, trusted: true }, options))
   }
 
   get openCount(): number {
-    return [...this.operators.values(), ...this.dialled.keys()].filter((writer) => writer.isOpen).length
+    return [...this.operators.values(), ...this.dialled.keys()].filter((writer) => writer.session.isOpen).length
   }
 
   to({ url, trusted }: Destination): Writer {
@@ -30,9 +66,9 @@ export class Writers {
     if (configured) return configured
     // Another process's config may name a relay that ours does not; a stranger must not get that writer.
     const key = `${trusted} ${canonical}`
-    const writer =
+    const writer: Writer =
       this.strangers.get(key) ??
-      new Writer({ url: canonical, trusted }, { ...this.options, mayDial: (asking) => this.makeRoom(asking) })
+      openWriter(this.client, { url: canonical, trusted }, { ...this.options, mayDial: () => this.makeRoom(writer) })
     this.strangers.delete(key)
     this.strangers.set(key, writer)
     for (const [oldest] of this.strangers) {
@@ -44,11 +80,12 @@ export class Writers {
 
   closeIdle(idleMs: number): void {
     for (const writer of this.dialled.keys())
-      if (!writer.isBusy && performance.now() - writer.usedAt >= idleMs) writer.hangUp()
+      if (!isBusy(writer) && performance.now() - writer.usedAt >= idleMs) writer.session.close()
   }
 
   private makeRoom(asking: Writer): boolean {
-    for (const writer of this.dialled.keys()) if (!writer.hasSocket) this.dialled.delete(writer)
+    for (const writer of this.dialled.keys())
+      if (!writer.session.isOpen && !writer.session.isDialling) this.dialled.delete(writer)
     const { host } = new URL(asking.destination.url)
     const all = [...this.dialled.keys()]
     const sameHost = all.filter((writer) => this.dialled.get(writer) === host)
@@ -56,10 +93,10 @@ export class Writers {
       sameHost.length >= MAX_SOCKETS_PER_HOST ? sameHost : all.length >= MAX_STRANGER_SOCKETS ? all : undefined
     if (rivals) {
       // A writer that has only just opened is about to be used.
-      const idle = rivals.filter((writer) => !writer.isBusy && performance.now() - writer.usedAt > 200)
+      const idle = rivals.filter((writer) => !isBusy(writer) && performance.now() - writer.usedAt > 200)
       const [idlest] = idle.sort((a, b) => a.usedAt - b.usedAt)
       if (!idlest) return false
-      idlest.hangUp()
+      idlest.session.close()
     }
     this.dialled.set(asking, host)
     return true

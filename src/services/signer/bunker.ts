@@ -5,6 +5,7 @@ import { isHex } from '../../nostr/event.js'
 import { localSigner } from '../../nostr/local-signer.js'
 import type { Signer } from '../../nostr/signer.js'
 import { verifyEvent } from '../../nostr/verify.js'
+import type { Relay } from '../../relay-client/relay.js'
 import { within } from '../../runtime/clock.js'
 import type { Component, Health, ReportsHealth } from '../../runtime/component.js'
 import { messageOf, Problem } from '../../runtime/problem.js'
@@ -25,12 +26,12 @@ export class Bunker implements Component, ReportsHealth {
 
   constructor(
     private readonly slot: SignerSlot,
-    private readonly context: Pick<Context, 'config' | 'db' | 'dialer' | 'log'>,
+    private readonly context: Pick<Context, 'config' | 'db' | 'relays' | 'log'>,
     private readonly url: string | undefined,
   ) {}
 
   async enable(): Promise<void> {
-    const { config, db, dialer, log } = this.context
+    const { config, db, relays: client, log } = this.context
     const parsed = this.url && URL.canParse(this.url) ? new URL(this.url) : undefined
     const relays = parsed?.searchParams.getAll('relay').filter((relay) => /^wss?:/.test(relay) && URL.canParse(relay))
     if (parsed?.protocol !== 'bunker:' || !isHex(parsed.hostname) || !relays?.length) {
@@ -43,7 +44,9 @@ export class Bunker implements Component, ReportsHealth {
     // Loaded late: NDK takes longer to load than most commands take to run.
     const { NDKNip46Signer, NDKPrivateKeySigner } = await import('@nostr-dev-kit/ndk')
     const { createNdk } = await import('../../relay-client/ndk.js')
-    const ndk = createNdk([], { dialer, signer: localSigner(key), signal })
+    const open = (url: string): Relay =>
+      client.to({ url, trusted: true }, { signer: localSigner(key), signal, private: true })
+    const ndk = createNdk(relays, open, signal)
     const remote = new NDKNip46Signer(ndk, this.url, new NDKPrivateKeySigner(key), relays)
     // NDK does not await its own sending, so a relay that is away would end the process. The call times out instead.
     const send = remote.rpc.sendRequest.bind(remote.rpc)

@@ -3,6 +3,7 @@ import { unpackItems } from '../../nostr/negentropy.js'
 import type { Selection } from '../../nostr/selection.js'
 import { type Span, subtract, unite } from '../../nostr/spans.js'
 import { Halt } from '../../relay-client/halt.js'
+import type { Holdings, Sink } from '../../relay-client/read/sink.js'
 import type { Gap } from '../../shapes/sync-report.js'
 import { Ingest } from '../../store/archive/ingest.js'
 import { heldItems, insertSightings, relayItems } from '../../store/archive/provenance.js'
@@ -32,7 +33,8 @@ export interface ArchiveSinkOptions {
 }
 
 /** What one sync has brought in, and which seconds that is known to be all of. */
-export class ArchiveSink {
+export class ArchiveSink implements Sink, Holdings {
+  readonly holdings = this
   stored = 0
   gaps: Gap[] = []
   /** Set once an event was turned away, after which nothing more can be called whole. */

@@ -157,7 +157,7 @@ export class SyncLoop {
     const known = range.use_relay_state ? await coverageOf(db.sql, relayId) : []
     const spans = dueSpans(known, { selection, wanted, lookback: range.lookback_seconds, at })
     const trusted = overrideFor(config.synchronizer, url) !== undefined
-    const order = { url, relayId, trusted, isPrivate: false, selection, spans, signal, giveWay }
+    const order = { url, relayId, trusted, isAnonymous: !trusted, isPrivate: false, selection, spans, signal, giveWay }
     const outcome = await new SyncRun(this.resources, order).run()
     const least = outcome.halt?.restSeconds
     // After one failure it is still due in the next cycle.

@@ -2,7 +2,7 @@ import type { NostrEvent } from '../../nostr/event.js'
 import { normalizeRelayUrl } from '../../nostr/relay-url.js'
 import { selectionOf } from '../../nostr/selection.js'
 import { clip } from '../../nostr/spans.js'
-import { chunks } from '../../relay-client/read/kinds.js'
+import { chunks } from '../../runtime/chunks.js'
 import { DAY, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import type { Sync } from '../../shapes/sync-report.js'
@@ -23,6 +23,8 @@ export interface RangeRequest {
   url: string
   /** True only for an address that the operator wrote. */
   trust: boolean
+  /** Log in with a key of no worth even so. */
+  anonymous?: boolean
   /** Both inclusive. By default the 24 hours up to `until`, which by default is now. One in the future is cut to now. */
   since?: number
   until?: number
@@ -92,6 +94,7 @@ export async function readRange(
   const order = {
     url,
     trusted: trust,
+    isAnonymous: !trust || (request.anonymous ?? false),
     isPrivate,
     selection: selectionOf(request),
     spans,

@@ -1,7 +1,9 @@
 import type { Config } from '../../config/schema.js'
 import { networkOf, normalizeRelayUrl } from '../../nostr/relay-url.js'
+import type { Relay } from '../../relay-client/relay.js'
 import { restedRelays } from '../../store/archive/coverage.js'
 import { syncableRelays } from '../../store/relays/relays.js'
+import { MAX_EVENT_BYTES } from '../../verifier/event-batch.js'
 import type { Context } from '../context.js'
 
 type Settings = Config['synchronizer']
@@ -18,6 +20,28 @@ export function overrideFor(settings: Settings, url: string): Settings['override
 
 export function timeoutsFor(settings: Settings, url: string): { request: number; relay: number } {
   return { ...settings.timeouts[networkOf(url)], ...overrideFor(settings, url)?.timeouts }
+}
+
+/** The way to a relay for archiving. One that the operator named in the config is dialled as written there. */
+export function relayFor(
+  { config, relays, signer }: Context,
+  { url, trusted, isAnonymous, isPrivate }: { url: string; trusted: boolean; isAnonymous: boolean; isPrivate: boolean },
+  signal: AbortSignal,
+): Relay {
+  const timeoutMs = timeoutsFor(config.synchronizer, url).request * 1000
+  const named = [...config.synchronizer.overrides.map((override) => override.url), ...config.nostr.relays]
+  const written = trusted ? named.find((each) => normal(each) === url) : undefined
+  return relays.to(
+    { url: written ?? url, trusted },
+    {
+      signal,
+      timeoutMs,
+      signer: isAnonymous ? undefined : signer,
+      private: isPrivate,
+      maxBackoffMs: 1000,
+      socket: { maxFrameBytes: MAX_EVENT_BYTES, pingMs: Math.max(30_000, timeoutMs), compress: true },
+    },
+  )
 }
 
 /** The relays that the loop should sync now. */

@@ -1,26 +1,20 @@
-import { generateSecretKey } from 'nostr-tools/pure'
-import { RelayConnection } from '../../net/relay-connection.js'
-import { localSigner } from '../../nostr/local-signer.js'
 import { type Selection, selectionOf } from '../../nostr/selection.js'
-import { type Span, secondsIn, unite } from '../../nostr/spans.js'
+import { type Span, secondsIn } from '../../nostr/spans.js'
 import { Halt } from '../../relay-client/halt.js'
-import { Pager } from '../../relay-client/read/pager.js'
-import { Reconciler } from '../../relay-client/read/reconciler.js'
-import { Windows } from '../../relay-client/read/windows.js'
-import { Session } from '../../relay-client/session.js'
+import type { Reader } from '../../relay-client/read/reader.js'
+import type { Relay } from '../../relay-client/relay.js'
 import { now, pause, within } from '../../runtime/clock.js'
 import { codeOf } from '../../runtime/problem.js'
 import { abortable, sharedController } from '../../runtime/signals.js'
 import type { Sync } from '../../shapes/sync-report.js'
 import { updateCoverage } from '../../store/archive/coverage.js'
 import { archiveRelayId } from '../../store/archive/provenance.js'
-import { MAX_EVENT_BYTES } from '../../verifier/event-batch.js'
 import type { VerifierPool } from '../../verifier/verifier-pool.js'
 import type { Context } from '../context.js'
 import { ArchiveSink, type ArchiveSinkOptions } from './archive-sink.js'
 import { applyFindings, type Findings, findingsOf } from './ledger.js'
 import type { SyncMetrics } from './metrics.js'
-import { overrideFor, timeoutsFor } from './sources.js'
+import { overrideFor, relayFor, timeoutsFor } from './sources.js'
 import type { StorageWatch } from './storage-watch.js'
 
 const CHECKPOINT_MS = 1000
@@ -36,8 +30,10 @@ export interface Progress {
 
 export interface Order {
   url: string
-  /** The operator named this relay. Only then is the bot's own key used to log in. */
+  /** The operator named this relay. */
   trusted: boolean
+  /** Log in with a key of no worth, and not with the bot's. */
+  isAnonymous: boolean
   /** Its row in `archive_relays`, for a relay whose gaps are recorded even if it cannot be reached. */
   relayId?: number
   /** Nothing is recorded of what was asked, only of the events that came. */
@@ -73,31 +69,17 @@ export class SyncRun {
   private readonly startedAt = now()
   private readonly stopping = sharedController()
   private readonly timeouts: { request: number; relay: number }
-  private readonly session: Session
+  private readonly relay: Relay
   private relayId?: number
   private sink?: ArchiveSink
-  private method: Sync['method'] = 'windows'
+  private reader?: Reader
 
   constructor(
     private readonly resources: SyncResources,
     private readonly order: Order,
   ) {
-    const { config, dialer, signer } = resources.context
-    const { url, trusted } = order
-    this.timeouts = timeoutsFor(config.synchronizer, url)
-    const requestMs = this.timeouts.request * 1000
-    const options = {
-      trusted,
-      timeoutMs: requestMs,
-      maxFrameBytes: MAX_EVENT_BYTES,
-      pingMs: Math.max(30_000, requestMs),
-    }
-    this.session = new Session({
-      open: (signal) => RelayConnection.open(dialer, url, { ...options, signal }),
-      signer: trusted ? signer : localSigner(generateSecretKey()),
-      requestMs,
-      signal: this.stopping.signal,
-    })
+    this.timeouts = timeoutsFor(resources.context.config.synchronizer, order.url)
+    this.relay = relayFor(resources.context, order, this.stopping.signal)
   }
 
   /** The caller holds the host's turn. */
@@ -127,7 +109,7 @@ export class SyncRun {
     } finally {
       clearTimeout(timer)
       for (const parent of [signal, giveWay]) parent?.removeEventListener('abort', follow)
-      metrics.bytes.inc(this.session.bytes)
+      metrics.bytes.inc(this.relay.session.bytes)
       metrics.running.dec()
     }
   }
@@ -140,23 +122,13 @@ export class SyncRun {
   private async read(): Promise<void> {
     const { context, storage } = this.resources
     const { url, isPrivate, selection, spans } = this.order
-    const { session } = this
     await storage.check()
-    await session.connect()
+    await this.relay.session.connect()
     // Only now, so that names which lead nowhere leave no row.
     this.relayId = await archiveRelayId(context.db.sql, url, isPrivate)
     const sink = this.openSink(this.relayId)
-    const pager = new Pager(session, sink, context.config.synchronizer.filter.limit)
-    const windows = new Windows(session, pager, sink, selection)
-    const reconciler = new Reconciler(session, pager, windows, sink, selection)
-
-    const isSpoken = await reconciler.isSpoken()
-    if (isSpoken) this.method = 'negentropy'
-    for (const span of spans) {
-      const left = isSpoken ? await reconciler.read(span) : [span]
-      if (!reconciler.hasSettled) this.method = 'windows'
-      for (const part of unite(left).reverse()) await windows.read(part)
-    }
+    this.reader = this.relay.reader({ ...selection }, sink, { limit: context.config.synchronizer.filter.limit })
+    for (const span of spans) await this.reader.read(span)
   }
 
   private openSink(relayId: number): ArchiveSink {
@@ -186,8 +158,9 @@ export class SyncRun {
   }
 
   private async finish(checkpoints: Promise<void>): Promise<Outcome> {
-    const { sink, method, stopping } = this
-    this.session.close()
+    const { sink, stopping } = this
+    const method = this.reader?.method ?? 'windows'
+    this.relay.close()
     await sink?.settle().catch((error) => this.stop(error))
     const reason: unknown = stopping.signal.reason
     stopping.abort()
@@ -233,10 +206,10 @@ export class SyncRun {
 
   private async save(findings: Findings): Promise<void> {
     const { db, config } = this.resources.context
-    const { url, trusted, selection: filter, isPrivate, relayId = this.relayId } = this.order
+    const { url, isAnonymous, selection: filter, isPrivate, relayId = this.relayId } = this.order
     if (isPrivate || relayId === undefined) return
     // The loop reads such a relay with the bot's key, and must not skip what a stranger was not shown.
-    if (!trusted && this.session.wasChallenged && overrideFor(config.synchronizer, url)) return
+    if (isAnonymous && this.relay.session.wasChallenged && overrideFor(config.synchronizer, url)) return
     const { filter: loopFilter, interval } = config.synchronizer
     await updateCoverage(db.sql, { relayId, filter, kept: selectionOf(loopFilter) }, (before) =>
       applyFindings(before, findings, this.startedAt, interval),

@@ -57,8 +57,12 @@ export async function giveUp(sql: Sql, before: number, keep: string[]): Promise<
   return count
 }
 
+/** `since` is when its oldest event was queued. */
+export type WaitingLane = LaneId & { events: number; since: number }
+
 /** Every lane that has rows, those with the oldest first. */
-export async function waitingLanes(sql: Sql): Promise<(LaneId & { events: number })[]> {
-  return sql<(LaneId & { events: number })[]>`
-    select relay_url as url, priority > 0 as background, count(*) as events from outbox group by 1, 2 order by min(seq)`
+export async function waitingLanes(sql: Sql): Promise<WaitingLane[]> {
+  return sql<WaitingLane[]>`
+    select relay_url as url, priority > 0 as background, count(*) as events, min(queued_at) as since
+    from outbox group by 1, 2 order by min(abs(seq))`
 }

@@ -48,8 +48,13 @@ async function orderly(options: RelayOptions, refuse = (_event) => undefined as 
 describe('the outbox', () => {
   test('is delivered in order, once, without waiting for each OK', async () => {
     const held: (() => void)[] = []
-    const home = await relay({ intercept: (message, peer) => held.push(() => peer.handle(message)) > 0 })
+    const home = await relay({ verify: false })
     const { send, drained } = await setUp([home])
+    // Only a relay that has taken many is sent many at once.
+    await send(answers(500))
+    await drained()
+    home.received.length = 0
+    home.set({ intercept: (message, peer) => held.push(() => peer.handle(message)) > 0 })
     const events = answers(300)
     await send(events)
     await expect.poll(() => held.length).toBeGreaterThan(10)
@@ -85,6 +90,63 @@ describe('the outbox', () => {
     await expect.poll(owed).toBe(200)
     expect(home.find()).toEqual(answer)
     expect(home.written.length).toBeLessThan(100)
+  })
+
+  test('starts gently, stops at a refusal, and stays clear of a ban', async () => {
+    const home = await relay({ rateLimit: { count: 8, perMs: 60_000, of: 'writes' }, banAfter: 10 })
+    const { send, publisher } = await setUp([home])
+    await send([...answers(200), ...reports(200)])
+    for (const event of answers(13)) publisher.sendOnce(event, [operator(home)])
+    // The retry after the first refusals, which were on the wire together.
+    await expect.poll(() => home.stats.rateLimited).toBeGreaterThan(4)
+    expect([home.find().length, home.stats.isBanned]).toEqual([8, false])
+    expect(home.stats.rateLimited).toBeLessThan(8)
+  })
+
+  test('knows a ban, keeps its events, and waits it out after a restart too', async () => {
+    const home = await relay()
+    home.stats.isBanned = true
+    const { context, settings, sql, send, publisher, owed } = await setUp([home])
+    await send(answers(20))
+    await expect.poll(() => publisher.health().detail).toContain('banned us')
+    await expect.poll(() => sql`select from relay_habits where habits ? 'closedUntil'`).toHaveLength(1)
+    await publisher.disable()
+    const { relays } = await testContext(settings, context)
+    const { writer } = relays.to(operator(home), { signal: never })
+    expect(await writer.publish(makeEvent())).toMatchObject({ outcome: 'unsent', retryAt: expect.any(Number) })
+    writer.session.close()
+    expect(home.written.length).toBeLessThanOrEqual(4)
+    expect(await owed()).toBe(20)
+  })
+
+  test('a relay that is behind gets changed reports first, then those passed over, each newest first', async () => {
+    const home = await relay()
+    const { send, sql, publisher, drained } = await setUp([home], { start: false })
+    const of = (name, created_at, nip = '1') =>
+      makeEvent({
+        kind: 30166,
+        created_at,
+        tags: [
+          ['d', name],
+          ['N', nip],
+          ['rtt-open', `${created_at}`],
+        ],
+      })
+    await send(
+      ['same', 'later', 'skipped', 'changed'].map((name) => of(name, 1)),
+      [],
+    )
+    for (const event of [of('skipped', 2), of('changed', 3, '42'), of('skipped', 4), of('same', 5), of('later', 6)])
+      await send([event])
+    await sql`update outbox set queued_at = queued_at - 1000`
+    const held = []
+    home.set({ intercept: (message, peer) => held.push(() => peer.handle(message)) > 0 })
+    await enabled(publisher)
+    await expect.poll(() => held.length === 4 && publisher.health().detail).toContain('behind by 4 events')
+    for (const release of held) release()
+    await drained()
+    expect(home.written.map(({ tags }) => tags[0][1])).toEqual(['changed', 'skipped', 'later', 'same'])
+    await expect.poll(() => publisher.health().status).toBe('ok')
   })
 
   test.each([false, true])('a rate limit loses nothing and keeps the order (by NOTICE: %s)', async (notice) => {

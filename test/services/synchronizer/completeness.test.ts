@@ -8,6 +8,7 @@ const RUNS = Number(process.env.SYNC_RUNS ?? 60)
 const SEED = Number(process.env.SYNC_SEED ?? 77)
 
 const keys = ['a', 'b', 'c'].map((name) => makeKey(name))
+const STRANGERS = Array.from({ length: 12 }, (_, at) => String(at).padStart(64, '0'))
 const KINDS = [1, 7, 40_123]
 const TIMES = [0, 1, 2, ...Array.from({ length: 30 }, (_, at) => START + at), START + 500, 2 ** 31 + 5]
 
@@ -47,6 +48,15 @@ const behaviours = fc.record({
   negentropyOmits: maybe<number | 'broad'>(undefined, 75, 'broad'),
   maxKinds: maybe(undefined, undefined, undefined, 1000, 50),
   withheld: maybe(undefined, { kinds: [7], when: 'before' as const }),
+  longLists: maybe<object>(
+    undefined,
+    undefined,
+    { kinds: 10, how: 'empty' },
+    { authors: 10, how: 'empty' },
+    { authors: 10, kinds: 1000, how: 'cut' },
+  ),
+  exactAuthUrl: fc.boolean(),
+  beforeLogin: maybe('held'),
   auth: maybe(undefined, 'read'),
   lateChallenge: fc.boolean(),
   challengeDelay: maybe(20),
@@ -56,14 +66,14 @@ const faults = fc.array(
   fc.record({
     request: fc.nat(12),
     after: fc.nat(25),
-    how: fc.constantFrom('closed', 'closed', 'empty-closed', 'empty-closed', 'drop', 'drop', 'silence'),
+    how: fc.constantFrom('closed', 'closed', 'empty-closed', 'empty-closed', 'drop', 'drop', 'silence', 'eose', 'eose'),
   }),
   { maxLength: 3 },
 )
 const requests = fc.record({
   bounds: fc.oneof(fc.constant([0, 2 ** 32]), fc.tuple(time, time)),
-  kinds: maybe(undefined, [1], [1, 40_123]),
-  authors: maybe(undefined, undefined, [keys[0].pubkey, keys[2].pubkey]),
+  kinds: maybe(undefined, [1], [1, 40_123], [...Array(11).keys(), 40_123]),
+  authors: maybe(undefined, undefined, [keys[0].pubkey, keys[2].pubkey], [...STRANGERS, keys[0].pubkey]),
 })
 
 /** Holds each page back until its end, and sends it in another order. */
@@ -90,12 +100,14 @@ test('whatever a relay does, every event is stored or lies in a gap, and what is
     requests,
     order: maybe(undefined, 'backwards', 'shuffled'),
     counts: fc.boolean(),
+    // A run of deleted events, longer than any page, in seconds of their own.
+    deletedAt: maybe(undefined, 3, START + 100),
   })
 
   await fc.assert(
     fc.asyncProperty(
       world,
-      async ({ clusters, behaviours, faults, requests: { bounds, kinds, authors }, order, counts }) => {
+      async ({ clusters, behaviours, faults, requests: { bounds, kinds, authors }, order, counts, deletedAt }) => {
         const held = new Map()
         for (const cluster of clusters) {
           for (let serial = 0; serial < cluster.size; serial++) {
@@ -103,10 +115,19 @@ test('whatever a relay does, every event is stored or lies in a gap, and what is
             held.set(event.id, { event, isForged: cluster.isForged })
           }
         }
+        // Where pages are capped, nothing but a count or NIP-77 can show what lies behind such a run.
+        const isSeeable = counts || behaviours.cap === undefined
+        const run =
+          deletedAt && isSeeable ? Array.from({ length: 55 }, (_, at) => eventAt(deletedAt + at, 1, 0, 0)) : []
         const relay = await startRelay({
           ...behaviours,
-          events: [...held.values()].map(({ event, isForged }) => (isForged ? forge(event) : event)),
-          fault: (request) => faults.find((fault) => fault.request === request),
+          events: [...run, ...[...held.values()].map(({ event, isForged }) => (isForged ? forge(event) : event))],
+          deleted: (event) => run.includes(event),
+          // A query fails before it has sent anything.
+          fault: (request) =>
+            faults
+              .map((fault) => (fault.how === 'eose' ? { ...fault, after: 0 } : fault))
+              .find((fault) => fault.request === request),
           rewrite: order && reordering(order),
           intercept: ([verb, id], peer) => verb === 'COUNT' && !counts && !peer.send(['CLOSED', id, 'unsupported: no']),
         })

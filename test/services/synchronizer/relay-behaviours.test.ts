@@ -97,6 +97,74 @@ describe('every event is stored, and the sync says so', () => {
   })
 })
 
+describe('an empty page is no proof', () => {
+  const dated = (count, first, fields = {}) =>
+    makeEvents(count, (at) => ({ created_at: START + first + at, ...fields }))
+  const notes = [...dated(20, 0, { kind: 9 }), ...dated(30, 20), ...dated(30, 500)]
+  const [gone, messages] = [dated(120, 100), dated(120, 100, { kind: 4 })]
+  const deleted = { events: [...notes, ...gone], deleted: (event) => gone.includes(event) }
+  const withheld = { events: [...notes, ...messages], cap: 50, withheld: { kinds: [4], when: 'after' } }
+  const failing = { events: notes, cap: 30, fault: (n) => (n === 1 ? { after: 0, how: 'eose' } : undefined) }
+  const manyKinds = { kinds: Array.from({ length: 12 }, (_, at) => at) }
+  const manyAuthors = {
+    authors: [...Array.from({ length: 509 }, (_, at) => String(at).padStart(64, '0')), notes[0].pubkey],
+  }
+
+  test.each([
+    ['deleted events fill a page', deleted],
+    ['deleted events fill a page, and there is no COUNT', { ...deleted, count: 'unknown' }],
+    ['deleted events fill the largest page', { ...deleted, cap: 50 }, { kinds: [1, 9] }],
+    ['direct messages fill a page', withheld],
+    ['direct messages fill a page, and there is no COUNT', { ...withheld, count: 'unknown' }],
+    ['direct messages fill a page, and lists are short', { ...withheld, maxKinds: 3 }],
+    ['a query fails in silence', failing],
+    ['a query fails in silence, and every COUNT is 0', { ...failing, count: 'zero' }],
+    ['510 authors get a bare EOSE', { longLists: { authors: 500, how: 'empty' } }, manyAuthors],
+    ['a list of authors is cut short', { longLists: { authors: 100, how: 'cut' } }, manyAuthors],
+    ['12 kinds get a bare EOSE', { longLists: { kinds: 10, how: 'empty' } }, manyKinds],
+    [
+      '12 kinds get a bare EOSE, and nothing by NIP-77',
+      { longLists: { kinds: 10, how: 'empty' }, negentropy: 'real' },
+      manyKinds,
+    ],
+    ['12 kinds get a NOTICE', { longLists: { kinds: 10, how: 'notice' } }, manyKinds],
+    ['four kinds are refused, but not by NIP-77', { maxKinds: 3, negentropy: 'real' }, manyKinds],
+    ['two kinds are refused', { maxKinds: 1 }, { kinds: [1, 9] }],
+  ])('when %s', async (_, options, request = {}) => {
+    const { sync, expectAll } = await rig({ synchronizer: { filter: { limit: 50 } } })
+    await expectAll(await sync(await relayWith({ events: notes, ...options }), request), notes)
+  })
+
+  test('and an ordinary relay pays one COUNT for the second sign', async () => {
+    const { sync } = await rig()
+    const relay = await relayWith({ events: notes, cap: 50 })
+    await sync(relay)
+    relay.received.length = 0
+    await sync(relay, { since: START + 1000 })
+    expect(relay.received.map(([verb]) => verb).filter((verb) => verb !== 'CLOSE')).toEqual(['REQ', 'COUNT'])
+  })
+})
+
+test('a far relay is read in several spans at once, and no event comes more than a few times', async () => {
+  const events = makeEvents(1500, (at) => ({ created_at: START + at }))
+  let [open, most, sent] = [0, 0, 0]
+  const relay = await relayWith({
+    events,
+    cap: 50,
+    delay: { read: 45 },
+    intercept: ([verb]) => void (verb === 'REQ' && Math.max(most, ++open) > most && most++),
+    rewrite: (message) => {
+      open -= Number(message[0] === 'EOSE')
+      sent += Number(message[0] === 'EVENT')
+      return [message]
+    },
+  })
+  const { sync, expectAll } = await rig()
+  await expectAll(await sync(relay), events)
+  expect(most).toBeGreaterThan(2)
+  expect(sent).toBeLessThan(events.length * 1.1)
+})
+
 describe('a second with more events than a page', () => {
   test.each([
     ['split by kind', crowd((at) => ({ kind: [1, 7, 6, 41_999][at % 4] })), {}, {}],

@@ -1,16 +1,14 @@
 import { z } from 'zod'
-import { isHex, tagValue } from '../nostr/event.js'
-import { localSigner, parseSecretKey } from '../nostr/local-signer.js'
-import type { Cipher, Signer } from '../nostr/signer.js'
-import { verifyEvent } from '../nostr/verify.js'
-import { readInvoice } from '../nostr/zap.js'
-import { now } from '../runtime/clock.js'
-import { Problem } from '../runtime/problem.js'
-import { plainText } from '../runtime/text.js'
-import type { Dialer } from './dialer.js'
-import { DialFailure } from './failure.js'
-import { RelayConnection } from './relay-connection.js'
-import { readStored } from './stored-events.js'
+import { isHex, tagValue } from '../../nostr/event.js'
+import { localSigner, parseSecretKey } from '../../nostr/local-signer.js'
+import type { Cipher, Signer } from '../../nostr/signer.js'
+import { readInvoice } from '../../nostr/zap.js'
+import type { RelayClient } from '../../relay-client/client.js'
+import type { Relay } from '../../relay-client/relay.js'
+import { now, within } from '../../runtime/clock.js'
+import { Problem } from '../../runtime/problem.js'
+import { abortable, sharedController } from '../../runtime/signals.js'
+import { plainText } from '../../runtime/text.js'
 
 const [INFO_KIND, REQUEST_KIND, RESPONSE_KIND] = [13_194, 23_194, 23_195]
 const TIMEOUT_MS = 15_000
@@ -24,7 +22,7 @@ const responseSchema = z.object({
 type Response = z.infer<typeof responseSchema>
 
 interface Session {
-  connection: RelayConnection
+  relay: Relay
   cipher: Cipher
 }
 
@@ -35,12 +33,14 @@ export class Wallet {
   private readonly pubkey: string
   private readonly relays: string[]
   private readonly client: Signer
-  private session?: Promise<Session>
+  private session?: { ready: Promise<Session>; ending: AbortController }
+  /** By the id of the request. */
+  private readonly waiting = new Map<string, (content: string) => void>()
   private serial = 0
 
   constructor(
     url: string,
-    private readonly dialer: Dialer,
+    private readonly relayClient: RelayClient,
   ) {
     const [, pubkey, query] = /^nostr\+?walletconnect:(?:\/\/)?(\w+)\/?\?(.*)$/.exec(url) ?? []
     const params = new URLSearchParams(query)
@@ -81,39 +81,40 @@ export class Wallet {
   }
 
   close(): void {
-    // One that never opened has nothing to close, and its caller was told.
-    this.session?.then(({ connection }) => connection.close()).catch(() => {})
+    this.session?.ending.abort()
     this.session = undefined
   }
 
   private async call(method: string, params: object, signal: AbortSignal): Promise<Response> {
-    this.session ??= this.connect(signal)
+    const ending = sharedController()
+    this.session ??= { ready: this.connect(ending.signal), ending }
     const { session } = this
     try {
-      return await this.exchange(await session, JSON.stringify({ method, params }), signal)
+      return await abortable(
+        session.ready.then((ready) => this.ask(ready, JSON.stringify({ method, params }))),
+        signal,
+      )
     } catch (error) {
       if (this.session === session && !signal.aborted) this.close()
       throw error
     }
   }
 
-  private async exchange({ connection, cipher }: Session, body: string, signal: AbortSignal): Promise<Response> {
+  private async ask({ relay, cipher }: Session, body: string): Promise<Response> {
     const request = await this.client.sign({
       kind: REQUEST_KIND,
       created_at: now(),
       tags: [['p', this.pubkey], ...(cipher === 'nip44' ? [['encryption', 'nip44_v2']] : [])],
       content: await this.client.encrypt(cipher, this.pubkey, body),
     })
-    connection.send(['EVENT', request])
-    const content = await connection.waitFor(
-      (message) => {
-        if (message.type !== 'EVENT' || !JSON.stringify(message.event ?? '').includes(request.id)) return undefined
-        const reply = verifyEvent(message.event)
-        const isAnswer = reply.ok && reply.event.pubkey === this.pubkey && tagValue(reply.event, 'e') === request.id
-        return isAnswer ? reply.event.content : undefined
-      },
-      { timeoutMs: TIMEOUT_MS, signal },
-    )
+    const answer = new Promise<string>((resolve, reject) => {
+      this.waiting.set(request.id, resolve)
+      void relay.writer.publish(request, { patienceMs: TIMEOUT_MS }).then(({ outcome, reason }) => {
+        if (outcome === 'refused' || outcome === 'unsent')
+          reject(new Error(`the wallet's relay did not take the request: ${reason}`))
+      })
+    })
+    const content = await within(TIMEOUT_MS, answer).finally(() => this.waiting.delete(request.id))
     if (content === undefined) throw new Error('the wallet does not answer')
     return responseSchema.parse(JSON.parse(await this.client.decrypt(cipher, this.pubkey, content)))
   }
@@ -121,12 +122,24 @@ export class Wallet {
   private async connect(signal: AbortSignal): Promise<Session> {
     // Each new session tries the next relay, so that one which is down or deaf is left behind.
     const url = String(this.relays[this.serial++ % this.relays.length])
-    const connection = await RelayConnection.open(this.dialer, url, { trusted: true, timeoutMs: TIMEOUT_MS, signal })
-    if (connection instanceof DialFailure) throw new Error(`the wallet's relay is unreachable: ${connection.message}`)
+    const relay = this.relayClient.to(
+      { url, trusted: true },
+      { signer: this.client, signal, private: true, isExact: true },
+    )
     const authors = [this.pubkey]
-    const [info] =
-      (await readStored(connection, { kinds: [INFO_KIND], authors }, { signer: this.client, signal })) ?? []
-    connection.send(['REQ', 'wallet', { kinds: [RESPONSE_KIND], authors, '#p': [this.client.pubkey] }])
-    return { connection, cipher: info && tagValue(info, 'encryption')?.includes('nip44_v2') ? 'nip44' : 'nip04' }
+    await new Promise<void>((resolve, reject) => {
+      const follower = relay.follower({
+        filters: [{ kinds: [RESPONSE_KIND], authors, '#p': [this.client.pubkey] }],
+        take: (events) => events.map((event) => this.waiting.get(tagValue(event, 'e') ?? '')?.(event.content)),
+        onChange: () => {
+          const { isListening, trouble } = follower.subscription
+          if (isListening) resolve()
+          else if (trouble) reject(new Error(`the wallet's relay is unreachable: ${trouble}`))
+        },
+      })
+      void follower.run(signal).then(() => reject(new Error('the wallet was closed')))
+    })
+    const [info] = (await relay.query({ kinds: [INFO_KIND], authors })) ?? []
+    return { relay, cipher: info && tagValue(info, 'encryption')?.includes('nip44_v2') ? 'nip44' : 'nip04' }
   }
 }

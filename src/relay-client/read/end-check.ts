@@ -1,0 +1,73 @@
+import type { Span } from '../../nostr/spans.js'
+import type { Lists, Query } from '../lists.js'
+import { refusalIn } from '../requests.js'
+import { type CapGauge, SMALLEST_CAP } from './cap.js'
+import { COMMON_KINDS, isAllPrivate, PRIVATE_KINDS } from './kinds.js'
+import type { Page, Pager } from './pager.js'
+
+/** nostream's largest. */
+const WIDE_LIMIT = 5000
+
+/** `hidden` is a count of events that no question brought; `page` is a better answer to the same question. */
+export type Finding = { isEnd: true } | { isEnd: false; page?: Page; hidden?: number }
+
+/**
+ * Looks for a second sign that a page was the last. One is no proof: relays drop deleted and private events from a page
+ * after they have cut it, ignore filters that they dislike, and send a bare EOSE when a query fails.
+ */
+export class EndCheck {
+  private kindsAtOnce = 10
+  private wideLimit? = WIDE_LIMIT
+  private isHiding = false
+
+  constructor(
+    private readonly pager: Pager,
+    private readonly gauge: CapGauge,
+    private readonly lists: Lists,
+  ) {}
+
+  async check(query: Query, span: Span, page: Page): Promise<Finding> {
+    const { pager, gauge } = this
+    const known = new Set(page.heads.map(({ id }) => id))
+    const hasNews = ({ heads }: Page): boolean =>
+      heads.some(({ id, time }) => time >= span.since && time <= span.until && !known.has(id))
+    const count = await gauge.count({ ...query, ...pager.boundsFor(span) })
+    // A relay that ignores a filter ignores it in a COUNT too.
+    if (count !== undefined && count <= page.size && pager.hasBrought(query)) return { isEnd: true }
+
+    const [wider, narrower] = await Promise.all([this.wide(query, span), this.ofFewKinds(query, span)])
+    if (wider.end === 'broken' || hasNews(wider)) return { isEnd: false, page: wider }
+    if (narrower && hasNews(narrower)) {
+      pager.distrust(query)
+      return { isEnd: false, hidden: count }
+    }
+    // Too few to have filled a page: the relay counts them, and keeps them from us.
+    const isFew =
+      count === undefined ? !this.isHiding : count < Math.max(SMALLEST_CAP, pager.largest.get(page.limit) ?? 0)
+    if (isFew || isAllPrivate(query.kinds) || !(await gauge.isCountingByTime())) return { isEnd: true }
+    this.isHiding = true
+    return { isEnd: false, hidden: count }
+  }
+
+  /** A larger page reaches past a run of dropped events. */
+  private async wide(query: Query, span: Span): Promise<Page> {
+    const limit = Math.max(this.wideLimit ?? 0, this.pager.limit)
+    const page = await this.pager.page(query, span, { limit })
+    if (limit === this.pager.limit || (page.limit === limit && (page.end !== 'broken' || page.size > 0))) return page
+    this.wideLimit = undefined
+    return page.end === 'broken' ? this.pager.page(query, span) : page
+  }
+
+  /** Naming kinds leaves the private ones out, and satisfies a relay that wants more in a filter. */
+  private async ofFewKinds(query: Query, span: Span): Promise<Page | undefined> {
+    const all = query.kinds ?? [...new Set([...[...this.pager.kindsSeen].slice(0, 5), ...COMMON_KINDS])]
+    const kinds = all.filter((kind) => !PRIVATE_KINDS.includes(kind))
+    if (kinds.length === 0 || kinds.length === query.kinds?.length) return undefined
+    for (;;) {
+      const length = query.kinds ? kinds.length : Math.min(this.kindsAtOnce, this.lists.knownLength('kinds'))
+      const page = await this.pager.page({ ...query, kinds: kinds.slice(0, length) }, span)
+      if (!refusalIn(page.ending) || query.kinds || length <= 3) return page
+      this.kindsAtOnce = 3
+    }
+  }
+}
