@@ -9,7 +9,7 @@ const { home, sql, relay, bot, customer } = await sharedProvider({ homes: [{}, {
 
 const repliesOn = (relay, request) => relay.find({ kinds: [request.kind + 1000, 7000], '#e': [request.id] })
 const finalsOn = (relay, request) => repliesOn(relay, request).filter(isFinal)
-const isListening = (relay) => relay.subscriptions.some(({ kinds, limit }) => kinds?.includes(5762) && limit === 0)
+const isListening = (relay) => relay.subscriptions.some(({ kinds, limit }) => kinds?.includes(5762) && limit === 2)
 const deliver = (relay, event) => {
   relay.add(event)
   relay.broadcast(event)

@@ -32,5 +32,19 @@ export async function openContext(url: string, settings: object = {}, key: Uint8
   }
   const dialer = new Dialer(config.network)
   const relays = rememberingClient(dialer, db, config, log)
-  return { config, log, logs, metrics, db, cluster, queue, archive, dialer, relays, signer: localSigner(key), key, close }
+  return {
+    config,
+    log,
+    logs,
+    metrics,
+    db,
+    cluster,
+    queue,
+    archive,
+    dialer,
+    relays,
+    signer: localSigner(key),
+    key,
+    close,
+  }
 }
