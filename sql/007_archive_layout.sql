@@ -449,6 +449,8 @@ begin
       else int8multirange(int8range(least(since, min(created_at)), max(created_at), '[]')) end as seconds
     from unseen group by 1 order by 1
   loop
+    -- Whoever writes coverage holds this row's key meanwhile, and so comes wholly before this or after it.
+    perform from archive_relays where id = loss.relay_id for update;
     freed := freed + loss.events * sighting_bytes();
     update archive_relays set events = events - loss.events, dropped = condense(dropped + loss.seconds),
       dropped_at_ms = case when isempty(loss.seconds) then dropped_at_ms else at_ms end,

@@ -3,6 +3,7 @@ import { openSync } from 'node:fs'
 import { resolve } from 'node:path'
 import type { Command } from 'commander'
 import { npubEncode } from 'nostr-tools/nip19'
+import { slowVerifierNotice } from '../nostr/verify.js'
 import { backoff, pause } from '../runtime/clock.js'
 import type { Logger } from '../runtime/log.js'
 import type { Presence } from '../runtime/presence.js'
@@ -70,6 +71,8 @@ export function startCommand(): Command {
         try {
           const url = await app.start(only, signal)
           presence.join(url)
+          const notice = slowVerifierNotice()
+          if (notice) log.warn(notice)
           welcome(log, app.context.signer.pubkey, url)
           if (!signal.aborted) await once(signal, 'abort')
         } catch (error) {

@@ -44,9 +44,13 @@ export function parseEvent(json: { toString(): string }): NostrEvent | string {
  * Whether the id is the hash of the event. Libraries disagree on control characters: most write `\u0001` as JSON does,
  * while NIP-01 says to leave them as they are. Both are taken, and neither text can be read as a different event.
  */
-export function hashesToId(event: NostrEvent, sha256: (text: string) => string): boolean {
-  const { id, pubkey, created_at, kind, tags, content } = event
-  const json = JSON.stringify([0, pubkey, created_at, kind, tags, content])
+export function hashesToId(
+  event: NostrEvent,
+  sha256: (text: string) => string,
+  tagsJson: string = JSON.stringify(event.tags),
+): boolean {
+  const { id, pubkey, created_at, kind, content } = event
+  const json = `[0,${JSON.stringify(pubkey)},${created_at},${kind},${tagsJson},${JSON.stringify(content)}]`
   if (sha256(json) === id) return true
   if (!json.includes('\\u00')) return false
   const verbatim = json.replace(/\\(?:\\|u(00[01][0-9a-f]))/g, (match, code?: string) =>

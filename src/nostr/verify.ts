@@ -42,9 +42,19 @@ export function verifier(): Verifier {
   return chosen
 }
 
+/** What the start says where the native verifier is missing. */
+export function slowVerifierNotice({ name }: Verifier = verifier()): string | undefined {
+  if (name === 'bcrypto') return undefined
+  return (
+    'the native signature checker was not built, so signatures take five times as long and archiving about three; ' +
+    'install python3, make and a C++ compiler, then install Relaysonde again with install scripts allowed'
+  )
+}
+
 const sha256 = (text: string): string => hash('sha256', text)
 
-export const hasRightId = (event: NostrEvent): boolean => hashesToId(event, sha256)
+/** `tagsJson` is for a caller that needs the JSON of the tags anyway. */
+export const hasRightId = (event: NostrEvent, tagsJson?: string): boolean => hashesToId(event, sha256, tagsJson)
 
 /** Whether the signature is right for the id that the event claims. */
 export function hasRightSignature({ id, sig, pubkey }: NostrEvent, using: Verifier = verifier()): boolean {

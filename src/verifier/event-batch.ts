@@ -59,8 +59,9 @@ export function checkBatch({ bytes, lengths, held, filter }: RawBatch): CheckedB
     const json = Buffer.from(bytes.buffer, offset, length)
     offset += length
     const event = parseEvent(json)
+    const tagsJson = typeof event === 'string' ? '' : JSON.stringify(event.tags)
     if (typeof event === 'string') reject(index, json, 'shape', event)
-    else if (!hasRightId(event)) reject(index, json, 'id', 'id is not the hash of the event')
+    else if (!hasRightId(event, tagsJson)) reject(index, json, 'id', 'id is not the hash of the event')
     else if (!isSelected(event) || event.created_at < since || event.created_at > until) {
       reject(index, json, 'filter', 'the event is outside the filter')
     } else if (kindClass(event.kind) === 'ephemeral') result.ephemeral++
@@ -70,7 +71,7 @@ export function checkBatch({ bytes, lengths, held, filter }: RawBatch): CheckedB
     } else if (!hasRightSignature(event)) reject(index, json, 'signature', 'the signature is wrong')
     else {
       result.freshIds.push(event.id)
-      fresh.add(event)
+      fresh.add(event, tagsJson)
     }
   }
   if (!fresh.isEmpty) result.fresh = fresh.build()

@@ -48,11 +48,11 @@ export class ColumnBuilder {
   private readonly newest = new Map<string, Row>()
 
   /** A repeat is passed over. */
-  add(event: NostrEvent): void {
+  add(event: NostrEvent, tagsJson: string = JSON.stringify(event.tags)): void {
     const { id, pubkey, sig, created_at, kind } = event
     if (this.rows.has(id)) return
     let { content } = event
-    let tags = JSON.stringify(event.tags)
+    let tags = tagsJson
     let exact: string | undefined
     // JSON writes both U+0000 and a lone surrogate with this escape.
     if (!isStorable(content) || (tags.includes('\\u') && !event.tags.every((tag) => tag.every(isStorable)))) {
@@ -64,8 +64,22 @@ export class ColumnBuilder {
     const address = named && hash('sha256', named)
     const contentBytes = Buffer.byteLength(content)
     const size = Buffer.byteLength(tags) + contentBytes + Buffer.byteLength(exact ?? '')
-    const marks = { address, expiration: expirationOf(event), isProtected: isProtected(event) }
-    const row = { id, pubkey, sig, created_at, kind, tags, content, contentBytes, exact, size, ...marks }
+    const expiration = expirationOf(event)
+    const row = {
+      id,
+      pubkey,
+      sig,
+      created_at,
+      kind,
+      tags,
+      content,
+      contentBytes,
+      exact,
+      size,
+      address,
+      expiration,
+      isProtected: isProtected(event),
+    }
     this.rows.set(id, row)
     if (address === undefined) return
     const rival = this.newest.get(address)

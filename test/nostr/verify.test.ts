@@ -4,7 +4,14 @@ import { finalizeEvent, verifyEvent as referenceVerify } from 'nostr-tools/pure'
 import { expect, test } from 'vitest'
 import { addressOf, expirationOf, shapeEvent } from '../../src/nostr/event.js'
 import { peekEvent, splitEventFrame } from '../../src/nostr/event-head.js'
-import { hasRightId, hasRightSignature, verifier, verifyEvent, wasmVerifier } from '../../src/nostr/verify.js'
+import {
+  hasRightId,
+  hasRightSignature,
+  slowVerifierNotice,
+  verifier,
+  verifyEvent,
+  wasmVerifier,
+} from '../../src/nostr/verify.js'
 import { forge, makeEvent, makeKey } from '../support/events.js'
 
 const good = makeEvent()
@@ -112,4 +119,9 @@ test('anything else is refused without an exception', () => {
     }),
     seeded,
   )
+})
+
+test('the lack of the native verifier is told in one line, with its cost and the remedy', () => {
+  expect(slowVerifierNotice(wasmVerifier())).toMatch(/^[^\n]*times as long[^\n]*C\+\+ compiler[^\n]*$/)
+  expect(slowVerifierNotice({ name: 'bcrypto', verify: () => true })).toBeUndefined()
 })

@@ -8,7 +8,7 @@ import { LOOP, type Owner, ownerRow } from './owner.js'
 
 const NOTHING = Buffer.alloc(0)
 
-function selected(sql: Sql, { kinds, authors }: Selection): postgres.Fragment {
+export function selected(sql: Sql, { kinds, authors }: Selection): postgres.Fragment {
   const keys = sql`array(select decode(key, 'hex') from unnest(${authors ?? []}::text[]) key)`
   return sql`${kinds ? sql`e.kind = any (${kinds}::integer[])` : sql`true`}
     and ${authors ? sql`e.pubkey = any (${keys})` : sql`true`}`
