@@ -8,6 +8,7 @@ import { deliverySchema } from '../src/shapes/errands.js'
 import { leftOutSchema } from '../src/shapes/person.js'
 import { type Gap, syncSchema } from '../src/shapes/sync-report.js'
 import { typedInteger, typedList, typedPubkey, typedRelayUrl, typedTime } from '../src/shapes/typed-input.js'
+import { forCustomer } from '../src/store/archive/owner.js'
 import { visibleIds } from '../src/store/archive/visibility.js'
 import { defineJob, omittedSchema, oneRelay } from './define.js'
 import { requireRoom } from './room.js'
@@ -77,6 +78,7 @@ export const syncRange = defineJob({
     const { report, events } = await synchronizer.syncRange({
       url: call.input,
       trust: false,
+      owner: forCustomer(customer),
       since,
       until,
       kinds,

@@ -121,3 +121,9 @@ export function toColumns(events: NostrEvent[]): EventColumns {
   for (const event of events) builder.add(event)
   return builder.build()
 }
+
+/** The id and date of the events at these places, counted from 1. */
+export function eventsAt({ ids, times }: EventColumns, places: number[]): { id: string; time: number }[] {
+  const dates = places.length > 0 ? times.slice(1, -1).split(',') : []
+  return places.map((place) => ({ id: ids.slice((place - 1) * 64, place * 64), time: Number(dates[place - 1]) }))
+}

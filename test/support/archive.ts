@@ -39,7 +39,7 @@ export async function archiveWith(room: number, storage: object = {}, settings: 
       const batch = events.slice(at, at + 20)
       const bytes = JSON.stringify(batch).length
       const inserted = await archive.write(owner, bytes, (as) => insertEvents(sql, toColumns(batch), relayId, as))
-      refused.push(...inserted.refused)
+      refused.push(...inserted.refused.map(({ id }) => id))
     }
     return refused
   }

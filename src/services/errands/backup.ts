@@ -1,11 +1,12 @@
-import { countIds, digestOfPacked } from '../../nostr/packed-ids.js'
+import { countIds, digestOfPacked, idPages } from '../../nostr/packed-ids.js'
 import { listedRelays, RELAY_LIST } from '../../nostr/relay-list.js'
 import { hostOf, networkOf } from '../../nostr/relay-url.js'
-import { DAY, now } from '../../runtime/clock.js'
+import { DAY, HOUR, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import { abortable, withSignal } from '../../runtime/signals.js'
 import type { Backup } from '../../shapes/errands.js'
 import type { Person } from '../../shapes/person.js'
+import { forCustomer, OPERATOR, type Owner } from '../../store/archive/owner.js'
 import {
   forgetReading,
   holdingsOf,
@@ -21,6 +22,9 @@ import type { Synchronizer } from '../synchronizer/synchronizer.js'
 import type { SyncShares } from './sync-shares.js'
 
 const KEEP_SECONDS = 30 * DAY
+/** While the relays are read, which for a wide backup takes long. */
+const READING_SECONDS = 12 * HOUR
+const KEEP_BATCH = 5000
 /** Lists are strangers' words, and may name any number of relays. As many again are named as left out. */
 const MAX_RELAYS = 100
 
@@ -70,7 +74,6 @@ class BackupRun {
 
   async run(): Promise<BackedUp> {
     const { config, db } = this.resources.context
-    const keptUntil = now() + KEEP_SECONDS
     const relays = await this.readAll()
     const living = relays.filter(({ complete, found }) => complete || found > 0).map(({ url }) => url)
     const limit = config.dvm.max_sync_events
@@ -89,10 +92,24 @@ class BackupRun {
       complete: relays.length > 0 && relays.every(({ complete }) => complete) && found < limit,
       relays,
       ...risk,
-      keptUntil,
+      keptUntil: await this.keep(ids),
       public: { events: countIds(publicIds), digest: digestOfPacked(publicIds) },
     }
     return { report, ids }
+  }
+
+  private ownerFor(seconds: number): Owner {
+    return this.order.customer === undefined ? OPERATOR : forCustomer(this.order.customer, seconds)
+  }
+
+  /** Also those that no relay has any more. Gives the time until which all are safe: now, if the share is too small. */
+  private async keep(ids: Buffer): Promise<number> {
+    // A search for old versions is no backup.
+    if (this.order.kinds) return now()
+    const [keptUntil, owner] = [now() + KEEP_SECONDS, this.ownerFor(KEEP_SECONDS)]
+    let refused = 0
+    for (const page of idPages(ids, KEEP_BATCH)) refused += await this.resources.context.archive.keep(page, owner)
+    return refused === 0 ? keptUntil : now()
   }
 
   private async readAll(): Promise<Reading[]> {
@@ -164,6 +181,7 @@ class BackupRun {
     const { report } = await synchronizer.syncRange({
       url,
       trust: false,
+      owner: this.ownerFor(READING_SECONDS),
       since,
       kinds,
       authors: [this.author],

@@ -1,23 +1,34 @@
+import { kindClass } from '../../nostr/event.js'
 import type { EventHead } from '../../nostr/event-head.js'
-import { unpackItems } from '../../nostr/negentropy.js'
+import { ITEM_BYTES, unpackItems } from '../../nostr/negentropy.js'
 import type { Selection } from '../../nostr/selection.js'
 import { type Span, subtract, unite } from '../../nostr/spans.js'
 import { Halt } from '../../relay-client/halt.js'
 import type { Holdings, Sink } from '../../relay-client/read/sink.js'
 import type { Gap } from '../../shapes/sync-report.js'
 import { Ingest } from '../../store/archive/ingest.js'
+import type { ArchiveKeeper } from '../../store/archive/keeper.js'
+import type { Owner } from '../../store/archive/owner.js'
 import { heldItems, insertSightings, relayItems } from '../../store/archive/provenance.js'
-import type { Sql } from '../../store/database.js'
+import { isOutage, type Sql } from '../../store/database.js'
 import type { RejectionCause } from '../../verifier/event-batch.js'
 import type { VerifierPool } from '../../verifier/verifier-pool.js'
+import { Confirmations } from './confirmations.js'
 import type { IdSet } from './id-set.js'
 import { addGaps } from './ledger.js'
 
 const MAX_REJECTED = 100_000
+/** A job with no room goes on for what the archive already has, but not for ever. */
+const MAX_TURNED_AWAY = 10_000
+const KEEP_BATCH = 5000
+const NO_ROOM = 'the archive has no room for more of your events'
+const JUST_DROPPED = 'events were dropped from the archive during the sync; ask again'
 
 export interface ArchiveSinkOptions {
   sql: Sql
   pool: VerifierPool
+  keeper: ArchiveKeeper
+  owner: Owner
   relayId: number
   filter: Selection & Span
   /** Where the found ids go, and how many there may be. The loop keeps none. */
@@ -26,29 +37,42 @@ export interface ArchiveSinkOptions {
   signal: AbortSignal
   /** Ends the sync. */
   stop(reason: unknown): void
-  /** Throws a Halt when nothing more may be stored. */
-  checkStorage(): Promise<void>
   onCommit(stored: number, valid: number): void
   onReject(cause: RejectionCause): void
+}
+
+/** Throws a Halt when nothing more may be stored. A job goes on, since what the archive has can always be delivered. */
+export async function requireRoom(keeper: ArchiveKeeper, owner: Owner): Promise<void> {
+  if (owner.type === 'customer') return
+  // A database that is away is for the writers to deal with.
+  const refusal = await keeper.refusal(owner).catch((error) => (isOutage(error) ? undefined : Promise.reject(error)))
+  if (refusal !== undefined) throw new Halt(refusal)
 }
 
 /** What one sync has brought in, and which seconds that is known to be all of. */
 export class ArchiveSink implements Sink, Holdings {
   readonly holdings = this
+  readonly confirmations = new Confirmations()
   stored = 0
   gaps: Gap[] = []
   /** Set once an event was turned away, after which nothing more can be called whole. */
   private isOverLimit = false
+  private turnedAway = 0
+  /** Confirmed by NIP-77, and yet to be kept for the owner. */
+  private shared = new Map<string, number>()
+  private keeping: Promise<void> = Promise.resolve()
   private whole: Span[] = []
   private readonly rejections = new Set<string>()
   private readonly ingest: Ingest
   private readonly covering = new Set<Promise<void>>()
 
   constructor(private readonly options: ArchiveSinkOptions) {
-    const { sql, pool, relayId, filter, found, signal } = options
+    const { sql, pool, keeper, owner, relayId, filter, found, signal } = options
     this.ingest = new Ingest({
       sql,
       pool,
+      keeper,
+      owner,
       relayId,
       filter,
       signal,
@@ -56,6 +80,11 @@ export class ArchiveSink implements Sink, Holdings {
         this.stored += stored
         for (const id of ids) found?.ids.confirm(id)
         options.onCommit(stored, ids.length)
+      },
+      onNoRoom: (times) => {
+        this.missAround(times, NO_ROOM)
+        this.turnedAway += times.length
+        if (this.turnedAway >= MAX_TURNED_AWAY) options.stop(new Halt(NO_ROOM))
       },
       onReject: ({ key, cause }) => {
         // Pages overlap, so the same bad event can come several times.
@@ -82,7 +111,8 @@ export class ArchiveSink implements Sink, Holdings {
   /** Resolves when more events may be asked for. */
   async room(): Promise<void> {
     await this.ingest.room()
-    await this.options.checkStorage()
+    await this.keeping
+    await requireRoom(this.options.keeper, this.options.owner)
   }
 
   /** Takes an event as the relay sent it. `isNew` spares the question whether the archive has it. */
@@ -90,40 +120,49 @@ export class ArchiveSink implements Sink, Holdings {
     const { since, until } = this.options.filter
     // Bounds are asked for a second wider, for relays that take them as exclusive. What that brings is not wrong.
     if (head && (head.time === since - 1 || head.time === until + 1) && head.time >= 0) return
+    if (head && kindClass(head.kind) === 'ephemeral') return
     if (!head || this.admit(head.id)) this.ingest.add(json, 0, isNew || !head ? null : head.id)
   }
 
   /** Up to `limit` of the newest items in a span that the relay was seen to hold. */
   async seenBefore(span: Span, limit: number): Promise<Buffer> {
     const { sql, relayId, filter } = this.options
-    return relayItems(sql, relayId, { ...filter, ...span }, limit)
+    const items = await relayItems(sql, relayId, { ...filter, ...span }, limit)
+    this.confirmations.offer(span, items, items.length < limit * ITEM_BYTES)
+    return items
   }
 
   /** Counts items of `seenBefore` that the relay still holds. */
   keep(items: Buffer): void {
-    const { found } = this.options
-    if (!found) return
-    for (const id of unpackItems(items).ids) if (this.admit(id)) found.ids.confirm(id)
+    const { ids, times } = unpackItems(items)
+    this.confirmations.confirm(ids)
+    if (this.options.owner.type === 'loop') return
+    for (const [at, id] of ids.entries()) {
+      if (this.admit(id)) this.shared.set(id, times[at] as number)
+      if (this.shared.size >= KEEP_BATCH) this.keepShared()
+    }
   }
 
   /** Takes those of the relay's `ids` that the archive already has, with no download, and returns them. */
   async adopt(ids: string[]): Promise<{ ids: string[]; times: number[] }> {
-    const { sql, pool, relayId, filter, found, onCommit } = this.options
+    const { sql, relayId, filter, found, onCommit } = this.options
     const held = unpackItems(await heldItems(sql, ids, filter))
     const refused = held.ids.findIndex((id) => !this.admit(id))
     if (refused >= 0) held.ids.length = held.times.length = refused
     if (held.ids.length === 0) return held
-    await pool.write(() => insertSightings(sql, relayId, held))
-    for (const id of held.ids) found?.ids.confirm(id)
-    onCommit(0, held.ids.length)
-    return held
+    // What was dropped a moment ago is downloaded after all.
+    const absent = await this.note(held.ids, relayId)
+    const isThere = (_: unknown, at: number): boolean => !absent.has(held.ids[at] as string)
+    const adopted = { ids: held.ids.filter(isThere), times: held.times.filter(isThere) }
+    for (const id of adopted.ids) found?.ids.confirm(id)
+    onCommit(0, adopted.ids.length)
+    return adopted
   }
 
   /** Says that all events of these spans have been taken. They count as covered once those have committed. */
   cover(spans: Span[]): void {
     if (spans.length === 0 || this.isOverLimit) return
-    const covering: Promise<void> = this.ingest
-      .committed()
+    const covering: Promise<void> = Promise.all([this.ingest.committed(), this.keepShared()])
       .then(() => {
         this.whole = unite([...this.whole, ...spans])
       }, this.options.stop)
@@ -138,7 +177,34 @@ export class ArchiveSink implements Sink, Holdings {
 
   /** Commits all that was taken. */
   async settle(): Promise<void> {
-    await this.ingest.flush().finally(() => Promise.all(this.covering))
+    await Promise.all([this.ingest.flush(), this.keepShared()]).finally(() => Promise.all(this.covering))
+  }
+
+  /** They count as found only once nothing can drop them. A failure stays in `keeping`, for whoever waits next. */
+  private keepShared(): Promise<void> {
+    const { shared } = this
+    if (shared.size === 0) return this.keeping
+    this.shared = new Map()
+    this.keeping = this.keeping.then(async () => {
+      const absent = await this.note([...shared.keys()])
+      for (const id of shared.keys()) if (!absent.has(id)) this.options.found?.ids.confirm(id)
+      this.missAround(
+        [...absent].map((id) => shared.get(id) as number),
+        JUST_DROPPED,
+      )
+    })
+    this.keeping.catch(this.options.stop)
+    return this.keeping
+  }
+
+  /** Keeps archived events for the owner, with a sighting on `relayId`. Resolves to those that are gone. */
+  private async note(ids: string[], relayId?: number): Promise<Set<string>> {
+    const { sql, pool, owner } = this.options
+    return new Set((await pool.write(() => insertSightings(sql, relayId, { ids }, owner))).absent)
+  }
+
+  private missAround(times: number[], reason: string): void {
+    if (times.length > 0) this.miss([{ since: Math.min(...times), until: Math.max(...times), reason }])
   }
 
   private admit(id: string): boolean {

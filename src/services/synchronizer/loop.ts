@@ -1,8 +1,10 @@
 import pLimit from 'p-limit'
 import { selectionOf } from '../../nostr/selection.js'
+import { subtract } from '../../nostr/spans.js'
 import { now, pause, Wakeup, within } from '../../runtime/clock.js'
 import type { Counts } from '../../runtime/component.js'
 import { coverageOf, endTurn } from '../../store/archive/coverage.js'
+import { LOOP } from '../../store/archive/owner.js'
 import { archiveRelayId } from '../../store/archive/provenance.js'
 import { readState, writeState } from '../../store/housekeeping/service-state.js'
 import { RELAY_CHECKED } from '../../store/relays/checks.js'
@@ -58,7 +60,7 @@ export class SyncLoop {
   }
 
   async cycle(signal: AbortSignal): Promise<Counts> {
-    const { context, storage } = this.resources
+    const { context } = this.resources
     const last = await readState<number>(context.db.sql, SERVICE, 'queued_at')
     // Every process has cycles, and the relays should not be read once for each.
     const isDone =
@@ -67,7 +69,7 @@ export class SyncLoop {
       last !== this.queuedAt &&
       now() - last < context.config.synchronizer.interval
     this.queued = new Set()
-    if (!isDone && (await storage.look()) === undefined) {
+    if (!isDone && (await context.archive.refusal(LOOP)) === undefined) {
       this.queuedAt = now()
       await writeState(context.db.sql, SERVICE, 'queued_at', this.queuedAt)
       await this.enqueueAll(await dueRelays(context), signal)
@@ -96,11 +98,11 @@ export class SyncLoop {
 
   /** A relay's first turn does not wait for the next cycle. */
   private async greetNewcomers(checked: Wakeup, signal: AbortSignal): Promise<void> {
-    const { context, storage } = this.resources
+    const { context } = this.resources
     while (!signal.aborted) {
       await checked.wait(context.config.synchronizer.interval * 1000, signal)
       try {
-        if (!signal.aborted && storage.refusal === undefined)
+        if (!signal.aborted && context.archive.health().status === 'ok')
           await this.enqueueAll(await dueRelays(context, true), signal)
       } catch (err) {
         context.log.debug({ component: SERVICE, err }, 'new relays wait for the next cycle')
@@ -147,7 +149,7 @@ export class SyncLoop {
   }
 
   private async sync(url: string, signal: AbortSignal, giveWay: AbortSignal): Promise<Outcome> {
-    const { config, db } = this.resources.context
+    const { config, db, archive } = this.resources.context
     const { filter, time_range: range, interval } = config.synchronizer
     const at = now()
     const selection = selectionOf(filter)
@@ -155,10 +157,11 @@ export class SyncLoop {
     const wanted = { since: Math.min(at, oldest), until: at }
     const relayId = await archiveRelayId(db.sql, url, false)
     const known = range.use_relay_state ? await coverageOf(db.sql, relayId) : []
-    const spans = dueSpans(known, { selection, wanted, lookback: range.lookback_seconds, at })
+    const due = dueSpans(known, { selection, wanted, lookback: range.lookback_seconds, at })
+    const spans = subtract(due, await archive.unwanted(relayId)).sort((a, b) => b.since - a.since)
     const trusted = overrideFor(config.synchronizer, url) !== undefined
     const order = { url, relayId, trusted, isAnonymous: !trusted, isPrivate: false, selection, spans, signal, giveWay }
-    const outcome = await new SyncRun(this.resources, order).run()
+    const outcome = await new SyncRun(this.resources, { ...order, owner: LOOP }).run()
     const least = outcome.halt?.restSeconds
     // After one failure it is still due in the next cycle.
     const rest = (failures: number): number => Math.max(least ?? 0, waitAfter(failures, interval) - interval)

@@ -6,7 +6,6 @@ export interface SyncMetrics {
   syncs: Counter<'method' | 'outcome'>
   bytes: Counter
   running: Gauge
-  paused: Gauge
 }
 
 export function syncMetrics(registry: Registry): SyncMetrics {
@@ -19,6 +18,5 @@ export function syncMetrics(registry: Registry): SyncMetrics {
     syncs: counter('syncs', 'Syncs of a relay, by method and outcome', 'method', 'outcome'),
     bytes: counter('sync_bytes', 'Bytes sent and received by syncs that have ended'),
     running: new Gauge({ name: 'relaysonde_syncs_running', help: 'Relays that this process is syncing', registers }),
-    paused: new Gauge({ name: 'relaysonde_archive_paused', help: '1 while a storage limit holds', registers }),
   }
 }

@@ -7,6 +7,7 @@ import { DAY, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import type { Sync } from '../../shapes/sync-report.js'
 import { eventBatchesById } from '../../store/archive/events.js'
+import { OPERATOR, type Owner } from '../../store/archive/owner.js'
 import type { Sql } from '../../store/database.js'
 import type { HostTurns } from './host-turns.js'
 import { IdSet } from './id-set.js'
@@ -25,6 +26,8 @@ export interface RangeRequest {
   trust: boolean
   /** Log in with a key of no worth even so. */
   anonymous?: boolean
+  /** For whom the events are kept; by default the operator, for good. A customer's hold is for a day at most. */
+  owner?: Owner
   /** Both inclusive. By default the 24 hours up to `until`, which by default is now. One in the future is cut to now. */
   since?: number
   until?: number
@@ -96,6 +99,7 @@ export async function readRange(
     trusted: trust,
     isAnonymous: !trust || (request.anonymous ?? false),
     isPrivate,
+    owner: request.owner ?? OPERATOR,
     selection: selectionOf(request),
     spans,
     found: { ids, max: Math.min(maxEvents, MAX_EVENTS) },

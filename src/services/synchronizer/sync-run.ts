@@ -1,5 +1,5 @@
 import { type Selection, selectionOf } from '../../nostr/selection.js'
-import { type Span, secondsIn } from '../../nostr/spans.js'
+import { type Span, secondsIn, subtract } from '../../nostr/spans.js'
 import { Halt } from '../../relay-client/halt.js'
 import type { Reader } from '../../relay-client/read/reader.js'
 import type { Relay } from '../../relay-client/relay.js'
@@ -8,14 +8,15 @@ import { codeOf } from '../../runtime/problem.js'
 import { abortable, sharedController } from '../../runtime/signals.js'
 import type { Sync } from '../../shapes/sync-report.js'
 import { updateCoverage } from '../../store/archive/coverage.js'
+import type { Owner } from '../../store/archive/owner.js'
 import { archiveRelayId } from '../../store/archive/provenance.js'
+import { reviewSightings } from '../../store/archive/sightings.js'
 import type { VerifierPool } from '../../verifier/verifier-pool.js'
 import type { Context } from '../context.js'
-import { ArchiveSink, type ArchiveSinkOptions } from './archive-sink.js'
+import { ArchiveSink, type ArchiveSinkOptions, requireRoom } from './archive-sink.js'
 import { applyFindings, type Findings, findingsOf } from './ledger.js'
 import type { SyncMetrics } from './metrics.js'
 import { overrideFor, relayFor, timeoutsFor } from './sources.js'
-import type { StorageWatch } from './storage-watch.js'
 
 const CHECKPOINT_MS = 1000
 const DISK_FULL = '53100'
@@ -38,6 +39,7 @@ export interface Order {
   relayId?: number
   /** Nothing is recorded of what was asked, only of the events that came. */
   isPrivate: boolean
+  owner: Owner
   selection: Selection
   /** Disjoint, in the order in which to read them. */
   spans: Span[]
@@ -60,13 +62,13 @@ export interface Outcome extends Findings {
 export interface SyncResources {
   context: Context
   pool: VerifierPool
-  storage: StorageWatch
   metrics: SyncMetrics
 }
 
 /** One reading of a relay into the archive: the way that the loop, jobs and the command all take. */
 export class SyncRun {
   private readonly startedAt = now()
+  private readonly startedMs = Date.now()
   private readonly stopping = sharedController()
   private readonly timeouts: { request: number; relay: number }
   private readonly relay: Relay
@@ -116,13 +118,13 @@ export class SyncRun {
 
   /** Only the first reason counts. */
   private stop(reason: unknown): void {
-    this.stopping.abort(codeOf(reason) === DISK_FULL ? this.resources.storage.noteDiskFull() : reason)
+    this.stopping.abort(codeOf(reason) === DISK_FULL ? new Halt(this.resources.context.archive.noteDiskFull()) : reason)
   }
 
   private async read(): Promise<void> {
-    const { context, storage } = this.resources
-    const { url, isPrivate, selection, spans } = this.order
-    await storage.check()
+    const { context } = this.resources
+    const { url, owner, isPrivate, selection, spans } = this.order
+    await requireRoom(context.archive, owner)
     await this.relay.session.connect()
     // Only now, so that names which lead nowhere leave no row.
     this.relayId = await archiveRelayId(context.db.sql, url, isPrivate)
@@ -132,8 +134,8 @@ export class SyncRun {
   }
 
   private openSink(relayId: number): ArchiveSink {
-    const { context, pool, storage, metrics } = this.resources
-    const { selection, spans, found, signal } = this.order
+    const { context, pool, metrics } = this.resources
+    const { owner, selection, spans, found, signal } = this.order
     const hull = {
       since: Math.min(...spans.map(({ since }) => since)),
       until: Math.max(...spans.map(({ until }) => until)),
@@ -141,12 +143,13 @@ export class SyncRun {
     this.sink = new ArchiveSink({
       sql: context.db.sql,
       pool,
+      keeper: context.archive,
+      owner,
       relayId,
       filter: { ...selection, ...hull },
       found,
       signal,
       stop: (reason) => this.stop(reason),
-      checkStorage: () => storage.check(),
       onReject: (cause) => metrics.rejections.inc({ cause }),
       onCommit: (stored, valid) => {
         metrics.events.inc({ outcome: 'new' }, stored)
@@ -167,7 +170,9 @@ export class SyncRun {
     if (reason !== undefined && !(reason instanceof Halt)) throw reason
     await checkpoints
     const findings = this.findings(reason?.message)
-    await this.save(findings).catch((error) => (codeOf(error) === DISK_FULL ? undefined : Promise.reject(error)))
+    await this.save(findings)
+      .then(() => this.review(findings.covered))
+      .catch((error) => (codeOf(error) === DISK_FULL ? undefined : Promise.reject(error)))
     const isComplete = findings.missed.length + findings.unread.length === 0
     this.resources.metrics.syncs.inc({ method, outcome: isComplete ? 'complete' : 'gaps' })
     return { ...findings, stored: sink?.stored ?? 0, rejected: sink?.rejected ?? 0, method, halt: reason }
@@ -204,15 +209,31 @@ export class SyncRun {
     return this.save({ covered: this.findings().covered, missed: [], unread: [] })
   }
 
+  /** False if what this sync saw of the relay is not to go on record. */
+  private get isRecorded(): boolean {
+    const { url, isAnonymous, isPrivate } = this.order
+    // The loop reads such a relay with the bot's key, and must not skip what a stranger was not shown.
+    const isOverridden = overrideFor(this.resources.context.config.synchronizer, url) !== undefined
+    return !isPrivate && !(isAnonymous && this.relay.session.wasChallenged && isOverridden)
+  }
+
   private async save(findings: Findings): Promise<void> {
     const { db, config } = this.resources.context
-    const { url, isAnonymous, selection: filter, isPrivate, relayId = this.relayId } = this.order
-    if (isPrivate || relayId === undefined) return
-    // The loop reads such a relay with the bot's key, and must not skip what a stranger was not shown.
-    if (isAnonymous && this.relay.session.wasChallenged && overrideFor(config.synchronizer, url)) return
+    const { selection: filter, relayId = this.relayId } = this.order
+    if (relayId === undefined || !this.isRecorded) return
     const { filter: loopFilter, interval } = config.synchronizer
-    await updateCoverage(db.sql, { relayId, filter, kept: selectionOf(loopFilter) }, (before) =>
-      applyFindings(before, findings, this.startedAt, interval),
+    const which = { relayId, filter, kept: selectionOf(loopFilter), startedMs: this.startedMs }
+    await updateCoverage(db.sql, which, (before, dropped) =>
+      applyFindings(before, { ...findings, covered: subtract(findings.covered, dropped) }, this.startedAt, interval),
     )
+  }
+
+  private async review(whole: Span[]): Promise<void> {
+    const { relayId, sink, startedMs } = this
+    if (relayId === undefined || !sink || !this.isRecorded) return
+    const { selection: filter, owner, isAnonymous } = this.order
+    const mayHide = isAnonymous && this.relay.session.wasChallenged
+    const verdict = sink.confirmations.verdict(owner)
+    await reviewSightings(this.resources.context.db.sql, { relayId, filter, startedMs, whole, mayHide, ...verdict })
   }
 }

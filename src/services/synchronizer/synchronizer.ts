@@ -1,5 +1,5 @@
 import { verifier } from '../../nostr/verify.js'
-import { now, within } from '../../runtime/clock.js'
+import { within } from '../../runtime/clock.js'
 import {
   type Component,
   type Counts,
@@ -11,14 +11,12 @@ import {
 } from '../../runtime/component.js'
 import { Problem } from '../../runtime/problem.js'
 import { sharedController, withSignal } from '../../runtime/signals.js'
-import { removeOlderThan } from '../../store/archive/storage.js'
 import { VerifierPool } from '../../verifier/verifier-pool.js'
 import type { Context } from '../context.js'
 import { HostTurns } from './host-turns.js'
 import { SyncLoop } from './loop.js'
 import { type SyncMetrics, syncMetrics } from './metrics.js'
 import { type RangeRequest, type RangeResult, readRange } from './range.js'
-import { StorageWatch } from './storage-watch.js'
 import type { SyncResources } from './sync-run.js'
 
 /** NIP-09 and NIP-62. */
@@ -35,21 +33,19 @@ interface Running {
 export class Synchronizer implements Component, Cyclic, ReportsHealth {
   readonly intervalSeconds: number
   private readonly metrics: SyncMetrics
-  private readonly storage: StorageWatch
   private readonly turns: HostTurns
   private running?: Running
 
   constructor(private readonly context: Context) {
     this.intervalSeconds = context.config.synchronizer.interval
     this.metrics = syncMetrics(context.metrics)
-    this.storage = new StorageWatch(context, this.metrics.paused)
     this.turns = new HostTurns(context)
   }
 
   async enable({ argument }: Enabling): Promise<void> {
-    const { context, storage, metrics } = this
+    const { context, metrics } = this
     const pool = new VerifierPool(context.config.synchronizer.concurrency.workers)
-    const resources = { context, pool, storage, metrics }
+    const resources = { context, pool, metrics }
     const loop = new SyncLoop(resources, this.turns)
     const stopping = sharedController()
     const stopLoop = argument === ONCE ? undefined : await loop.start(stopping.signal)
@@ -76,8 +72,7 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
   }
 
   health(): Health {
-    const { refusal } = this.storage
-    return refusal === undefined ? { status: 'ok' } : { status: 'degraded', detail: refusal }
+    return this.context.archive.health()
   }
 
   /** Throws a Problem for a URL or range that is invalid or blocked. What the relay does wrong is a gap in the report. */
@@ -88,24 +83,18 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
     )
   }
 
-  async cycle(signal: AbortSignal): Promise<Counts> {
-    const removed = await this.applyRetention(signal)
-    return { ...(await this.enabled.loop.cycle(signal)), removed }
+  cycle(signal: AbortSignal): Promise<Counts> {
+    return this.enabled.loop.cycle(signal)
   }
 
+  /** Where the bot runs only this way, nothing else would apply the retention. */
   async runOnce(signal: AbortSignal): Promise<Counts> {
-    const removed = await this.applyRetention(signal)
+    const removed = await this.context.archive.tidy(signal)
     return { ...(await this.enabled.loop.runOnce(signal)), removed }
   }
 
   private get enabled(): Running {
     if (!this.running) throw new Problem('unavailable', 'the synchronizer is switched off')
     return this.running
-  }
-
-  private async applyRetention(signal: AbortSignal): Promise<number> {
-    const { config, db } = this.context
-    const { retention } = config.storage
-    return retention === null ? 0 : removeOlderThan(db.sql, now() - retention, signal)
   }
 }

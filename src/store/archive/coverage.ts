@@ -37,20 +37,29 @@ export async function coverageOf(sql: Sql, relayId: number, key?: string): Promi
   return [...rows]
 }
 
-/** Changes one relay's coverage under one filter, atomically. `kept` is the loop's filter, which is never forgotten. */
+/**
+ * Changes one relay's coverage under one filter, atomically. `kept` is the loop's filter, which is never forgotten.
+ * `change` is also given the seconds from which the relay's events may have been dropped since `startedMs`: a sync that
+ * began then must not call those whole.
+ */
 export async function updateCoverage(
   pool: postgres.Sql,
-  { relayId, filter, kept }: { relayId: number; filter: Selection; kept: Selection },
-  change: (before: Coverage) => Coverage,
+  { relayId, filter, kept, startedMs }: { relayId: number; filter: Selection; kept: Selection; startedMs: number },
+  change: (before: Coverage, dropped: Span[]) => Coverage,
 ): Promise<void> {
   const key = selectionKey(filter)
   await pool.begin(async (sql) => {
+    // Waits for a removal that is under way, and holds the next one off.
+    await sql`select from archive_relays where id = ${relayId} for key share`
+    const dropped = await sql<Span[]>`
+      select lower(span) as since, upper(span) - 1 as until from archive_relays, unnest(dropped) span
+      where id = ${relayId} and dropped_at_ms >= ${startedMs}`
     await sql`
       insert into sync_coverage (relay_id, filter_key, filter, covered, updated_at)
       values (${relayId}, ${key}, ${JSON.stringify(filter)}::text::jsonb, '{}', ${now()})
       on conflict (relay_id, filter_key) do update set updated_at = excluded.updated_at`
     const [before = { covered: [], gaps: [] }] = await coverageOf(sql, relayId, key)
-    const { covered, gaps } = change(before)
+    const { covered, gaps } = change(before, [...dropped])
     const ranges = `{${covered.map(({ since, until }) => `[${since},${until}]`).join()}}`
     await sql`
       with cleared as (delete from sync_gaps where relay_id = ${relayId} and filter_key = ${key})

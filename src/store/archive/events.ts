@@ -1,6 +1,6 @@
 import type postgres from 'postgres'
 import type { NostrEvent } from '../../nostr/event.js'
-import type { EventColumns } from '../../verifier/event-columns.js'
+import { type EventColumns, eventsAt } from '../../verifier/event-columns.js'
 import type { Sql } from '../database.js'
 import { OPERATOR, type Owner, ownerRow } from './owner.js'
 
@@ -27,8 +27,8 @@ export function rowToEvent(row: EventRow): NostrEvent {
 export interface Inserted {
   /** How many were new. */
   stored: number
-  /** The ids of those for which a customer's share has no room. */
-  refused: string[]
+  /** Those for which a customer's share has no room. */
+  refused: { id: string; time: number }[]
 }
 
 /** Stores verified events, and that the relay with this `archive_relays` id has them. */
@@ -46,7 +46,7 @@ export async function insertEvents(
       ${columns.addresses}::text::bytea[], ${columns.expirations}::text::bigint[],
       ${columns.protections}::text::boolean[], ${columns.sizes}::text::integer[],
       ${columns.superseded}::text::boolean[], ${relayId ?? null}::integer, ${ownerRow(sql, owner)}, ${Date.now()}::bigint)`
-  return { stored, refused: refused.map((place) => columns.ids.slice((place - 1) * 64, place * 64)) }
+  return { stored, refused: eventsAt(columns, refused) }
 }
 
 /** The archived events among `ids` (lower-case hex), in order of id. No rule on who may see them is applied. */

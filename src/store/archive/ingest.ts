@@ -46,8 +46,8 @@ export interface IngestOptions {
   onReject?(rejection: Rejection): void
   /** After each commit: the ids of the valid events in it, and how many of them were new. */
   onCommit?(ids: string[], stored: number): void
-  /** Before `onCommit`: the ids of valid events that are left out of it, since a customer's share has no room. */
-  onNoRoom?(ids: string[]): void
+  /** Before `onCommit`: the dates of new events that are left out of it, since a customer's share has no room. */
+  onNoRoom?(times: number[]): void
 }
 
 interface Gathered {
@@ -170,14 +170,15 @@ export class Ingest {
       // Dropped between the two statements, and so fresh after all.
       if (noted?.absent.length) continue
 
-      const refused = new Set([...(inserted?.refused ?? []), ...(noted?.refused ?? [])])
+      const { refused: turnedAway = [] } = inserted ?? {}
+      const refused = new Set(turnedAway.map(({ id }) => id))
       const valid = freshIds.concat(copies).filter((id) => !refused.has(id))
       this.counts.valid += valid.length
       this.counts.stored += stored
       this.counts.rejected += rejections.length
       this.ephemeral += ephemeral
       for (const { index, ...rejection } of rejections) onReject?.({ ...rejection, label: labels[index] ?? 0 })
-      if (refused.size > 0) onNoRoom?.([...refused])
+      if (refused.size > 0) onNoRoom?.(turnedAway.map(({ time }) => time))
       return onCommit?.(valid, stored)
     }
   }

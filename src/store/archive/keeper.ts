@@ -32,7 +32,6 @@ const DISK_FULL_MS = 30_000
 /** Less is no room for a job. */
 const LEAST_ROOM = 20_000
 const LEAST_WASTE = 100_000
-const KEEP_BATCH = 5000
 /** With this many times the room that there was, what was dropped is worth fetching again. */
 const RAISED = 1.25
 /** A search that found nothing to drop has read the whole archive, and is repeated after this many times as long. */
@@ -54,7 +53,7 @@ interface Parts {
 /** Keeps the archive within its room, and says for whom there is any. Its questions are answered while it is disabled too. */
 export class ArchiveKeeper implements Component, ReportsHealth {
   private readonly log: Logger
-  private readonly gauges: Record<'horizon' | 'used', Gauge>
+  private readonly gauges: Record<'paused' | 'horizon' | 'used', Gauge>
   private readonly removed: Counter<'cause'>
   private stopping = sharedController()
   private loop?: Promise<void>
@@ -76,6 +75,7 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     const gauge = (name: string, help: string): Gauge =>
       new Gauge({ name: `relaysonde_archive_${name}`, help, registers })
     this.gauges = {
+      paused: gauge('paused', '1 while a storage limit holds'),
       horizon: gauge('horizon_seconds', 'The date before which ordinary events are not kept; 0 if there is none'),
       used: gauge('used_bytes', 'The room that archived events take, as estimated'),
     }
@@ -142,17 +142,10 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     }
   }
 
-  /** Keeps events that the archive has for a customer, and says for how many their share has no room. */
-  async keep(ids: string[], customer: Customer): Promise<number> {
-    let refused = 0
-    for (let at = 0; at < ids.length; at += KEEP_BATCH) {
-      const batch = { ids: ids.slice(at, at + KEEP_BATCH) }
-      const noted = await this.write(customer, 0, (owner) =>
-        insertSightings(this.parts.db.sql, undefined, batch, owner),
-      )
-      refused += noted.refused.length
-    }
-    return refused
+  /** Keeps up to a few thousand events that the archive has for an owner, and says for how many a customer's share has no room. */
+  async keep(ids: string[], owner: Owner): Promise<number> {
+    const noted = await this.write(owner, 0, (as) => insertSightings(this.parts.db.sql, undefined, { ids }, as))
+    return noted.refused.length
   }
 
   /** The date before which ordinary events are not kept, by rolling or by `storage.retention`. */
@@ -321,6 +314,7 @@ export class ArchiveKeeper implements Component, ReportsHealth {
   private notePause(reason: string | undefined): void {
     if (reason === this.paused) return
     this.paused = reason
+    this.gauges.paused.set(reason === undefined ? 0 : 1)
     if (this.isBorrowed) return
     if (reason === undefined) this.log.info('archiving goes on')
     else this.log.warn(reason)

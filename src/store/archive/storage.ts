@@ -4,8 +4,6 @@ import type { Config } from '../../config/schema.js'
 import type { Sql } from '../database.js'
 import { ARCHIVE_TABLES } from './removal.js'
 
-export { applyRetention as removeOlderThan } from './upkeep.js'
-
 const MIN_FREE_BYTES = 500e6
 /** While freed room is being filled again, the files may be this much over. */
 const REFILL_SLACK = 1.05
@@ -70,11 +68,6 @@ export function judgeUsage(
 ): string | undefined {
   const hasRoom = maxSize === null || usage.hasFreedRoom || usage.bytes < maxSize * (usage.hasShrunk ? REFILL_SLACK : 1)
   return diskRefusal(usage) ?? (hasRoom ? undefined : sizeRefusal(maxSize, remedy))
-}
-
-/** Why no more events may be stored now, if that is so. */
-export async function storageRefusal(sql: Sql, config: Config): Promise<string | undefined> {
-  return judgeUsage(await readUsage(sql, config), config.storage.max_size)
 }
 
 /** Bytes in use. Rolling begins above `limit` and goes down to `target`; writers wait for it above `ceiling`. */
