@@ -14,7 +14,7 @@ import type { Database } from '../src/store/database.js'
 
 /** What a job can do. Handlers import only the services' types, so that a client can load their schemas cheaply. */
 export interface Abilities {
-  monitor: Pick<Monitor, 'check'>
+  monitor: Pick<Monitor, 'check' | 'audit' | 'assertKnownOperator'>
   synchronizer: Pick<Synchronizer, 'syncRange'>
   publisher: Pick<Publisher, 'republish'>
   answers: Pick<ConsensusAnswers, 'listMonitors' | 'findRelays' | 'relayReport' | 'policy' | 'setPolicy'>

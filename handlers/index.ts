@@ -1,4 +1,5 @@
 import { admin } from './admin.js'
+import { auditRelay } from './audit-relay.js'
 import { backup } from './backup.js'
 import { checkRelay } from './check-relay.js'
 import { findRelays } from './find-relays.js'
@@ -19,6 +20,7 @@ export const jobs = [
   relayReport,
   locate,
   watchRelay,
+  auditRelay,
   backup,
   recover,
   planRelays,

@@ -1,12 +1,13 @@
 import type { Activity, BotStatus, RelayDossier } from '../src/shapes/bot-status.js'
 import type { MonitorList } from '../src/shapes/monitor-list.js'
-import type { RelayList } from '../src/shapes/relay-state.js'
+import type { RelayList, RelayStats } from '../src/shapes/relay-state.js'
 
 interface Routes {
   status: BotStatus
   'status/activity': Activity
   'status/relay': RelayDossier
   relays: RelayList
+  'relays/stats': RelayStats
   monitors: MonitorList
 }
 

@@ -31,6 +31,20 @@ export function heading(title: Child, lead: Child): HTMLElement {
 
 export const empty = (...words: Child[]): HTMLElement => h('p', { class: 'empty' }, words)
 
+/** A field of a NIP-11 document, which may hold anything. */
+export function quoted(value: unknown): Child {
+  return typeof value === 'string' && value !== '' && h('bdi', {}, value.slice(0, 600))
+}
+
+const opened = new Set<string>()
+
+/** Shut at first. It stays open when the page is drawn anew. */
+export function disclosure(summary: string, content: Child): HTMLElement {
+  const element = h('details', { open: opened.has(summary) }, h('summary', {}, summary), content)
+  element.addEventListener('toggle', () => opened[element.open ? 'add' : 'delete'](summary))
+  return element
+}
+
 export function chips(items: (string | number)[]): HTMLElement {
   return h(
     'span',

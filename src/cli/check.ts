@@ -12,7 +12,7 @@ import { offlineFault } from './verdict.js'
 
 const AT_ONCE = 8
 
-function parseUrl(input: string): string {
+export function parseUrl(input: string): string {
   const parsed = normalizeRelayUrl(input, 'typed')
   if ('url' in parsed) return parsed.url
   throw new Problem('invalid', `"${plainText(input, 100)}" is not a relay URL: ${parsed.reason}`)
@@ -68,12 +68,17 @@ export function checkCommand(): Command {
       const urls = [...new Set(inputs.flatMap((input) => input.split(/,(?=.)/)).map(parseUrl))]
       const { config } = settingsOf(command)
       const signal = stopSignal()
-      const [{ Dialer }, { Prober }, { openGeo }] = await Promise.all([
+      const [{ Dialer }, { ConnectionLimits }, { CarefulProber }, { Prober }, { openGeo }] = await Promise.all([
         import('../net/dialer.js'),
+        import('../net/connection-limits.js'),
+        import('../services/monitor/careful-prober.js'),
         import('../services/monitor/probe.js'),
         import('../services/monitor/geo.js'),
       ])
-      const prober = new Prober(new Dialer(config.network), config.monitor.timeouts, await openGeo(config.monitor.geo))
+      const { timeouts, geo, concurrency } = config.monitor
+      const dialer = new Dialer(config.network)
+      const limits = new ConnectionLimits(dialer, concurrency.per_host)
+      const prober = new CarefulProber(new Prober(dialer, timeouts, await openGeo(geo)), dialer, limits)
       // Whoever types the command is the operator, so the addresses are trusted.
       const relays = await pLimit(AT_ONCE).map(
         urls,

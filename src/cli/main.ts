@@ -5,6 +5,7 @@ import { codeOf, messageOf, Problem } from '../runtime/problem.js'
 import { hideSecrets } from '../runtime/secrets.js'
 import { plainText } from '../runtime/text.js'
 import { askCommand } from './ask.js'
+import { auditCommand } from './audit.js'
 import { backupCommand } from './backup.js'
 import { checkCommand } from './check.js'
 import { configCommand } from './config.js'
@@ -48,6 +49,7 @@ function program(): Command {
     runCommand,
     askCommand,
     checkCommand,
+    auditCommand,
     syncCommand,
     backupCommand,
     exportCommand,

@@ -1,5 +1,6 @@
 import type { JobName, JobResult } from '../client/index.js'
 import { softwareName } from '../shapes/software.js'
+import { printAudit } from './audit.js'
 import { printChecks } from './check.js'
 import { backupText } from './errand-views.js'
 import { type Cell, isoTime, printTable } from './output.js'
@@ -42,6 +43,12 @@ const VIEWS: { [Name in JobName]?: (result: JobResult<Name>) => Row } = {
     printChecks(relays)
     process.stdout.write('\n')
     return rest
+  },
+
+  'audit-relay'(audit) {
+    printAudit(audit)
+    process.stdout.write('\n')
+    return {}
   },
 
   'sync-range'({ gaps, ...rest }) {

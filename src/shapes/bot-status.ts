@@ -1,4 +1,5 @@
 import { z } from 'zod'
+import { auditSchema } from './audit.js'
 import { checkSchema } from './check.js'
 import { opinionSchema, relayReportSchema } from './relay-state.js'
 
@@ -72,6 +73,7 @@ export const relayDossierSchema = z.object({
   url: z.string(),
   report: relayReportSchema.nullable(),
   check: checkSchema.nullable().describe('Our own latest'),
+  audit: auditSchema.nullable().describe('Our own latest'),
   opinions: z.array(opinionSchema),
   archive: z
     .object({

@@ -4,6 +4,7 @@ import { WebSocketServer } from 'ws'
 import { DAY, HOUR, now } from '../../src/runtime/clock.js'
 import { ReportImporter } from '../../src/services/consensus/report-importer.js'
 import { rescore } from '../../src/services/consensus/rescore.js'
+import { saveAudit } from '../../src/store/relays/audits.js'
 import { testApi } from '../support/api.js'
 import { browserTest, openPage } from '../support/browser.js'
 import { makeCheck, storeCheck } from '../support/checks.js'
@@ -37,9 +38,17 @@ async function describedBot() {
   for (const hours of [3, 2, 1]) await storeCheck(sql, url, { checkedAt: now() - hours * HOUR, online: hours !== 2 })
   await storeCheck(sql, url, {
     rtt: { open: 77, read: null, write: null },
-    nip11: { name: MARKUP, description: MARKUP, contact: { not: 'text' }, software: 'w'.repeat(900) },
+    nip11: {
+      ...{ name: MARKUP, description: MARKUP, contact: { not: 'text' }, software: 'w'.repeat(900), pubkey: b.pubkey },
+      fees: { subscription: [{ amount: 5_000_000, unit: 'msats', period: 30 * DAY }, null], [MARKUP]: 7 },
+      limitation: { max_limit: 5000, [MARKUP]: MARKUP },
+      payments_url: 'javascript:alert(3)',
+    },
     errors: { write: MARKUP },
   })
+  const checks = [{ id: 'search', nip: '50', outcome: 'fail', detail: MARKUP }]
+  const nips = { claimed: [50], confirmed: [], refuted: [50] }
+  await saveAudit(sql, { url, auditedAt: now(), checks, nips, limits: { page: 100 } }, now())
   await sql`insert into archive_relays (url, private, events) values (${url}, false, 1234)`
   await sql`
     insert into sync_coverage select id, 'all', '{}', int8multirange(int8range(0, ${now() - DAY})), ${now()} from archive_relays`
@@ -96,11 +105,17 @@ browserTest("a relay's page shows its check, history, monitors and gaps, and its
     '140 ms',
     '1,234 events',
     '1 range read in full, 1 gap',
+    '0 passed, 1 failed',
+    '5,000 sats for 30 days',
+    'Max limit\n5,000',
+    npubEncode(b.pubkey),
   ]) {
     await textOf(page).toContain(words)
   }
   expect((await page.locator('main').innerText()).split(MARKUP).length).toBeGreaterThan(6)
-  expect(await page.locator('main img, main script').count()).toBe(0)
+  await page.getByText('Raw JSON').click()
+  await textOf(page, 'pre').toContain('"max_limit": 5000')
+  expect(await page.locator('main img, main script, main a[href^=java]').count()).toBe(0)
   await page.getByRole('img', { name: 'Round trips' }).press('Home')
   await textOf(page, 'figcaption').toContain('open 30 ms')
 })
@@ -130,6 +145,8 @@ browserTest('10,000 relays are searched, sorted, filtered and paged by keyboard,
     ['d', relayUrl(n)],
     ['rtt-open', String(20_000 - n)],
     ['n', n === 7 ? 'tor' : 'clearnet'],
+    ['s', n % 100 ? 'strfry' : 'git+https://example.com/khatru.git'],
+    ['N', n % 40 ? '1' : '50'],
   ]
   await hear(
     context,
@@ -153,6 +170,15 @@ browserTest('10,000 relays are searched, sorted, filtered and paged by keyboard,
   await page.getByLabel('Network').selectOption('tor')
   await page.getByRole('link', { name: 'Clear the filters' }).press('Enter')
   await textOf(page, '.pager span').toBe('1–50 of 10,000')
+  for (const [bar, total] of [
+    ['khatru 100', '100'],
+    ['NIP-50 50', '50'],
+    ['khatru 50', '250'],
+    ['NIP-50 250', '10,000'],
+  ]) {
+    await page.getByRole('button', { name: bar }).press('Enter')
+    await textOf(page, '.pager span').toBe(`1–50 of ${total}`)
+  }
   await page.getByLabel('Network').selectOption('tor')
   await firstColumn(page).toEqual(['relay-7.example.com'])
 })

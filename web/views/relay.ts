@@ -6,15 +6,27 @@ import { type Child, fill, h, refill } from '../dom.js'
 import { ago, country, ms, now, percent, plural, relayName, softwareName } from '../format.js'
 import { get } from '../server.js'
 import type { View, Visit } from '../view.js'
-import { badge, button, chips, empty, facts, heading, monitorName, section, table, verdict, when } from '../widgets.js'
+import {
+  badge,
+  button,
+  chips,
+  empty,
+  facts,
+  heading,
+  monitorName,
+  quoted,
+  section,
+  table,
+  verdict,
+  when,
+} from '../widgets.js'
+import { auditSection } from './audit.js'
 import { coverageSection } from './coverage.js'
+import { documentSections } from './document.js'
 import { historyCards } from './history.js'
 import { standingBadge } from './monitors.js'
 
 const PERIODS = { 1: 'Day', 7: 'Week', 30: 'Month', 365: 'Year' }
-
-/** A field of a NIP-11 document, which may hold anything. */
-const quoted = (value: unknown): Child => typeof value === 'string' && value !== '' && h('bdi', {}, value.slice(0, 600))
 
 const required = (requirements: RelayState['requirements']): string[] =>
   Object.entries(requirements).map(([name, is]) => `${is ? '' : 'no '}${name.replace('writes', 'write limits')}`)
@@ -35,7 +47,6 @@ function latestCheck(check: Check | null): HTMLElement {
     facts([
       ['Name', quoted(nip11?.name)],
       ['About', quoted(nip11?.description)],
-      ['Contact', quoted(nip11?.contact)],
       ['Software', quoted(nip11?.software) && [quoted(nip11?.software), ' ', quoted(nip11?.version)]],
       ['Requires', required(check.requirements).join(', ')],
       ['Certificate', certificate],
@@ -143,6 +154,8 @@ export function relayView({ query, update }: Visit): View {
       refill(
         rest,
         h('div', { class: 'halves' }, latestCheck(dossier.check), agreement(dossier.report?.relay)),
+        auditSection(dossier.audit, dossier.url),
+        documentSections(dossier.check?.nip11),
         opinionList(dossier.opinions, pubkey),
         coverageSection(dossier),
       )

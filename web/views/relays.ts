@@ -4,6 +4,7 @@ import { count, country, ms, softwareName } from '../format.js'
 import { get } from '../server.js'
 import type { View, Visit } from '../view.js'
 import { button, type Column, chips, empty, heading, relayHref, relayLink, table, verdict, when } from '../widgets.js'
+import { breakdowns } from './breakdowns.js'
 
 const PAGE = 50
 const TYPING_MS = 150
@@ -39,6 +40,8 @@ function filterForm(query: Query): HTMLFormElement {
     field('Network', choice('network', { '': 'Any', clearnet: 'Clearnet', tor: 'Tor', i2p: 'I2P', loki: 'Lokinet' })),
     field('Price', choice('free', { '': 'Any', true: 'Free', false: 'Paid' })),
     field('Writes', choice('writable', { '': 'Any', true: 'Open to all', false: 'Restricted' })),
+    field('Reads', choice('readable', { '': 'Any', true: 'Open to all', false: 'Restricted' })),
+    field('Uptime', choice('min_uptime', { '': 'Any', '0.9': '90% or more', '0.99': '99% or more' })),
     field('NIPs', text('nips', '42, 50', '\\s*(\\d{1,4}[,\\s]*)+')),
     field('Software', text('software', 'strfry')),
     field('Country', text('country', 'DE, NL', '\\s*[A-Za-z]{2}([,\\s]+[A-Za-z]{2})*[,\\s]*')),
@@ -60,7 +63,10 @@ function columns(sort: string | undefined, change: (query: Query) => void): Colu
     {
       ...sortable('Relay', 'url', 'ascending'),
       class: 'wide',
-      cell: ({ url, name }) => [relayLink(url), name && h('small', { class: 'clipped' }, h('bdi', {}, name))],
+      cell({ url, name, cause }) {
+        const note = [name, cause].filter(Boolean).join(' · ')
+        return [relayLink(url), note && h('small', { class: 'clipped', title: note }, h('bdi', {}, note))]
+      },
     },
     { ...sortable('Status', 'support', 'descending'), cell: ({ online }) => verdict(online) },
     { ...sortable('Opens in', 'rtt', 'ascending'), class: 'number', cell: ({ rtt }) => ms(rtt.open) },
@@ -97,7 +103,7 @@ function pager({ relays, total }: RelayList, offset: number, change: (query: Que
 
 function nothingFound({ sort: _, ...filters }: Query): HTMLElement {
   if (Object.keys(filters).length === 0) {
-    return empty('A relay is listed once a monitor has found it open. ', h('a', { href: '#/' }, 'Check one now'), '.')
+    return empty('A relay is listed once a monitor has checked it. ', h('a', { href: '#/' }, 'Check one now'), '.')
   }
   const { search = '' } = filters
   const lookUp = /\w[.:]\w/.test(search) && [', or ', h('a', { href: relayHref(search) }, `look up ${search}`)]
@@ -113,6 +119,11 @@ export function relaysView(visit: Visit): View {
   function change(fields: Query): void {
     query = Object.fromEntries(Object.entries({ ...query, ...fields }).filter(([, value]) => value.trim() !== ''))
     visit.update(query)
+  }
+  function choose(fields: Query): void {
+    for (const [name, value] of Object.entries(fields))
+      (form.elements.namedItem(name) as HTMLInputElement).value = value
+    change({ ...fields, offset: '' })
   }
   let typing: ReturnType<typeof setTimeout> | undefined
   const filter = (): void => {
@@ -136,12 +147,19 @@ export function relaysView(visit: Visit): View {
     ),
     async refresh() {
       const asked = query
-      const list = await get('relays', { ...asked, limit: String(PAGE) })
+      const [list, stats] = await Promise.all([
+        get('relays', { ...asked, limit: String(PAGE) }),
+        get('relays/stats', asked),
+      ])
       if (asked !== query) return
       const content =
         list.relays.length === 0
           ? nothingFound(asked)
-          : [pager(list, Number(asked.offset ?? 0), change), table('Relays', columns(asked.sort, change), list.relays)]
+          : [
+              breakdowns(stats, asked, choose),
+              pager(list, Number(asked.offset ?? 0), change),
+              table('Relays', columns(asked.sort, change), list.relays),
+            ]
       if (drawn === asked) return refill(results, content)
       // The button that was pressed is drawn anew, and gets the focus back.
       const focused = document.activeElement?.id

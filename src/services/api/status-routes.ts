@@ -5,6 +5,7 @@ import { VERSION } from '../../runtime/package.js'
 import { Problem } from '../../runtime/problem.js'
 import { publicUrl } from '../../runtime/secrets.js'
 import { abortable, withSignal } from '../../runtime/signals.js'
+import { auditSchema } from '../../shapes/audit.js'
 import { activitySchema, type BotStatus, botStatusSchema, relayDossierSchema } from '../../shapes/bot-status.js'
 import { reportQuerySchema } from '../../shapes/relay-state.js'
 import { typedInteger } from '../../shapes/typed-input.js'
@@ -12,11 +13,12 @@ import { archiveGrowth, archiveTotals } from '../../store/archive/archive-stats.
 import { relayCoverage } from '../../store/archive/coverage.js'
 import { selectTotals } from '../../store/housekeeping/totals.js'
 import { jobCounts, jobLatency, recentPublicJobs } from '../../store/jobs/job-stats.js'
+import { latestAudit } from '../../store/relays/audits.js'
 import { latestCheck } from '../../store/relays/checks.js'
 import { relayCounts } from '../../store/relays/relays.js'
 import type { Context } from '../context.js'
 import type { ApiParts } from './parts.js'
-import { type App, BAD_REQUEST, json } from './replies.js'
+import { type App, BAD_REQUEST, failure, json } from './replies.js'
 
 const TOTALS_WAIT_MS = 5000
 const RECENT_JOBS = 30
@@ -99,8 +101,24 @@ export function addDetailRoutes(app: App, { db }: Context, answers: ApiParts['an
   app.openapi(
     {
       method: 'get',
+      path: '/relays/audit',
+      summary: "A relay's latest audit, as the audit-relay job gives it",
+      request: { query: reportQuerySchema.pick({ url: true }) },
+      responses: { 200: json(auditSchema, 'Found'), 400: BAD_REQUEST, 404: failure('It has not been audited') },
+    },
+    async (c) => {
+      const { url } = c.req.valid('query')
+      const audit = await latestAudit(db.sql, url)
+      if (!audit) throw new Problem('not-found', `${url} has not been audited; an audit-relay job does it now`)
+      return c.json(audit, 200)
+    },
+  )
+
+  app.openapi(
+    {
+      method: 'get',
       path: '/status/relay',
-      summary: "One relay's report, our latest check, each monitor's view, and its coverage in the archive",
+      summary: "One relay's report, our latest check and audit, each monitor's view, and its coverage in the archive",
       request: { query: reportQuerySchema },
       responses: { 200: json(relayDossierSchema, 'What is not known is null or empty'), 400: BAD_REQUEST },
     },
@@ -114,6 +132,7 @@ export function addDetailRoutes(app: App, { db }: Context, answers: ApiParts['an
         url,
         report,
         check: (await latestCheck(db.sql, url))?.check ?? null,
+        audit: await latestAudit(db.sql, url),
         opinions: await answers.opinions(url),
         archive: (await relayCoverage(db.sql, url)) ?? null,
       }

@@ -101,7 +101,9 @@ export class Inspector {
     const next = nextCheckAt(outcome, config.monitor, Math.random())
     const isMonitoring = origin === 'sweep' || config.monitor.enabled
     const report =
-      check.rtt.open !== null && alias === false && isMonitoring ? await this.sign(check, signal) : undefined
+      check.rtt.open !== null && alias === false && isMonitoring
+        ? await this.sign(check, past.refuted, signal)
+        : undefined
     // The relay that an alias stands for.
     if (alias) await insertRelays(db.sql, [{ url: new URL('/', url).href, source: 'alias', detail: url }])
     const record = { check, alias, nextCheckAt: next, follows: past.latestCheck }
@@ -117,11 +119,11 @@ export class Inspector {
   }
 
   /** A remote signer that is away costs the report, and not the check. */
-  private async sign(check: Check, signal: AbortSignal): Promise<NostrEvent | undefined> {
+  private async sign(check: Check, refuted: number[], signal: AbortSignal): Promise<NostrEvent | undefined> {
     const { signer, log } = this.context
     try {
       return await withSignal({ parents: [signal], timeoutMs: SIGN_MS }, (limited) =>
-        abortable(signer.sign(relayReport(check, now())), limited),
+        abortable(signer.sign(relayReport(check, now(), refuted)), limited),
       )
     } catch (err) {
       signal.throwIfAborted()

@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util'
 import { ConnectionLimits } from '../../net/connection-limits.js'
 import { announcementTags } from '../../nostr/nip66-build.js'
 import { hostOf } from '../../nostr/relay-url.js'
-import { DAY, now, pause } from '../../runtime/clock.js'
+import { DAY, MINUTE, now, pause } from '../../runtime/clock.js'
 import {
   type Component,
   type Counts,
@@ -14,12 +14,15 @@ import {
 } from '../../runtime/component.js'
 import { Problem } from '../../runtime/problem.js'
 import { abortable, sharedController } from '../../runtime/signals.js'
+import type { Audit } from '../../shapes/audit.js'
 import type { Check } from '../../shapes/check.js'
 import { ownEventAt, publish } from '../../store/publishing/outbox.js'
 import { bringForward, isAnyDue, latelyOnline } from '../../store/relays/check-schedule.js'
-import { thinHistory } from '../../store/relays/checks.js'
+import { latestCheck, thinHistory } from '../../store/relays/checks.js'
 import { countRelays } from '../../store/relays/relays.js'
 import type { Context } from '../context.js'
+import { Auditor } from './audit/auditor.js'
+import { type AuditRequest, Audits, assertMayWrite } from './audit/audits.js'
 import { CarefulProber } from './careful-prober.js'
 import { openGeo } from './geo.js'
 import { Inspector } from './inspector.js'
@@ -29,12 +32,21 @@ import { Prober } from './probe.js'
 import { parallelChecks, periodOf } from './schedule.js'
 import { Sweep } from './sweep.js'
 
-/** Checks every known relay in its turn, and any relay on request. */
+/** After a start, the checks that fell due meanwhile go first. */
+const FIRST_AUDIT_AFTER = 10 * MINUTE
+
+/** Checks and audits every known relay in its turn, and any relay on request. */
 export class Monitor implements Component, Cyclic, ReportsHealth {
   readonly intervalSeconds: number
   private readonly inspector: Inspector
   private readonly limits: ConnectionLimits
-  private enabled?: { controller: AbortController; prober: CarefulProber; requests: ChecksOnRequest; sweep?: Sweep }
+  private enabled?: {
+    controller: AbortController
+    prober: CarefulProber
+    requests: ChecksOnRequest
+    audits: Audits
+    sweep?: Sweep
+  }
 
   constructor(private readonly context: Context) {
     this.intervalSeconds = context.config.monitor.interval
@@ -54,7 +66,13 @@ export class Monitor implements Component, Cyclic, ReportsHealth {
     const controller = sharedController()
     const requests = new ChecksOnRequest(this.context, prober, this.inspector, controller.signal)
     const sweep = argument === ONCE ? undefined : await this.startSweep(prober)
-    this.enabled = { controller, prober, requests, sweep }
+    const audits = new Audits(
+      this.context,
+      new Auditor(dialer, config.monitor.timeouts, this.limits),
+      controller.signal,
+    )
+    if (sweep) void audits.keepAuditing(1000 * Math.min(this.intervalSeconds, FIRST_AUDIT_AFTER))
+    this.enabled = { controller, prober, requests, audits, sweep }
   }
 
   async disable(): Promise<void> {
@@ -72,6 +90,17 @@ export class Monitor implements Component, Cyclic, ReportsHealth {
   /** Checks a stranger's URL, as typed. Throws a Problem if it is `invalid` or `blocked`; offline is an answer. */
   async check(url: string, request: CheckRequest): Promise<Check> {
     return this.running.requests.check(url, request)
+  }
+
+  /** Audits a stranger's URL, normalised. Throws a Problem if it is `blocked`, or writing is `restricted`. */
+  async audit(url: string, request: AuditRequest): Promise<Audit> {
+    return this.running.audits.onRequest(url, request)
+  }
+
+  /** As far as the stored document shows, so that nobody pays for an audit that may not write. */
+  async assertKnownOperator(url: string, writer: string): Promise<void> {
+    const latest = await latestCheck(this.context.db.sql, url)
+    if (latest?.check.nip11) assertMayWrite(this.context, writer, latest.check.nip11)
   }
 
   /** The checks themselves go on all the time. A cycle keeps house, and reports those made since the last. */

@@ -28,6 +28,8 @@ export function refusalOf(reason: string): Refusal {
   if (/\b(?:pay|paid|paying|payments?|sats|invoices?|admission)\b/i.test(reason)) return 'payment'
   if (/\bunauthenticated\b|\bnot authenticated\b|\bauth(?:entication)? (?:is )?required\b/i.test(reason)) return 'auth'
   if (/\bproof[ -]of[ -]work\b/i.test(reason)) return 'pow'
+  // This prefix is about who writes, as in "restricted: only members may post this kind".
+  if (prefix === 'restricted') return 'policy'
   if (/\bephemeral\b/i.test(reason)) return 'ephemeral'
   if (/\bkinds?\b/i.test(reason)) return 'kind'
   if (prefix === 'error' || prefix === 'invalid' || /\brate[ -]?limit|\btoo (?:many|fast)\b/i.test(reason)) {

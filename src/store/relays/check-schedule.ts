@@ -23,6 +23,8 @@ export interface RelayPast {
   wasEverOnline: boolean
   /** By our latest check or, where that gave no verdict, by the monitors' agreement. */
   isHeldOnline: boolean
+  /** The NIPs that its latest audit refuted. */
+  refuted: number[]
   dueAt: number
   /** The time of its latest check, if that gave no verdict. */
   undecidedAt: number | null
@@ -31,7 +33,8 @@ export interface RelayPast {
 const pastFields = (sql: Sql): postgres.Fragment =>
   sql`url, latest_check as "latestCheck", online, offline_since as "offlineSince", next_check_at as "dueAt",
     case when online is null then checked_at end as "undecidedAt", last_online_at is not null as "wasEverOnline",
-    coalesce(online, (select s.online from relay_states s where s.url = relays.url collate "C"), false) as "isHeldOnline"`
+    coalesce(online, (select s.online from relay_states s where s.url = relays.url collate "C"), false) as "isHeldOnline",
+    coalesce((select to_json(refuted) from relay_audits where relay_id = relays.id), '[]') as refuted`
 
 export async function relayPast(sql: Sql, url: string): Promise<RelayPast | undefined> {
   const [past] = await sql<RelayPast[]>`select ${pastFields(sql)} from relays where url = ${url}`

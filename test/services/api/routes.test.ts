@@ -41,6 +41,7 @@ test('serves monitors and relays, with paging, CORS and clear refusals', async (
   })
 
   for (const [path, status, code, words] of [
+    ['/relays/audit?url=relay-1.example.com', 404, 'not-found', 'an audit-relay job'],
     ['/monitors/nobody', 400, 'invalid', 'pubkey: write a public key'],
     [`/monitors/${admin.pubkey}`, 404, 'not-found', 'no monitor'],
     ['/relays?limit=lots', 400, 'invalid', 'limit: write a whole number'],

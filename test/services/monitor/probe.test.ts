@@ -67,6 +67,8 @@ describe('verdicts', () => {
       refusing('blocked: not on the list'),
       { writable: false, requirements: { writes: true } },
     ],
+    ['keeps a kind for its members', refusing('restricted: only members may post this kind'), { writable: false }],
+    ['takes few kinds', refusing('blocked: kind 20166 is not allowed'), { writable: null }],
     ['wants heavy work', { pow: 30 }, { writable: null, requirements: { pow: true }, errors: { write: saying(/30/) } }],
     ['limits our rate', refusing('rate-limited: slow down'), { writable: null, errors: { write: saying(/for now/) } }],
     ['takes no ephemeral events', refusing('blocked: no ephemeral events'), { writable: null }],
