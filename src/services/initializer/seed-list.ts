@@ -11,6 +11,7 @@ const RELAY_URL = /\bwss?:\/\/(?:\[[\da-f:.]+\])?[^\s"“”‘’`<>()[\]{}]*/g
 const BARE_ADDRESS = /^(\[[\da-f:.]+\]|[^\s:/@]+)(:\d{1,5})?(?:[/?]\S*)?$/i
 const PRIVATE_NAME =
   /(?:^localhost|\.(?:onion|i2p|loki|local|localhost|localdomain|lan|home|internal|intranet|corp|test))$/i
+const QUOTED_LIST = /^[^[/]*\[\s*(["'][^[\]]*)\][\s,;}]*$/
 const ADDRESS_HEADING = /^(?:relays?[ _-]?)?(?:ur[li]|address|host(?:name)?)s?$/i
 
 export interface SeedList {
@@ -92,14 +93,17 @@ function jsonRows(text: string): Row[] | undefined {
   })
 }
 
+const cellsOf = (line: string): string[] =>
+  line.split(/[,;\t|]/).map((cell) => unwrap(cell.trim().replace(LIST_MARK, '')))
+
 function textRows(text: string): Row[] {
-  return text.split('\n').map((line, index) => ({
-    line: index + 1,
-    cells: unwrap(line)
-      .replace(COMMENT, '')
-      .split(/[,;\t|]/)
-      .map((cell) => unwrap(cell.trim().replace(LIST_MARK, ''))),
-  }))
+  return text.split('\n').flatMap((written, index) => {
+    const line = unwrap(written).replace(COMMENT, '')
+    // A list from a script, or JSON with a slip in it: each item stands for itself.
+    const items = QUOTED_LIST.exec(line)?.[1]
+    const rows = items ? cellsOf(items).map((cell) => [cell]) : [cellsOf(line)]
+    return rows.map((cells) => ({ line: index + 1, cells }))
+  })
 }
 
 /** The relays in a list that a person typed, a spreadsheet saved or a program wrote as JSON. */

@@ -38,6 +38,7 @@ test.each([
     'a Markdown table':
       '| name | url |\n|---|---|\n| A | `wss://one.example.org` |\n| B | [b](wss://two.example.org/inbox) |',
     'a JSON list': '["one.example.org","wss:\\/\\/two.example.org\\/inbox"]',
+    'JSON with a slip, pasted from a chat': '```json\n["wss://one.example.org", "two.example.org/inbox",]\n```',
     'a list in a script': "export const relays = [\n  'wss://one.example.org',\n  'wss://two.example.org/inbox',\n]",
     'JSON objects':
       '{"relays": [\n{"name": "a.io", "url": "one.example.org"},\n{"url": "wss://two.example.org/inbox"}]}',
