@@ -169,6 +169,7 @@ test('an endless bomb is refused, and what came before it is kept', async () => 
     yield gzipSync(start)
     for (;;) yield member
   }
+  expect((await read(gzipSync(`${lines[0]}${'\nx'.repeat(2e5)}`))).failure).toMatch(/little but bad lines/)
   expect((await read(bomb('"'))).failure).toMatch(/first 34 MB hold no event/)
   expect(await read(bomb(`${lines[0]}{"content":"`))).toMatchObject({
     texts: [lines[0]],

@@ -40,6 +40,10 @@ export class Dump {
       for await (const text of utf8Of(this.counted(signal))) {
         const records = scanner.push(text)
         textBytes += text.length
+        // Only a compressed file can have more bad lines than bytes.
+        if (this.rejected > Math.max(this.bytesRead, MAX_PREAMBLE.badLines)) {
+          throw new Problem('invalid', 'it unpacks to little but bad lines')
+        }
         if (records.length > 0) {
           this.holdsEvents = true
           this.sayBadLines()
