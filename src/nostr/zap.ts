@@ -1,6 +1,7 @@
 import { hash } from 'node:crypto'
 import { decode } from 'light-bolt11-decoder'
 import { encodeBytes } from 'nostr-tools/nip19'
+import { parseJson } from '../runtime/text.js'
 import { type NostrEvent, tagValue, tagValues } from './event.js'
 import { verifyEvent } from './verify.js'
 
@@ -47,14 +48,6 @@ export function readInvoice(bolt11: string): Invoice | undefined {
     return millisats > 0 && paymentHash
       ? { millisats, paymentHash, descriptionHash: field('description_hash') }
       : undefined
-  } catch {
-    return undefined
-  }
-}
-
-function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(text)
   } catch {
     return undefined
   }

@@ -16,3 +16,12 @@ export function sniffEncoding(start: Uint8Array): 'utf-8' | 'utf-16le' | 'utf-16
 export function decodeText(bytes: Uint8Array): string {
   return new TextDecoder(sniffEncoding(bytes)).decode(bytes).replace(/\r\n?/g, '\n')
 }
+
+/** Undefined for text that is not JSON. */
+export function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text)
+  } catch {
+    return undefined
+  }
+}

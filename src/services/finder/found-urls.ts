@@ -1,17 +1,10 @@
 import type { NostrEvent } from '../../nostr/event.js'
+import { parseJson } from '../../runtime/text.js'
 
 /** More than any person's list has. */
 const MAX_URLS_IN_EVENT = 100
 const HINTED_TAGS = new Set(['e', 'p', 'a', 'q', 'E', 'P', 'A', 'zap'])
 const RELAY_SCHEME = /^\s*wss?:\/\//i
-
-function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(text)
-  } catch {
-    return undefined
-  }
-}
 
 /** One answer of an API: a list, or `{relays: [...], total}`, of strings or of objects with a `url`. */
 export function listPage(body: Uint8Array): { urls: string[]; total?: number } | undefined {

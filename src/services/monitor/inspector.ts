@@ -2,9 +2,9 @@ import type { NostrEvent } from 'nostr-tools/core'
 import { Counter, Histogram } from 'prom-client'
 import { relayReport } from '../../nostr/nip66-build.js'
 import type { Network } from '../../nostr/relay-url.js'
+import type { Urgency } from '../../nostr/signer.js'
 import { MINUTE, now, pause } from '../../runtime/clock.js'
 import type { Counts } from '../../runtime/component.js'
-import { abortable, withSignal } from '../../runtime/signals.js'
 import type { Check } from '../../shapes/check.js'
 import type { Destination } from '../../store/publishing/outbox.js'
 import type { RelayPast } from '../../store/relays/check-schedule.js'
@@ -18,7 +18,6 @@ import { Recorder } from './recorder.js'
 import { nextCheckAt } from './schedule.js'
 
 const SECOND_LOOK_MS = 1000
-const SIGN_MS = 20_000
 /** Events this fresh may have reached one connection and not the next. */
 const SETTLED_SECONDS = 2
 
@@ -102,7 +101,7 @@ export class Inspector {
     const isMonitoring = origin === 'sweep' || config.monitor.enabled
     const report =
       check.rtt.open !== null && alias === false && isMonitoring
-        ? await this.sign(check, past.refuted, signal)
+        ? await this.sign(check, past.refuted, { isBackground: origin === 'sweep', signal })
         : undefined
     // The relay that an alias stands for.
     if (alias) await insertRelays(db.sql, [{ url: new URL('/', url).href, source: 'alias', detail: url }])
@@ -119,14 +118,12 @@ export class Inspector {
   }
 
   /** A remote signer that is away costs the report, and not the check. */
-  private async sign(check: Check, refuted: number[], signal: AbortSignal): Promise<NostrEvent | undefined> {
+  private async sign(check: Check, refuted: number[], urgency: Urgency): Promise<NostrEvent | undefined> {
     const { signer, log } = this.context
     try {
-      return await withSignal({ parents: [signal], timeoutMs: SIGN_MS }, (limited) =>
-        abortable(signer.sign(relayReport(check, now(), refuted)), limited),
-      )
+      return await signer.sign(relayReport(check, now(), refuted), urgency)
     } catch (err) {
-      signal.throwIfAborted()
+      urgency.signal?.throwIfAborted()
       log.warn({ err, url: check.url }, 'a relay report could not be signed')
       return undefined
     }

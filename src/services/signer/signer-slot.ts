@@ -1,5 +1,5 @@
 import type { EventTemplate, NostrEvent } from 'nostr-tools/core'
-import type { Cipher, Signer } from '../../nostr/signer.js'
+import type { Cipher, Signer, Urgency } from '../../nostr/signer.js'
 import { Problem } from '../../runtime/problem.js'
 
 /** What services hold. It passes each call to the signer that the component in the `signer` slot put here. */
@@ -14,8 +14,8 @@ export class SignerSlot implements Signer {
     return this.signer.isRemote
   }
 
-  async sign(template: EventTemplate): Promise<NostrEvent> {
-    return this.signer.sign(template)
+  async sign(template: EventTemplate, urgency?: Urgency): Promise<NostrEvent> {
+    return this.signer.sign(template, urgency)
   }
 
   async encrypt(cipher: Cipher, peer: string, text: string): Promise<string> {
