@@ -1,3 +1,4 @@
+import { homedir } from 'node:os'
 import { Command, CommanderError } from 'commander'
 import { jobs } from '../../handlers/index.js'
 import { VERSION } from '../runtime/package.js'
@@ -73,7 +74,17 @@ function commandFirst(words: string[]): string[] {
   return name === undefined ? [] : [name, ...words.slice(0, length), ...rest]
 }
 
+/** A user id with no passwd entry has none, and graphile-worker would fail to load for that. */
+function homeFolder(): string {
+  try {
+    return homedir()
+  } catch {
+    return '/'
+  }
+}
+
 async function main(): Promise<number> {
+  process.env.HOME ||= homeFolder()
   try {
     await program().parseAsync(commandFirst(process.argv.slice(2)), { from: 'user' })
     return Number(process.exitCode ?? DONE)
