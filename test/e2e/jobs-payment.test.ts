@@ -54,7 +54,7 @@ test('other jobs stay free, and nobody is billed for a refusal', async () => {
 
 test.each(['request', 'bill'])('a zap of the %s pays', async (zapped) => {
   const job = await order()
-  await client.send(zap(job[zapped].id))
+  await client.send(zap(job[zapped].id, { request: zapped === 'bill' ? { lnurl: wallet.callback() } : {} }))
   expect(await client.answer(job.request)).toMatchObject({ relays: [{ online: true }] })
 })
 
@@ -73,6 +73,8 @@ test('a zap from another server, one that is too small and one that was spent pa
       message: expect.stringMatching(reason),
     })
   }
+  const logged = () => bot.logs.filter(({ zapped, msg }) => zapped === second.request.id && /was refused/.test(msg))
+  await expect.poll(logged).toHaveLength(3)
   await own.final(first.request)
   expect(second.target.requests).toEqual([])
 })

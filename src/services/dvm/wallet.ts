@@ -1,145 +1,183 @@
-import { z } from 'zod'
-import { isHex, tagValue } from '../../nostr/event.js'
-import { localSigner, parseSecretKey } from '../../nostr/local-signer.js'
-import type { Cipher, Signer } from '../../nostr/signer.js'
-import { readInvoice } from '../../nostr/zap.js'
+import {
+  looksPaid,
+  paymentHashOf,
+  readWalletUrl,
+  settlementOf,
+  type Transaction,
+  type WalletAddress,
+  type WalletMessage,
+} from '../../nostr/wallet-connect.js'
+import { type Invoice, readInvoice } from '../../nostr/zap.js'
 import type { RelayClient } from '../../relay-client/client.js'
-import type { Relay } from '../../relay-client/relay.js'
-import { now, within } from '../../runtime/clock.js'
+import { MINUTE, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
-import { abortable, sharedController } from '../../runtime/signals.js'
 import { plainText } from '../../runtime/text.js'
+import { WalletChannel } from './wallet-channel.js'
 
-const [INFO_KIND, REQUEST_KIND, RESPONSE_KIND] = [13_194, 23_194, 23_195]
-const TIMEOUT_MS = 15_000
+/** coinos allows 60 a minute. Looking for payments stops well short of that, to leave room for new invoices. */
+const USUAL_CALLS_A_MINUTE = 60
+const POLLING_SHARE = 0.75
+const LIMIT_HOLDS_SECONDS = 10 * MINUTE
+/** Even amid a rush of new invoices, one look in this long. */
+const LONGEST_PAUSE_SECONDS = 10
+/** Twenty fit in one event, and every wallet gives at least ten. */
+const PAGE = { asked: 20, surely: 10 }
+const NOT_ALLOWED = /^(?:RESTRICTED|UNAUTHORIZED|NOT_IMPLEMENTED)$/
 
-const responseSchema = z.object({
-  error: z.object({ code: z.string(), message: z.string().nullish() }).nullish(),
-  result: z
-    .object({ invoice: z.string().nullish(), state: z.string().nullish(), settled_at: z.number().nullish() })
-    .nullish(),
-})
-type Response = z.infer<typeof responseSchema>
+const causeOf = ({ error }: WalletMessage): string => plainText(error?.message || error?.code || 'bad reply')
 
-interface Session {
-  relay: Relay
-  cipher: Cipher
+export interface WalletNews {
+  /** The wallet has announced a payment by itself, perhaps not for the first time. */
+  onPaid?(paymentHash: string): void
+  /** An invoice is taken to have failed, though the wallet's answer could also mean that it was paid. */
+  onDoubt?(paymentHash: string): void
+}
+
+/** The wallet is well, and has had as many calls as it takes. */
+export class WalletBusy extends Error {
+  override message = 'the wallet takes no more calls for now'
 }
 
 /** A NIP-47 wallet, used only to receive. Its methods throw when the wallet cannot be asked. */
 export class Wallet {
-  /** The Lightning address that the connection string names, if any. */
-  readonly lud16: string | null
-  private readonly pubkey: string
-  private readonly relays: string[]
-  private readonly client: Signer
-  private session?: { ready: Promise<Session>; ending: AbortController }
-  /** By the id of the request. */
-  private readonly waiting = new Map<string, (content: string) => void>()
-  private serial = 0
+  private readonly address: WalletAddress
+  private opened?: WalletChannel
+  private calls: number[] = []
+  private polledAt = 0
+  /** What the wallet took in the minute before it last said that it was too much. */
+  private limit?: { calls: number; metAt: number }
+  private countsWholeSats = false
+  private mayList = true
 
   constructor(
     url: string,
-    private readonly relayClient: RelayClient,
+    private readonly relays: RelayClient,
+    private readonly news: WalletNews = {},
   ) {
-    const [, pubkey, query] = /^nostr\+?walletconnect:(?:\/\/)?(\w+)\/?\?(.*)$/.exec(url) ?? []
-    const params = new URLSearchParams(query)
-    const key = parseSecretKey(params.get('secret') ?? '')
-    this.relays = params.getAll('relay').filter((relay) => /^wss?:/.test(relay) && URL.canParse(relay))
-    if (!isHex(pubkey) || !key || this.relays.length === 0) {
+    const address = readWalletUrl(url)
+    if (!address) {
       throw new Problem(
         'invalid',
         'NWC_URL: write nostr+walletconnect://PUBKEY?relay=wss://relay.example.com&secret=HEX',
       )
     }
-    this.pubkey = pubkey
-    this.client = localSigner(key)
-    this.lud16 = params.get('lud16')
+    this.address = address
   }
 
+  /** The Lightning address that the connection string names, if any. */
+  get lud16(): string | null {
+    return this.address.lud16
+  }
+
+  /** Whether there is room for a call that could as well be made later. */
+  get mayPoll(): boolean {
+    const isOverdue = now() - this.polledAt >= LONGEST_PAUSE_SECONDS
+    const usual = POLLING_SHARE * (this.knownLimit ?? USUAL_CALLS_A_MINUTE)
+    return !this.isSpent && (isOverdue || this.recentCalls < usual)
+  }
+
+  /** For at least the amount: one that counts in whole sats gets it rounded up. */
   async makeInvoice(
     request: { millisats: number; description: string; expiry: number },
     signal: AbortSignal,
-  ): Promise<{ bolt11: string; paymentHash: string }> {
+  ): Promise<Invoice & { bolt11: string }> {
     const { millisats, description, expiry } = request
-    const { error, result } = await this.call('make_invoice', { amount: millisats, description, expiry }, signal)
-    const invoice = readInvoice(result?.invoice ?? '')
-    if (result?.invoice && invoice && invoice.millisats >= millisats) {
-      return { bolt11: result.invoice, paymentHash: invoice.paymentHash }
+    const whole = Math.ceil(millisats / 1000) * 1000
+    let answer: WalletMessage = {}
+    for (const amount of new Set(this.countsWholeSats ? [whole] : [millisats, whole])) {
+      answer = await this.call('make_invoice', { amount, description, expiry }, signal)
+      const bolt11 = answer.result?.invoice ?? ''
+      const invoice = readInvoice(bolt11)
+      if (!invoice || invoice.millisats < millisats || invoice.millisats > whole) continue
+      this.countsWholeSats ||= amount !== millisats
+      return { ...invoice, bolt11 }
     }
-    throw new Error(
-      `the wallet made no invoice for the amount: ${plainText(error?.message ?? error?.code ?? 'bad reply')}`,
-    )
+    throw new Error(`the wallet made no invoice for the amount: ${causeOf(answer)}`)
   }
 
   async isSettled(paymentHash: string, signal: AbortSignal): Promise<boolean> {
-    const { error, result } = await this.call('lookup_invoice', { payment_hash: paymentHash }, signal)
-    if (error?.code === 'NOT_FOUND') return false
-    if (!result) throw new Error(`the wallet did not look the invoice up: ${plainText(error?.code ?? 'bad reply')}`)
-    // A preimage proves nothing: some wallets show it before payment.
-    return result.state ? result.state === 'settled' : Boolean(result.settled_at)
+    this.polledAt = now()
+    const answer = await this.call('lookup_invoice', { payment_hash: paymentHash }, signal)
+    // LNbits deletes an invoice that has expired, and then calls it an internal error.
+    if (answer.error && /not[ _]found/i.test(`${answer.error.code} ${answer.error.message}`)) return false
+    if (!answer.result) throw new Error(`the wallet did not look the invoice up: ${causeOf(answer)}`)
+    const settlement = settlementOf(answer.result)
+    return settlement === 'unclear' ? this.isListed(answer.result, paymentHash, signal) : settlement === 'paid'
   }
 
-  close(): void {
-    this.session?.ending.abort()
-    this.session = undefined
-  }
-
-  private async call(method: string, params: object, signal: AbortSignal): Promise<Response> {
-    const ending = sharedController()
-    this.session ??= { ready: this.connect(ending.signal), ending }
-    const { session } = this
-    try {
-      return await abortable(
-        session.ready.then((ready) => this.ask(ready, JSON.stringify({ method, params }))),
-        signal,
-      )
-    } catch (error) {
-      if (this.session === session && !signal.aborted) this.close()
-      throw error
+  /** One page of the payments that have come in since a time. Undefined if the wallet does not let us list them. */
+  async received(
+    range: { from: number; until?: number; offset: number },
+    signal: AbortSignal,
+  ): Promise<{ hashes: string[]; nextOffset?: number } | undefined> {
+    // coinos leaves a method that it lacks unanswered.
+    if (!this.mayList || !(await this.channel.methods(signal)).includes('list_transactions')) return undefined
+    this.polledAt = now()
+    const answer = await this.call('list_transactions', { ...range, limit: PAGE.asked, type: 'incoming' }, signal)
+    this.mayList = !NOT_ALLOWED.test(answer.error?.code ?? '')
+    if (!this.mayList) return undefined
+    const listed = answer.result?.transactions
+    if (!listed) throw new Error(`the wallet did not list its payments: ${causeOf(answer)}`)
+    return {
+      hashes: listed.flatMap((paid) => (settlementOf(paid) === 'unpaid' ? [] : (paymentHashOf(paid) ?? []))),
+      nextOffset: listed.length < PAGE.surely ? undefined : range.offset + listed.length,
     }
   }
 
-  private async ask({ relay, cipher }: Session, body: string): Promise<Response> {
-    const request = await this.client.sign({
-      kind: REQUEST_KIND,
-      created_at: now(),
-      tags: [['p', this.pubkey], ...(cipher === 'nip44' ? [['encryption', 'nip44_v2']] : [])],
-      content: await this.client.encrypt(cipher, this.pubkey, body),
-    })
-    const answer = new Promise<string>((resolve, reject) => {
-      this.waiting.set(request.id, resolve)
-      void relay.writer.publish(request, { patienceMs: TIMEOUT_MS }).then(({ outcome, reason }) => {
-        if (outcome === 'refused' || outcome === 'unsent')
-          reject(new Error(`the wallet's relay did not take the request: ${reason}`))
-      })
-    })
-    const content = await within(TIMEOUT_MS, answer).finally(() => this.waiting.delete(request.id))
-    if (content === undefined) throw new Error('the wallet does not answer')
-    return responseSchema.parse(JSON.parse(await this.client.decrypt(cipher, this.pubkey, content)))
+  close(): void {
+    this.opened?.close()
+    this.opened = undefined
   }
 
-  private async connect(signal: AbortSignal): Promise<Session> {
-    // Each new session tries the next relay, so that one which is down or deaf is left behind.
-    const url = String(this.relays[this.serial++ % this.relays.length])
-    const relay = this.relayClient.to(
-      { url, trusted: true },
-      { signer: this.client, signal, private: true, isExact: true },
-    )
-    const authors = [this.pubkey]
-    await new Promise<void>((resolve, reject) => {
-      const follower = relay.follower({
-        filters: [{ kinds: [RESPONSE_KIND], authors, '#p': [this.client.pubkey] }],
-        take: (events) => events.map((event) => this.waiting.get(tagValue(event, 'e') ?? '')?.(event.content)),
-        onChange: () => {
-          const { isListening, trouble } = follower.subscription
-          if (isListening) resolve()
-          else if (trouble) reject(new Error(`the wallet's relay is unreachable: ${trouble}`))
-        },
-      })
-      void follower.run(signal).then(() => reject(new Error('the wallet was closed')))
+  /** Only what was really paid is in the list. */
+  private async isListed(invoice: Transaction, paymentHash: string, signal: AbortSignal): Promise<boolean> {
+    const madeAt = invoice.created_at ?? 0
+    for (let offset: number | undefined = 0; offset !== undefined && offset < 50 * PAGE.asked; ) {
+      const page = await this.received({ from: madeAt - 1, until: madeAt + 1, offset }, signal)
+      if (!page) break
+      if (page.hashes.includes(paymentHash)) return true
+      if (page.nextOffset === undefined) return false
+      offset = page.nextOffset
+    }
+    if (looksPaid(invoice, paymentHash, now())) return true
+    this.news.onDoubt?.(paymentHash)
+    return false
+  }
+
+  private get channel(): WalletChannel {
+    this.opened ??= new WalletChannel(this.address, this.relays, ({ notification_type, notification }) => {
+      const isPaid = notification_type === 'payment_received' && (notification?.state ?? 'settled') === 'settled'
+      const paymentHash = isPaid && notification && paymentHashOf(notification)
+      if (paymentHash) this.news.onPaid?.(paymentHash)
     })
-    const [info] = (await relay.query({ kinds: [INFO_KIND], authors })) ?? []
-    return { relay, cipher: info && tagValue(info, 'encryption')?.includes('nip44_v2') ? 'nip44' : 'nip04' }
+    return this.opened
+  }
+
+  private get recentCalls(): number {
+    this.calls = this.calls.filter((at) => at >= now() - MINUTE)
+    return this.calls.length
+  }
+
+  private get knownLimit(): number | undefined {
+    return this.limit && now() - this.limit.metAt < LIMIT_HOLDS_SECONDS ? this.limit.calls : undefined
+  }
+
+  private get isSpent(): boolean {
+    const isJustRefused = now() - (this.limit?.metAt ?? 0) < LONGEST_PAUSE_SECONDS
+    return isJustRefused || this.recentCalls >= (this.knownLimit ?? Number.POSITIVE_INFINITY)
+  }
+
+  private async call(method: string, params: object, signal: AbortSignal): Promise<WalletMessage> {
+    if (this.isSpent) throw new WalletBusy()
+    const earlier = this.recentCalls
+    this.calls.push(now())
+    const answer = await this.channel.call(method, params, signal)
+    if (answer.error?.code !== 'RATE_LIMITED') return answer
+    // Others may use the connection too, so a refusal can come after only a few calls of ours.
+    this.limit = {
+      calls: Math.max(MINUTE / LONGEST_PAUSE_SECONDS, Math.min(earlier, this.knownLimit ?? earlier)),
+      metAt: now(),
+    }
+    throw new WalletBusy()
   }
 }

@@ -105,6 +105,8 @@ export async function backlog(sql: Sql, customers: string[]): Promise<Backlog> {
     select (
       select coalesce(json_agg(counted), '[]') from (
         select encode(customer, 'hex') as customer, is_light as "isLight", count(*) from jobs where finished_ms is null
+          -- One whose invoice has expired may wait long for the wallet's last word, and keeps nobody out meanwhile.
+          and (state <> 'unpaid' or not exists (select from invoices where job = jobs.id and expires_at < ${now()}))
         group by grouping sets ((is_light), (is_light, jobs.customer))
       ) counted where customer is null or customer = any (${customers}::text[])
     ) as open, array(

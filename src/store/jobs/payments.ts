@@ -28,14 +28,32 @@ export async function insertInvoice(sql: Sql, invoice: OpenInvoice, billedAt: nu
   return count === 1
 }
 
-/** Claims the invoices that are due for a look. The older one is, the less often: after 1 s at first, 15 s at most. */
-export function claimDueInvoices(sql: Sql, limit: number): Promise<OpenInvoice[]> {
-  return sql`
+/** How many invoices are open, how many of them are due for a look, and when the oldest was issued. */
+export async function invoiceBacklog(sql: Sql): Promise<{ open: number; due: number; oldest: number }> {
+  const [row] = await sql<[{ open: number; due: number; oldest: number }]>`
+    select count(*) as open, count(*) filter (where next_lookup_at <= ${now()}) as due, coalesce(min(issued_at), 0) as oldest
+    from invoices`
+  return row
+}
+
+/** Claims an invoice that is due for a look. The older one is, the later it is due again: after 1 s at first, 15 s at most. */
+export async function claimDueInvoice(sql: Sql, which: 'newest' | 'waiting'): Promise<OpenInvoice | undefined> {
+  const [row] = await sql<OpenInvoice[]>`
     update invoices set next_lookup_at = ${now()} + least(15, 1 + (${now()} - issued_at) / 10)
-    where job = any (array(
-      select job from invoices where next_lookup_at <= ${now()} order by next_lookup_at limit ${limit} for update skip locked
-    ))
+    where job = (
+      select job from invoices where next_lookup_at <= ${now()}
+      order by ${which === 'newest' ? sql`issued_at desc,` : sql``} next_lookup_at limit 1 for update skip locked
+    )
     returning ${COLUMNS(sql)}`
+  return row
+}
+
+export function invoicesWith(sql: Sql, paymentHashes: string[]): Promise<OpenInvoice[]> {
+  return sql`select ${COLUMNS(sql)} from invoices where payment_hash = any(${paymentHashes}::text[])`
+}
+
+export function expiredInvoices(sql: Sql, before: number, limit: number): Promise<OpenInvoice[]> {
+  return sql`select ${COLUMNS(sql)} from invoices where expires_at < ${before} order by expires_at limit ${limit}`
 }
 
 /** The open invoice of the job whose request, or request for payment, is the event `id`. */
@@ -45,8 +63,9 @@ export async function invoiceFor(sql: Sql, id: string): Promise<OpenInvoice | un
   return row
 }
 
-export async function removeInvoice(sql: Sql, job: string): Promise<void> {
-  await sql`delete from invoices where job = ${bytes(job)}`
+/** False if there was none. */
+export async function removeInvoice(sql: Sql, job: string): Promise<boolean> {
+  return (await sql`delete from invoices where job = ${bytes(job)}`).count === 1
 }
 
 /** Spends a payment on a parked job and queues it again. False if the payment was spent before, or the job is not parked. */
