@@ -26,6 +26,8 @@ export interface TurnOptions {
 /** A relay that opened lately, and can be asked whether its server still lets us in. */
 export interface Witness {
   url: string
+  /** The spelling under which it opened. */
+  dialled: string
   trusted: boolean
 }
 

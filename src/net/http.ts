@@ -1,5 +1,5 @@
 import { once } from 'node:events'
-import { type IncomingMessage, request, STATUS_CODES } from 'node:http'
+import { type IncomingHttpHeaders, type IncomingMessage, request, STATUS_CODES } from 'node:http'
 import { pipeline, type Readable, type Transform } from 'node:stream'
 import { createBrotliDecompress, createUnzip } from 'node:zlib'
 import { networkOf } from '../nostr/relay-url.js'
@@ -20,6 +20,10 @@ export interface GetOptions extends DialOptions {
   maxBytes: number
   /** For everything, redirects included. */
   timeoutMs: number
+  /** Sent as by a web page of this origin. */
+  origin?: string
+  /** Called with the headers of the reply that has the body. */
+  onHeaders?: (headers: IncomingHttpHeaders) => void
 }
 
 async function readBody(response: IncomingMessage, maxBytes: number): Promise<Buffer> {
@@ -47,13 +51,19 @@ async function readBody(response: IncomingMessage, maxBytes: number): Promise<Bu
 
 /** The body, or where the server redirects to. */
 async function getOnce(dialer: Dialer, url: URL, options: GetOptions & { signal: AbortSignal }): Promise<Buffer | URL> {
-  const { accept, maxBytes, signal } = options
+  const { accept, maxBytes, origin, signal } = options
   const socket = await dialer.dial(url, options)
   try {
     const sent = request({
       createConnection: () => socket,
       path: url.pathname + url.search,
-      headers: { Host: url.host, Accept: accept, 'Accept-Encoding': 'gzip', 'User-Agent': USER_AGENT },
+      headers: {
+        Host: url.host,
+        Accept: accept,
+        'Accept-Encoding': 'gzip',
+        'User-Agent': USER_AGENT,
+        ...(origin && { Origin: origin }),
+      },
     })
     sent.on('error', () => socket.destroy())
     sent.on('upgrade', () => sent.emit('error', new Error('the server switched protocols unasked')))
@@ -65,6 +75,7 @@ async function getOnce(dialer: Dialer, url: URL, options: GetOptions & { signal:
     if (status < 200 || status >= 300) {
       throw httpFailure(status, headers['retry-after'], STATUS_CODES[status] ?? 'unknown status')
     }
+    options.onHeaders?.(headers)
     return await abortable(readBody(response, maxBytes), signal)
   } finally {
     socket.destroy()

@@ -326,7 +326,9 @@ export class Session {
 }
 
 /** A proxy may serve `/nostr/` and not `/nostr`, or the reverse. It is one relay all the same. */
-async function dialEitherSpelling(options: SessionOptions): Promise<RelayConnection | DialFailure> {
+export async function dialEitherSpelling(
+  options: Omit<SessionOptions, 'signer'>,
+): Promise<RelayConnection | DialFailure> {
   const { url, isExact, dialer, habits, trusted, timeoutMs, signal, socket } = options
   const compress = socket?.compress && !habits.get('noCompression')
   const dial = (spelling: string): Promise<RelayConnection | DialFailure> =>

@@ -19,7 +19,19 @@ describe.concurrent('with no bot', () => {
   test('--version, and examples in the help of every command', async () => {
     expect((await idle.run(['--version'])).stdout).toBe(`${VERSION}\n`)
     const names = [...(await idle.run(['--help'])).stdout.matchAll(/^ {2}(\w+) \[options\]/gm)].map(([, name]) => name)
-    expect(names).toEqual(['start', 'run', 'ask', 'check', 'sync', 'export', 'import', 'status', 'config'])
+    expect(names).toEqual([
+      'start',
+      'run',
+      'ask',
+      'check',
+      'audit',
+      'sync',
+      'backup',
+      'export',
+      'import',
+      'status',
+      'config',
+    ])
     for (const name of names)
       expect((await idle.run([name, '--help'])).stdout).toContain(`Examples:\n  relaysonde ${name}`)
   })

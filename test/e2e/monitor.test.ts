@@ -19,17 +19,20 @@ test("`check` needs no database, trusts what is typed, and prints strangers' tex
   const relay = await forTest(startRelay({ payment: true, nip11: { name: 'Red\u001b[31m' } }))
   const dead = await refusingHost()
   const site = install({ network: { allow_private: [] }, database: { url: `postgres://${dead}/none` } })
-  const [table, json, wrong, strict] = await Promise.all([
+  const [table, json, wrong, strict, audit] = await Promise.all([
     site.run(['check', relay.url, dead]),
     site.run(['check', '--json', `127.0.0.1:${relay.port}`]),
     site.run(['check', 'ftp://relay.example.org']),
     site.run(['check', relay.url, dead, '--strict']),
+    site.run(['audit', relay.url, '--write', '--strict']),
   ])
   expect(table.stdout).toMatch(/writable +no, it wants payment.*online +no, connection refused/s)
   expect(table.stdout).toContain('Red\ufffd[31m')
   expect(JSON.parse(json.stdout).relays).toMatchObject([{ url: `${relay.url}/`, online: true, writable: false }])
   expect([table.code, json.code, wrong.code]).toEqual([0, 0, 2])
   expect(strict).toMatchObject({ code: 1, stderr: `relaysonde: not seen online: ws://${dead}/\n` })
+  expect(audit).toMatchObject({ code: 1, stderr: 'relaysonde: failed: cors\n' })
+  expect(audit.stdout).toMatch(/store +01 +unknown .*payment required.*cors: Asked for the document/s)
   expect(wrong.stderr).toContain('must start with wss://')
 })
 

@@ -14,10 +14,14 @@ function checkTable(label: string, checks: AuditCheck[]): HTMLElement {
   return table(
     label,
     [
-      { title: 'Check', cell: ({ id }) => id },
+      { title: 'Check', class: 'extra', cell: ({ id }) => id },
       { title: 'NIP', class: 'extra', cell: ({ nip }) => nip },
       { title: 'Outcome', cell: ({ outcome }) => badge(...OUTCOMES[outcome]) },
-      { title: 'What was seen', class: 'wide', cell: ({ detail }) => h('bdi', {}, detail) },
+      {
+        title: 'What was seen',
+        class: 'wide',
+        cell: ({ id, detail }) => [h('small', { class: 'instead' }, id), h('bdi', {}, detail)],
+      },
     ],
     checks,
   )
@@ -36,14 +40,15 @@ export function auditSection(audit: Audit | null, url: string): HTMLElement {
   const { checks, nips, limits } = audit
   const failed = checks.filter(({ outcome }) => outcome === 'fail')
   const rest = checks.filter(({ outcome }) => outcome !== 'fail')
-  const listed = (numbers: number[]): Child => numbers.length > 0 && chips(numbers)
+  const listed = (numbers: number[]): Child =>
+    numbers.length > 0 && chips(numbers.map((nip) => `NIP-${String(nip).padStart(2, '0')}`))
   return section(
     'Audit',
     [`${auditTally(audit)}; `, when(audit.auditedAt)],
     facts([
-      ['NIPs refuted', listed(nips.refuted)],
-      ['NIPs confirmed', listed(nips.confirmed)],
-      ['NIPs not settled', listed(nips.claimed.filter((nip) => ![...nips.confirmed, ...nips.refuted].includes(nip)))],
+      ['Refuted', listed(nips.refuted)],
+      ['Confirmed', listed(nips.confirmed)],
+      ['Not settled', listed(nips.claimed.filter((nip) => ![...nips.confirmed, ...nips.refuted].includes(nip)))],
       ['Page size', limits.page !== null && `${count(limits.page)} events`],
     ]),
     failed.length > 0 && checkTable('Failed checks', failed),

@@ -94,10 +94,14 @@ export class CarefulProber {
       const seen = await this.prober.probe(url, options)
       const strain = strainOf(seen)
       if (strain === 'busy') turn.refused()
-      if (!seen.failure) turn.served(options.private ? undefined : { url, trusted })
+      if (!seen.failure) turn.served(options.private ? undefined : { url, dialled: seen.dialled ?? url, trusted })
       if (!strain || !witness) return { seen, turn }
-      const { url: neighbour, ...access } = turn.witnessFor(url) ?? witness
-      return { seen, turn, isWitnessed: await opensWebSocket(this.dialer, neighbour, { ...access, signal }) }
+      const neighbour = turn.witnessFor(url) ?? witness
+      return {
+        seen,
+        turn,
+        isWitnessed: await opensWebSocket(this.dialer, neighbour.dialled, { trusted: neighbour.trusted, signal }),
+      }
     })
   }
 }

@@ -24,6 +24,12 @@ export class Conversation {
     return { auth: this.session.demandsLogin, pow: this.wantsWork }
   }
 
+  /** Whether anything came that only a relay would send. An echo of our own messages is no such thing. */
+  get hasHeardNostr(): boolean {
+    const { challenge, notice } = this.session.current?.requests.connection ?? {}
+    return this.session.hasAnswered || [this.newestId, challenge, notice].some((heard) => heard !== undefined)
+  }
+
   /** Why logging in failed, where that mattered. */
   get authError(): string | undefined {
     const login = this.session.current?.login

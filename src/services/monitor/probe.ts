@@ -1,12 +1,10 @@
 import { isIP, isIPv4, isIPv6 } from 'node:net'
-import type { TLSSocket } from 'node:tls'
 import { generateSecretKey } from 'nostr-tools/pure'
 import type { Config } from '../../config/schema.js'
 import type { Dialer, DialTrace } from '../../net/dialer.js'
 import { DialFailure } from '../../net/failure.js'
-import { httpGet } from '../../net/http.js'
 import { localSigner } from '../../nostr/local-signer.js'
-import { claimsOf, type Nip11, parseNip11 } from '../../nostr/nip11.js'
+import { claimsOf, type Nip11 } from '../../nostr/nip11.js'
 import { hostOf, networkOf } from '../../nostr/relay-url.js'
 import { RelayClient } from '../../relay-client/client.js'
 import type { Session } from '../../relay-client/session.js'
@@ -16,10 +14,10 @@ import { plainText } from '../../runtime/text.js'
 import type { Check } from '../../shapes/check.js'
 import { Conversation } from './conversation.js'
 import type { Locate } from './geo.js'
+import { describeCertificate, fetchDocument } from './site.js'
 import { Uplink } from './uplink.js'
 import { judge, type Reply } from './verdicts.js'
 
-const MAX_NIP11_BYTES = 256 * 1024
 /** A probe needs a handful of messages. Parsing a flood would slow every other probe. */
 const BUDGET = { messages: 200, bytes: 4 * 2 ** 20 }
 /** The steps of a check take turns, so that none slows another. One that hangs holds up the next for this long. */
@@ -42,24 +40,20 @@ export interface ProbeOptions {
 
 export interface Observation {
   check: Check
-  /** Why it did not open. */
+  /** Why it did not open, or is no relay. */
   failure?: DialFailure
+  /** The spelling under which it opened. */
+  dialled?: string
   /** What it serves: the id of its newest event, '' for none, or `refused`. Undefined when that is not known. */
   served?: string
   /** True when the server gave its document or showed that it has none, as against failing to answer. */
   isDocumentSettled: boolean
 }
 
-function describeCertificate(socket: TLSSocket): Check['tls'] {
-  const { valid_to, issuer } = socket.getPeerCertificate()
-  const expiresAt = Math.floor(Date.parse(valid_to) / 1000)
-  const name = issuer?.O ?? issuer?.CN
-  return {
-    valid: socket.authorized,
-    expiresAt: Number.isNaN(expiresAt) ? null : expiresAt,
-    issuer: name ? plainText(String(name), 100) : null,
-    protocol: socket.getProtocol(),
-  }
+/** Any web server may answer with JSON. */
+function isRelayDocument(document: Nip11 | null): boolean {
+  const { nips, requirements } = claimsOf(document)
+  return nips.length + Object.keys(requirements).length > 0 || Array.isArray(document?.supported_nips)
 }
 
 /** Looks at one relay. It needs no database, and rejects only when its signal aborts. */
@@ -119,6 +113,7 @@ export class Prober {
       signal.throwIfAborted()
       await this.explain(seen, failure, trace, options)
     } else {
+      seen.dialled = session.dialled
       check.online = true
       check.rtt.open = Math.round(trace.waitedMs as number)
       if (!options.private) this.uplink.witness(session.dialled, trace)
@@ -167,11 +162,10 @@ export class Prober {
     if (kind === 'tls') check.errors.ssl = message
     // A CDN may serve the document and refuse the upgrade.
     if ((kind === 'http' && status !== 429) || kind === 'protocol') {
-      await this.fetchDocument(seen, trace, options)
-      const { nips, requirements } = claimsOf(check.nip11)
-      check.requirements = requirements
+      await this.readDocument(seen, trace, options)
+      check.requirements = claimsOf(check.nip11).requirements
       // Any web server may ask for a password. Only the document shows that there is a relay behind it.
-      if (demand && (nips.length > 0 || Object.keys(requirements).length > 0)) {
+      if (demand && isRelayDocument(check.nip11)) {
         Object.assign(check, { online: true, readable: false, writable: false })
         Object.assign(check.errors, { read: message, write: message })
         check.requirements[demand] = true
@@ -195,7 +189,18 @@ export class Prober {
       session.close(),
     )
     await within(turnMs, talking)
-    const [[read, write]] = await Promise.all([talking, this.fetchDocument(seen, trace, options, session.dialled)])
+    const [[read, write], noDocument] = await Promise.all([
+      talking,
+      this.readDocument(seen, trace, options, session.dialled),
+    ])
+    if (!conversation.hasHeardNostr && !isRelayDocument(check.nip11)) {
+      const words = `a WebSocket opened, but it spoke no Nostr and has no relay's document (${read.reason})`
+      seen.failure = noDocument?.isOurs ? noDocument : new DialFailure('protocol', words)
+      check.online = seen.failure.isOurs ? null : false
+      check.rtt.open = null
+      check.errors.open = seen.failure.message
+      return
+    }
 
     const { errors, ...verdicts } = judge({ read, write }, conversation.demands, claimsOf(check.nip11).requirements)
     Object.assign(check, verdicts)
@@ -206,24 +211,19 @@ export class Prober {
     seen.served = check.readable === false ? 'refused' : conversation.newestId
   }
 
-  private async fetchDocument(
+  private async readDocument(
     seen: Observation,
     { tlsSession }: DialTrace,
     { trusted, signal }: ProbeOptions,
     url = seen.check.url,
-  ): Promise<void> {
+  ): Promise<DialFailure | undefined> {
     const { check } = seen
-    const body = await httpGet(this.dialer, url.replace(/^ws/, 'http'), {
-      trusted,
-      signal,
-      trace: { tlsSession },
-      accept: 'application/nostr+json',
-      maxBytes: MAX_NIP11_BYTES,
-      timeoutMs: this.timeouts[check.network] * 1000,
-    })
-    const document: Nip11 | string = body instanceof DialFailure ? body.message : parseNip11(body)
-    if (typeof document === 'string') check.errors.nip11 = document
-    else check.nip11 = document
-    seen.isDocumentSettled = !(body instanceof DialFailure) || body.isDefinite
+    const timeoutMs = this.timeouts[check.network] * 1000
+    const got = await fetchDocument(this.dialer, url, { trusted, signal, trace: { tlsSession }, timeoutMs })
+    const isFailure = got instanceof DialFailure
+    if (isFailure || typeof got === 'string') check.errors.nip11 = isFailure ? got.message : got
+    else check.nip11 = got
+    seen.isDocumentSettled = !isFailure || got.isDefinite
+    return isFailure ? got : undefined
   }
 }

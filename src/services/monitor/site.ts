@@ -1,11 +1,8 @@
-import { once } from 'node:events'
-import { type IncomingHttpHeaders, type IncomingMessage, request } from 'node:http'
 import type { TLSSocket } from 'node:tls'
-import { type Dialer, USER_AGENT } from '../../net/dialer.js'
+import type { Dialer } from '../../net/dialer.js'
 import { DialFailure } from '../../net/failure.js'
 import { type GetOptions, httpGet } from '../../net/http.js'
 import { type Nip11, parseNip11 } from '../../nostr/nip11.js'
-import { withSignal } from '../../runtime/signals.js'
 import { plainText } from '../../runtime/text.js'
 import type { Check } from '../../shapes/check.js'
 
@@ -34,23 +31,4 @@ export async function fetchDocument(
   const asking = { ...options, accept: 'application/nostr+json', maxBytes: MAX_NIP11_BYTES }
   const body = await httpGet(dialer, url.replace(/^ws/, 'http'), asking)
   return body instanceof DialFailure ? body : parseNip11(body)
-}
-
-/** The headers that a web page at `origin` gets with the document. Undefined if the request fails. */
-export function fetchHeaders(
-  dialer: Dialer,
-  url: string,
-  origin: string,
-  options: Omit<GetOptions, 'accept' | 'maxBytes'>,
-): Promise<IncomingHttpHeaders | undefined> {
-  const { host, pathname: path } = new URL(url)
-  const headers = { Host: host, Origin: origin, Accept: 'application/nostr+json', 'User-Agent': USER_AGENT }
-  return withSignal({ parents: [options.signal], timeoutMs: options.timeoutMs }, async (signal) => {
-    const socket = await dialer.dial(new URL(url), { ...options, signal })
-    const sent = request({ createConnection: () => socket, path, headers }).on('error', () => socket.destroy())
-    const [response] = (await once(sent.end(), 'response', { signal }).finally(() => socket.destroy())) as [
-      IncomingMessage,
-    ]
-    return response.statusCode === 200 ? response.headers : undefined
-  }).catch(() => undefined)
 }

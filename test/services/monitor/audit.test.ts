@@ -70,7 +70,9 @@ async function auditOf({ onTestFinished }, { answerMs, ...fault } = {}, options 
   const relay = await relayWith(fault)
   onTestFinished(() => relay.stop())
   const auditor = quickAuditor(testDialer({}, authority), answerMs)
-  const audit = auditSchema.parse(await auditor.audit(`${relay.url}/`, { trusted: false, signal, ...options }))
+  const audit = auditSchema.parse(
+    await auditor.audit(new URL(relay.url.replace(/\/$/, '')).href, { trusted: false, signal, ...options }),
+  )
   const those = (wanted) => audit.checks.filter(({ outcome }) => outcome === wanted)
   const ids = (outcome) => those(outcome).map(({ id }) => id)
   return { relay, audit, failures: those('fail'), failed: ids('fail').join(' '), unknown: ids('unknown').join(' ') }
@@ -139,6 +141,11 @@ describe.concurrent('an audit', () => {
     ['is empty', { events: [] }, /bounds ids authors/],
     ['refuses broad filters', { broad: 'refuse' }, /^tls auth-required store/],
     ['shows nothing before a login', { hidesFromStrangers: true }, /^tls auth-required store/],
+    ['is served only with a final slash', { path: '/nostr/' }, /^tls auth-required store/],
+    ['compares the URL in a login exactly', { auth: 'all', exactAuthUrl: true }, /^tls auth-required store/],
+    ['holds requests until a login', { auth: 'all', beforeLogin: 'held', answerMs: 3000 }, /^tls auth-required store/],
+    ['drops the first frame', { auth: undefined, dropsFirst: 1, answerMs: 3000 }, /^tls auth-required store/],
+    ['drops deleted events after the limit', { deleted: ({ id }) => id === EVENTS.at(-4).id }, /^tls page-cap auth-r/],
     ['serves members only', { auth: 'all', members: [] }, /eose order limit .* count search negentropy/],
     ['limits our rate', { rateLimit: { count: 4, perMs: 60_000 } }, /kinds tags .* count search negentropy/],
     [
@@ -151,7 +158,7 @@ describe.concurrent('an audit', () => {
   ])('fails nothing on a relay that %s', async ([, behaviour, untried], t) => {
     const { relay, failed, unknown } = await auditOf(t, behaviour)
     expect([failed, unknown]).toEqual(['', expect.stringMatching(untried)])
-    expect(relay.stats.rateLimited).toBeLessThanOrEqual(2)
+    expect(relay.stats.rateLimited).toBeLessThanOrEqual(1)
   })
 
   test('that writes tries the rest in eight events, and leaves only its deletion', async (t) => {

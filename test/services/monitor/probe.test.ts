@@ -101,6 +101,18 @@ describe('verdicts', () => {
     expect(await checkOf(behaviour)).toMatchObject({ online: true, ...expected })
   })
 
+  test('a WebSocket server that speaks no Nostr is offline, unless it has the document of a relay', async () => {
+    const chatting = { onConnect: (peer) => peer.socket.send('["hello"]'), intercept: () => true }
+    const echoing = { intercept: (message, peer) => !peer.send(message) }
+    const [chat, echo, mute] = await Promise.all([
+      checkOf({ ...chatting, nip11: { status: 'ok' } }, 2),
+      checkOf({ ...echoing, nip11: null }, 2),
+      checkOf(chatting, 2),
+    ])
+    const noRelay = { online: false, rtt: { open: null }, errors: { open: saying(/spoke no Nostr/) } }
+    expect([chat, echo, mute]).toMatchObject([noRelay, noRelay, { online: true, readable: null }])
+  })
+
   test('silence is neither yes nor no, and one silent step does not cost the other', async () => {
     const [noOk, noEose, noticeOnly] = await Promise.all([
       checkOf({ write: 'silent' }, 3),

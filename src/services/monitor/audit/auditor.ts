@@ -1,21 +1,24 @@
+import type { IncomingHttpHeaders } from 'node:http'
 import { generateSecretKey } from 'nostr-tools/pure'
 import type { Config } from '../../../config/schema.js'
 import { isPublicAddress } from '../../../net/address-guard.js'
 import type { ConnectionLimits } from '../../../net/connection-limits.js'
 import type { Dialer, DialTrace } from '../../../net/dialer.js'
 import { DialFailure } from '../../../net/failure.js'
-import { RelayConnection } from '../../../net/relay-connection.js'
+import type { RelayConnection } from '../../../net/relay-connection.js'
 import type { NostrEvent } from '../../../nostr/event.js'
 import { localSigner } from '../../../nostr/local-signer.js'
 import { claimsOf, type Nip11 } from '../../../nostr/nip11.js'
 import { refusalPrefix } from '../../../nostr/relay-message.js'
-import { networkOf } from '../../../nostr/relay-url.js'
+import { networkOf, withOtherSlash } from '../../../nostr/relay-url.js'
 import type { Signer } from '../../../nostr/signer.js'
+import { HabitBook, type RelayHabits } from '../../../relay-client/habits.js'
+import { dialEitherSpelling } from '../../../relay-client/session.js'
 import { now, pause } from '../../../runtime/clock.js'
 import { withSignal } from '../../../runtime/signals.js'
 import type { Audit } from '../../../shapes/audit.js'
 import type { Check } from '../../../shapes/check.js'
-import { describeCertificate, fetchDocument, fetchHeaders } from '../site.js'
+import { describeCertificate, fetchDocument } from '../site.js'
 import { refusalOf } from '../verdicts.js'
 import { checkClaims } from './claim-checks.js'
 import { checkReading } from './filter-checks.js'
@@ -27,7 +30,7 @@ import { judgeCors, judgeDocument, judgeTls, limitationOf, ORIGIN } from './site
 import { WriteTrial } from './write-checks.js'
 
 /** With each one's CLOSE, the document and the upgrade, reading stays within 60 messages, and writing 60 requests. */
-const REQUESTS = { reading: 28, writing: 19, cleaning: 3 }
+const REQUESTS = { reading: 27, writing: 17, cleaning: 3 }
 const TRAFFIC = { messages: 10_000, bytes: 64 * 2 ** 20 }
 const TIMING = { afterNoticeMs: 2000, readGapMs: 100, writeGapMs: 1500, sweepMs: 12_000, rateLimitMs: 60_000 }
 
@@ -44,6 +47,8 @@ interface Site {
   document: Nip11 | null
   claimed: number[]
   options: AuditOptions
+  /** Learnt in this audit alone: it takes nothing for granted. */
+  habits: RelayHabits
 }
 
 /** Audits one relay. It needs no database. */
@@ -64,7 +69,13 @@ export class Auditor {
     const auditedAt = now()
     const { document, findings } = await this.readDocument(url, options)
     const claimed = claimsOf(document).nips.map(Number).filter(Number.isInteger)
-    const site = { url, document, claimed: claimed.sort((a, b) => a - b), options }
+    const site = {
+      url,
+      document,
+      claimed: claimed.sort((a, b) => a - b),
+      options,
+      habits: new HabitBook().of(url, true),
+    }
     const isWriting = options.mayWrite?.(document) ?? false
 
     let tls: Check['tls'] = null
@@ -94,7 +105,7 @@ export class Auditor {
     findings.open = pass('A WebSocket opened.')
     try {
       const signer = localSigner(generateSecretKey())
-      const relay = new Interview(connection, signer, this.timingOf(url), options.signal)
+      const relay = new Interview(connection, { signer, habits: site.habits }, this.timingOf(url), options.signal)
       relay.budget = REQUESTS.reading
       const sample = await takeSample(relay)
       const reading = await checkReading(relay, sample)
@@ -117,17 +128,23 @@ export class Auditor {
     url: string,
     { trusted, signal }: AuditOptions,
   ): Promise<{ document: Nip11 | null; findings: Findings }> {
-    const asking = { trusted, signal, timeoutMs: this.timeoutMs(url) }
-    const got = await fetchDocument(this.dialer, url, asking)
-    const headers = await fetchHeaders(this.dialer, url, ORIGIN, asking)
+    let headers: IncomingHttpHeaders = {}
+    const onHeaders = (given: IncomingHttpHeaders): void => {
+      headers = given
+    }
+    const asking = { trusted, signal, timeoutMs: this.timeoutMs(url), origin: ORIGIN, onHeaders }
+    let got = await fetchDocument(this.dialer, url, asking)
+    if (got instanceof DialFailure && got.isDefinite && !url.endsWith('/')) {
+      got = await fetchDocument(this.dialer, withOtherSlash(url), asking)
+    }
     signal.throwIfAborted()
-    const isFailure = got instanceof DialFailure
-    if (!isFailure && typeof got === 'object')
-      return { document: got, findings: { nip11: judgeDocument(got), cors: headers && judgeCors(headers) } }
+    if (typeof got === 'object' && !(got instanceof DialFailure)) {
+      return { document: got, findings: { nip11: judgeDocument(got), cors: judgeCors(headers) } }
+    }
     const nip11 =
-      isFailure && !got.isDefinite && got.kind !== 'protocol'
-        ? unknown(`The document could not be asked for: ${got.message}.`)
-        : judgeDocument(isFailure ? got.message : got)
+      typeof got === 'string' || got.isDefinite || got.kind === 'protocol'
+        ? judgeDocument(typeof got === 'string' ? got : got.message)
+        : unknown(`The document could not be asked for: ${got.message}.`)
     return { document: null, findings: { nip11, cors: unknown('There is no document to try it with.') } }
   }
 
@@ -154,13 +171,14 @@ export class Auditor {
     return withSignal({}, async (signal) => {
       const connection = await this.open(site, signal)
       if (connection instanceof DialFailure) return { end: 'untried', came: connection.message, reason: '', events: [] }
-      const relay = new Interview(connection, signer, this.timingOf(site.url), signal)
+      const relay = new Interview(connection, { signer, habits: site.habits }, this.timingOf(site.url), signal)
       relay.budget = REQUESTS.cleaning
       try {
         const got = await relay.submit('EVENT', deletion)
-        return refusalOf(got.reason) === 'auth' && (await relay.logIn()).accepted
-          ? await relay.submit('EVENT', deletion)
-          : got
+        const wantsLogin = refusalOf(got.reason) === 'auth' || (got.end === 'silent' && relay.hasChallenged)
+        // A relay that is starting may have dropped it.
+        const isWorthRepeating = wantsLogin ? (await relay.logIn()).accepted : got.end === 'silent'
+        return isWorthRepeating ? await relay.submit('EVENT', deletion) : got
       } finally {
         connection.close()
       }
@@ -168,16 +186,21 @@ export class Auditor {
   }
 
   private open(
-    { url, options: { trusted } }: Site,
+    { url, habits, options: { trusted } }: Site,
     signal: AbortSignal,
     trace?: DialTrace,
   ): Promise<RelayConnection | DialFailure> {
-    return RelayConnection.open(this.dialer, url, {
+    const { dialer } = this
+    const socket = { trace, budget: TRAFFIC }
+    return dialEitherSpelling({
+      url,
       trusted,
+      isExact: false,
+      dialer,
+      habits,
       signal,
-      trace,
       timeoutMs: this.timeoutMs(url),
-      budget: TRAFFIC,
+      socket,
     })
   }
 

@@ -3,8 +3,10 @@ import type { Acknowledgement, RelayConnection } from '../../../net/relay-connec
 import { type NostrEvent, shapeEvent } from '../../../nostr/event.js'
 import { type RelayMessage, refusalPrefix } from '../../../nostr/relay-message.js'
 import type { Signer } from '../../../nostr/signer.js'
+import type { RelayHabits } from '../../../relay-client/habits.js'
+import { Login } from '../../../relay-client/login.js'
 import { pause } from '../../../runtime/clock.js'
-import { withSignal } from '../../../runtime/signals.js'
+import { abortable, withSignal } from '../../../runtime/signals.js'
 import { plainText } from '../../../runtime/text.js'
 import { refusalOf } from '../verdicts.js'
 
@@ -53,7 +55,7 @@ export function isAboutUs({ reason }: Answer): boolean {
 }
 
 /**
- * Asks one thing at a time on one connection, within a budget. Unlike the relay client, it works around no fault, since
+ * Asks one thing at a time on one connection, within a budget. Unlike the relay client's session, it works around no fault, since
  * faults are what it is there to show.
  */
 export class Interview {
@@ -64,14 +66,16 @@ export class Interview {
   private sent = 0
   private silences = 0
   private stoppedBy?: string
-  private login?: Promise<Acknowledgement>
+  private readonly login: Login
 
   constructor(
     private readonly connection: RelayConnection,
-    private readonly signer: Signer,
+    identity: { signer: Signer; habits: RelayHabits },
     private readonly timing: Timing,
     private readonly signal: AbortSignal,
-  ) {}
+  ) {
+    this.login = new Login(connection, { ...identity, timeoutMs: timing.answerMs })
+  }
 
   get hasChallenged(): boolean {
     return this.connection.challenge !== undefined
@@ -110,11 +114,13 @@ export class Interview {
     })
   }
 
-  /** Answers the relay's challenge, once. */
-  logIn(): Promise<Acknowledgement> {
-    if (!this.login) this.budget--
-    this.login ??= this.connection.authenticate(this.signer, { signal: this.signal, timeoutMs: this.timing.answerMs })
-    return this.login
+  /** Answers the relay's challenge, unless that has been done. */
+  async logIn(): Promise<Acknowledgement> {
+    const { login } = this
+    if (this.stoppedBy && login.count === 0) return { accepted: null, reason: this.stoppedBy }
+    if (login.isOffered) this.budget--
+    await abortable(login.attempt() ?? Promise.resolve(), this.signal)
+    return { accepted: login.accepted ?? null, reason: login.failure ?? 'the relay sent no challenge' }
   }
 
   /** Subscribes, and gives a function that ends the subscription and says which events came after its EOSE. */

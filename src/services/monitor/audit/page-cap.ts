@@ -40,14 +40,16 @@ export async function checkPageCap(relay: Asking, { lasting }: Sample, stated: u
   if (!older.some(({ created_at }) => created_at <= until)) {
     return unmeasured(unknown(`It showed ${count(size)} events of kind ${kind} in all, too few to meet a cap.`))
   }
-  // A cap gives the same number again. Events that are dropped after the limit was applied do not.
-  const again = (await relay.read({ ...filter, limit: size + 1 })).events.length
+  // A cap gives the same number for any limit from there up. Events that are dropped after the limit do not.
+  const sizeAt = async (limit: number): Promise<number> => (await relay.read({ ...filter, limit })).events.length
+  const again = await sizeAt(size + 1)
   const came = `${count(size)} events came though it holds more, and ${statement}`
   if (again > size && size <= filter.limit / 2) {
     const change = 'Answer a limit above the cap with a full page, and state the cap in limitation.max_limit'
     return unmeasured(fail(filter, `${came}; a smaller limit got more`, change))
   }
-  if (again !== size) return unmeasured(unknown('Pages come short by varying amounts, as when events are withheld.'))
+  if (again !== size || (await sizeAt(size)) !== size)
+    return unmeasured(unknown('Pages come short by varying amounts, as when events are withheld.'))
   if (!most && hintsAtMore(full)) return { finding: pass(`A page holds ${count(size)}, and EOSE says so.`), page: size }
   const change = `Set limitation.max_limit to ${size}, or clients take a full page for the end`
   return { finding: fail(filter, came, change), page: size }
