@@ -71,7 +71,7 @@ try {
   await ask('sync-range', capped.url)
   await ask('check-relay', capped.url, slow.url, guarded.url, dead.url)
   await ask('audit-relay', capped.url)
-  await ask('list-monitors')
+  await ask('list-monitors', bot.pubkey)
   await inventHistory(await site.postgres().start())
 
   const reports = () => home.find({ kinds: [30166], authors: [bot.pubkey], '#d': [`${slow.url}/`] })
