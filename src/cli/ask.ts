@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { type Command, Help } from 'commander'
 import { jobs } from '../../handlers/index.js'
-import type { Answer, AskOptions, Feedback, JobName, JobResult } from '../client/index.js'
+import type { Feedback, JobResult } from '../client/index.js'
 import type { JobInput } from '../nostr/job-request.js'
 import { parseSecretKey } from '../nostr/local-signer.js'
 import { now, pause } from '../runtime/clock.js'
@@ -14,10 +14,11 @@ import type { Check } from '../shapes/check.js'
 import { NDJSON } from '../shapes/event-chunks.js'
 import { parseOrRefuse } from '../shapes/parse-or-refuse.js'
 import { typedPubkey, typedRelayUrl } from '../shapes/typed-input.js'
+import { writeEvents } from './ask-events.js'
 import { defineCommand, type Settings, settingsOf, stopSignal } from './command.js'
 import { fromLocalBot } from './local-bot.js'
 import { openNamedFile } from './named-file.js'
-import { isoTime, printJson, say } from './output.js'
+import { isoTime, jsonLines, printJson, say } from './output.js'
 import { printResult } from './result-view.js'
 import { failIfStrict, strictOption } from './strict.js'
 import { faultIn, gapsIn, type Outcome } from './verdict.js'
@@ -32,6 +33,12 @@ interface Options {
   follow?: boolean
   json?: boolean
   strict?: boolean
+}
+
+interface Route {
+  relays: string[]
+  provider?: string
+  isLocal?: boolean
 }
 
 const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value]
@@ -73,6 +80,14 @@ function readInput(text: string): JobInput {
   return type && value ? { value, type } : { value: text, type: text.includes('://') ? 'url' : 'text' }
 }
 
+/** A provider ignores a type that it does not know, and a table would then be taken for the events. */
+function readOutput(typed: string | undefined): string | undefined {
+  const type = typed?.trim().toLowerCase()
+  if (type === undefined || type === 'json' || type === 'application/json') return undefined
+  if (['ndjson', 'jsonl', NDJSON].includes(type)) return NDJSON
+  throw new Problem('invalid', '--output takes ndjson, and the events go to stdout: --output ndjson > FILE')
+}
+
 function readKey({ key }: Options, { environment }: Settings): Uint8Array | undefined {
   // It would be repeated in the error, and is by now in the shell's history.
   if (key !== undefined && parseSecretKey(key)) {
@@ -86,7 +101,7 @@ function readKey({ key }: Options, { environment }: Settings): Uint8Array | unde
   return secret
 }
 
-async function route(options: Options, { config }: Settings): Promise<Pick<AskOptions, 'relays' | 'provider'>> {
+async function route(options: Options, { config }: Settings): Promise<Route> {
   const provider = options.to === undefined ? undefined : parseOrRefuse(typedPubkey, options.to, '--to: ')
   const relays = options.relay?.map((relay) => parseOrRefuse(typedRelayUrl, relay, '--relay: '))
   if (relays && provider) return { relays, provider }
@@ -97,7 +112,7 @@ async function route(options: Options, { config }: Settings): Promise<Pick<AskOp
   // With only --relay, anyone there may answer; but an encrypted request has to be for somebody.
   if (relays) return { relays, provider: options.encrypt ? localKey : undefined }
   if (local && (provider ?? localKey) === localKey)
-    return { relays: [local.url.replace(/^http/, 'ws')], provider: localKey }
+    return { relays: [local.url.replace(/^http/, 'ws')], provider: localKey, isLocal: true }
   return { relays: config.nostr.relays, provider }
 }
 
@@ -110,14 +125,6 @@ function tell({ status, info, content, invoice }: Feedback, options: Options): v
   else if (status === 'partial' && options.json) printJson(JSON.parse(content))
   else if (status === 'partial') say(changeText(JSON.parse(content)))
   else if (info && process.stderr.isTTY) say(info)
-}
-
-function print(name: JobName, { result, events, request }: Answer<JobName>, options: Options): void {
-  if (events) {
-    for (const event of events) process.stdout.write(`${JSON.stringify(event)}\n`)
-    process.stderr.write(`${JSON.stringify(result)}\n`)
-  } else if (options.json) printJson(result)
-  else printResult(name, result, request.id)
 }
 
 /** A provider would ignore these, and answer something other than what was meant. */
@@ -166,27 +173,36 @@ export function askCommand(): Command {
         ...Object.keys(job.params.shape),
         'output',
       ])
-      refuseSlips(job, inputs, options)
-      const output = options.output ?? outputParam?.[0]
+      const output = readOutput(options.output ?? outputParam?.[0])
+      refuseSlips(job, inputs, { ...options, output })
       const secretKey = readKey(options, settings)
       const signal = stopSignal()
+      const { network } = settings.config
+      const { isLocal = false, ...way } = await route(options, settings)
       const answer = await ask(job.name, {
-        ...(await route(options, settings)),
+        ...way,
         inputs: inputs.map(readInput),
         params,
-        output: output === 'ndjson' ? NDJSON : output,
+        output,
         encrypt: options.encrypt ? 'nip44' : undefined,
         secretKey,
-        network: settings.config.network,
+        network,
         follow: options.follow,
         onFeedback: (feedback) => tell(feedback, options),
         signal,
       })
-      print(job.name, answer, options)
-      for (const gap of gapsIn(answer.result as Outcome)) say(gap)
-      failIfStrict(options, faultIn(job.name, answer.result as Outcome))
+      const { result, request } = answer
+      if (output === NDJSON) {
+        const asked = { ...way, isLocal, network, secretKey: options.encrypt ? secretKey : undefined, signal }
+        const written = await writeEvents(answer, asked)
+        process.stderr.write(jsonLines([{ ...result, written }]))
+      } else if (options.json) printJson(result)
+      else printResult(job.name, result, request.id)
+      // With events on stdout, a program reads stderr as the result, which lists the gaps.
+      if (output !== NDJSON || process.stderr.isTTY) for (const gap of gapsIn(result as Outcome)) say(gap)
+      failIfStrict(options, faultIn(job.name, result as Outcome))
       if (!options.follow) return
-      await follow(answer.result as JobResult<'watch-relay'>, signal)
+      await follow(result as JobResult<'watch-relay'>, signal)
       if (signal.aborted) await answer.followed
     })
 }

@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto'
 import { gunzipSync } from 'node:zlib'
 import { expect, test } from 'vitest'
 import { ask } from '../../src/client/index.js'
+import { installation } from '../support/bot.js'
 import { decrypt, encryptedRequest, makeRequest, tag } from '../support/customer.js'
 import { idsOf, makeEvent, makeEvents, makeKey } from '../support/events.js'
 import { sharedProvider } from '../support/provider.js'
@@ -81,7 +82,8 @@ test('the command prints them', async () => {
 })
 
 test("too many for chunks: the result names the bot's relay and a filter", async () => {
-  const large = await relay({ events: makeEvents(120, () => ({ kind: 7, content: noise(50_000) })) })
+  const events = makeEvents(120, () => ({ kind: 7, content: noise(50_000) }))
+  const large = await relay({ events })
   const result = await client.ask(5761, [
     ['i', large.url],
     ['output', NDJSON],
@@ -91,6 +93,25 @@ test("too many for chunks: the result names the bot's relay and a filter", async
     chunks: 0,
     relay: bot.relayUrl,
     filter: { since: result.since, until: result.until, kinds: [7] },
+  })
+
+  const words = ['ask', 'sync-range', large.url, '--output', 'ndjson', '--param', 'kinds=7']
+  const { code, stdout, stderr } = await site.run(words)
+  expect([code, JSON.parse(stderr).written]).toEqual([0, 120])
+  expect(
+    idsOf(
+      stdout
+        .trim()
+        .split('\n')
+        .map((line) => JSON.parse(line)),
+    ),
+  ).toEqual(idsOf(events))
+
+  const stranger = installation({ network: { allow_private: [] } })
+  expect(await stranger.run([...words, '--relay', home[0].url]).finally(stranger.remove)).toMatchObject({
+    code: 1,
+    stdout: '',
+    stderr: expect.stringMatching(/too many for an answer.*failed after 0/),
   })
 })
 
