@@ -1,9 +1,11 @@
 import { readFileSync } from 'node:fs'
 import { type Command, Help } from 'commander'
+import { generateSecretKey } from 'nostr-tools/pure'
 import { jobs } from '../../handlers/index.js'
-import type { Feedback, JobResult } from '../client/index.js'
+import type { Answer, Feedback, JobResult } from '../client/index.js'
 import type { JobInput } from '../nostr/job-request.js'
 import { parseSecretKey } from '../nostr/local-signer.js'
+import type { Span } from '../nostr/spans.js'
 import { now, pause } from '../runtime/clock.js'
 import { Problem } from '../runtime/problem.js'
 import { suggest } from '../runtime/suggest.js'
@@ -13,6 +15,7 @@ import type { HealthReport } from '../shapes/bot-status.js'
 import type { Check } from '../shapes/check.js'
 import { NDJSON } from '../shapes/event-chunks.js'
 import { parseOrRefuse } from '../shapes/parse-or-refuse.js'
+import type { Sync } from '../shapes/sync-report.js'
 import { typedPubkey, typedRelayUrl } from '../shapes/typed-input.js'
 import { writeEvents } from './ask-events.js'
 import { defineCommand, type Settings, settingsOf, stopSignal } from './command.js'
@@ -175,26 +178,36 @@ export function askCommand(): Command {
       ])
       const output = readOutput(options.output ?? outputParam?.[0])
       refuseSlips(job, inputs, { ...options, output })
-      const secretKey = readKey(options, settings)
+      const secretKey = readKey(options, settings) ?? generateSecretKey()
       const signal = stopSignal()
       const { network } = settings.config
       const { isLocal = false, ...way } = await route(options, settings)
+      const encrypt = options.encrypt ? ('nip44' as const) : undefined
+      const common = { ...way, output, encrypt, secretKey, network, signal }
+      let isPriced = false
       const answer = await ask(job.name, {
-        ...way,
+        ...common,
         inputs: inputs.map(readInput),
         params,
-        output,
-        encrypt: options.encrypt ? 'nip44' : undefined,
-        secretKey,
-        network,
         follow: options.follow,
-        onFeedback: (feedback) => tell(feedback, options),
-        signal,
+        onFeedback: (feedback) => {
+          isPriced ||= feedback.invoice !== undefined
+          tell(feedback, options)
+        },
       })
       const { result, request } = answer
       if (output === NDJSON) {
-        const asked = { ...way, isLocal, network, secretKey: options.encrypt ? secretKey : undefined, signal }
-        const written = await writeEvents(answer, asked)
+        const askPart = (span: Span): Promise<Answer<'sync-range'>> =>
+          ask('sync-range', {
+            ...common,
+            provider: answer.event.pubkey,
+            inputs: [(result as Sync).url],
+            params: { kinds: params.kinds, authors: params.authors, compress: 'gzip', ...span },
+          })
+        const written = await writeEvents(answer, {
+          ...{ relays: way.relays, isLocal, network, secretKey: encrypt && secretKey, signal },
+          askPart: job.name === 'sync-range' && !isPriced ? askPart : undefined,
+        })
         process.stderr.write(jsonLines([{ ...result, written }]))
       } else if (options.json) printJson(result)
       else printResult(job.name, result, request.id)

@@ -21,12 +21,12 @@ interface Fetching {
 
 /**
  * Reads events that were too many to be sent as chunks from the provider's own relay, and hands each to `take` once,
- * verified. Resolves to their number, and throws unless that is all that the relay has under the filter.
+ * verified. Throws unless that is all that the relay has under the filter.
  */
 export async function fetchDelivery(
   { source, filter, network, signer, signal }: Fetching,
   take: (events: NostrEvent[]) => Promise<void>,
-): Promise<number> {
+): Promise<void> {
   const { since = 0, until = now() + HOUR, limit: _, ...query } = filter
   const range = { ...query, since, until }
   const taken = new Set<string>()
@@ -49,5 +49,4 @@ export async function fetchDelivery(
     relay.close()
   }
   if (backlog.gaps[0]) throw failure(backlog.gaps[0].reason)
-  return taken.size
 }

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { gunzipSync } from 'node:zlib'
 import { expect, test } from 'vitest'
+import { jsonLines } from '../../src/cli/output.js'
 import { ask } from '../../src/client/index.js'
 import { installation } from '../support/bot.js'
 import { decrypt, encryptedRequest, makeRequest, tag } from '../support/customer.js'
@@ -95,24 +96,22 @@ test("too many for chunks: the result names the bot's relay and a filter", async
     filter: { since: result.since, until: result.until, kinds: [7] },
   })
 
-  const words = ['ask', 'sync-range', large.url, '--output', 'ndjson', '--param', 'kinds=7']
-  const { code, stdout, stderr } = await site.run(words)
-  expect([code, JSON.parse(stderr).written]).toEqual([0, 120])
-  expect(
-    idsOf(
-      stdout
-        .trim()
-        .split('\n')
-        .map((line) => JSON.parse(line)),
-    ),
-  ).toEqual(idsOf(events))
+  // The archive has more of that kind and time, from another relay.
+  await client.ask(5761, [['i', (await relay({ events: makeEvents(3, () => ({ kind: 7 })) })).url]])
+  const words = ['--output', 'ndjson', '--param', 'kinds=7', '--param', 'since=10m']
+  const { code, stdout, stderr } = await site.run(['ask', 'sync-range', large.url, ...words])
+  expect([code, JSON.parse(stderr).written, stdout]).toEqual([0, 120, jsonLines(events)])
+})
 
+test("an event that fits in no chunk is read from the bot's relay, or else the command fails", async () => {
+  const huge = makeEvent({ created_at: 1_700_000_000, content: noise(200_000) })
+  const range = ['--param', 'since=1700000000', '--param', 'until=1700000001']
+  const words = ['ask', 'sync-range', (await relay({ events: [huge] })).url, '--output', 'ndjson', ...range]
   const stranger = installation({ network: { allow_private: [] } })
-  expect(await stranger.run([...words, '--relay', home[0].url]).finally(stranger.remove)).toMatchObject({
-    code: 1,
-    stdout: '',
-    stderr: expect.stringMatching(/too many for an answer.*failed after 0/),
-  })
+  const [near, far] = await Promise.all([site.run(words), stranger.run([...words, '--relay', home[0].url])])
+  await stranger.remove()
+  expect(near).toMatchObject({ code: 0, stdout: jsonLines([huge]) })
+  expect(far).toMatchObject({ code: 1, stdout: '', stderr: expect.stringMatching(/too many for an answer.*failed/) })
 })
 
 test("`to` republishes the customer's own events, and reports what was accepted", async () => {
