@@ -1,12 +1,15 @@
 // Requests a second on the bot's own relay, in turns with strfry on the same events.
+import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
+import { WebSocket } from 'ws'
+import { now, pause } from '../../src/runtime/clock.js'
 import { chunks } from '../../src/services/synchronizer/kinds.js'
 import { startPostgres } from '../../test/support/postgres.js'
 import { scratchFolder } from '../../test/support/scratch.js'
 import { openClient, request } from './client.js'
-import { corpusOf } from './corpus.js'
+import { batchesOf, corpusOf, finish } from './corpus.js'
 import { type Figure, type Part, percentile, seconds } from './measure.js'
-import { openSite } from './site.js'
+import { openSite, type Site } from './site.js'
 import { STRFRY, serveCorpus } from './source.js'
 
 const EVENTS = 100_000
@@ -60,6 +63,33 @@ async function turn(url: string, messages: string[], ms: number, isCompressed: b
   return asked / took
 }
 
+/**
+ * The p95 of milliseconds from when this process begins to store an event until a subscriber of the bot's has it, while
+ * older events are stored at full speed. The subscriber takes all notes, those too.
+ */
+async function liveDelay(site: Site, url: string, backfill: number): Promise<number> {
+  const socket = new WebSocket(url, { perMessageDeflate: false })
+  await once(socket, 'open')
+  socket.send(request({ kinds: [1], limit: 0 }))
+  await once(socket, 'message')
+  let isFilling = true
+  const filling = site.fill(batchesOf(backfill, 1, false)).finally(() => {
+    isFilling = false
+  })
+  const delays: number[] = []
+  for (; isFilling; await pause(20)) {
+    const note = finish({ author: 'live', created_at: now(), kind: 1, tags: [], content: `${delays.length}` }, false)
+    const heard = new Promise((resolve) =>
+      socket.on('message', (frame: Buffer) => frame.includes(note.id) && resolve(0)),
+    )
+    delays.push(1000 * (await seconds(() => Promise.all([site.fill([[note]]), heard]))))
+    socket.removeAllListeners('message')
+  }
+  await filling
+  socket.close()
+  return percentile(delays, 0.95)
+}
+
 const relay: Part = async ({ scale }) => {
   const folder = scratchFolder()
   const corpus = corpusOf(Math.round(EVENTS * scale))
@@ -92,7 +122,11 @@ const relay: Part = async ({ scale }) => {
       await compare(`${name} (${(counts[0] / FILTERS).toFixed(1)} events)`, messages, atLeast)
     }
     await compare('the feed, compressed', sorts.at(-1).messages)
-    return figures
+    const delay = await liveDelay(site, urls[0], corpus.count)
+    return [
+      ...figures,
+      { name: 'from storing to a subscriber, during a backfill, p95', value: delay, unit: 'ms', atMost: 1000 },
+    ]
   } finally {
     strfry?.stop()
     await site.remove()

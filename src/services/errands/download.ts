@@ -1,20 +1,11 @@
 import type { EventFilter } from '../../nostr/filter.js'
-import { type EventKey, eventTexts, newestKeys } from '../../store/archive/event-queries.js'
+import { eventTexts, newestKeys, piecesOf } from '../../store/archive/event-queries.js'
 import type { Audience } from '../../store/archive/visibility.js'
 import type { Sql } from '../../store/database.js'
 
 const PAGE = 2000
 /** What one download holds in memory while its client is slow. */
 const PIECE_BYTES = 256_000
-
-function* pieces(keys: EventKey[]): Generator<EventKey[]> {
-  for (let [start, end, bytes] = [0, 0, 0]; end < keys.length; ) {
-    bytes += keys[end++]?.bytes ?? 0
-    if (bytes < PIECE_BYTES && end < keys.length) continue
-    yield keys.slice(start, end)
-    ;[start, bytes] = [end, 0]
-  }
-}
 
 /** All that the own relay would serve the audience, newest first, as JSON Lines. No connection is held between pieces. */
 export async function* eventLines(
@@ -30,7 +21,7 @@ export async function* eventLines(
     const limit = sent.size + Math.min(left, Math.max(page, sent.size))
     const keys = await newestKeys(sql, { ...filter, until }, audience, limit)
     const fresh = keys.filter(({ id }) => !sent.has(id)).slice(0, left)
-    for (const piece of pieces(fresh)) {
+    for (const piece of piecesOf(fresh, PIECE_BYTES)) {
       const texts = await eventTexts(sql, piece)
       yield piece.map(({ id }) => (texts.has(id) ? `${texts.get(id)}\n` : '')).join('')
     }

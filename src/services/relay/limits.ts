@@ -16,6 +16,8 @@ export const LIMITS = {
   filters: 20,
   defaultPage: 500,
   page: 5000,
+  /** Stored events are loaded so many bytes at a time, and no more until the client has taken them. */
+  pieceBytes: 256 * KIB,
   /** Events that one COUNT or one NIP-77 set may cover. */
   setSize: 1_000_000,
   reconciliations: 8,

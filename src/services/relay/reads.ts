@@ -1,25 +1,22 @@
 import pLimit from 'p-limit'
 import type { EventFilter } from '../../nostr/filter.js'
 import { NegentropyResponder } from '../../nostr/negentropy-responder.js'
-import { MINUTE, now } from '../../runtime/clock.js'
 import { messageOf, Problem } from '../../runtime/problem.js'
-import { countEvents, type EventKey, eventTexts, newestKeys, packedItems } from '../../store/archive/event-queries.js'
+import { countEvents, packedItems } from '../../store/archive/event-queries.js'
 import type { Audience } from '../../store/archive/visibility.js'
 import type { Sql } from '../../store/database.js'
+import type { ArchiveFeed } from './archive-feed.js'
 import type { Allowance, Client } from './clients.js'
 import { LIMITS } from './limits.js'
 import type { Reader } from './reader.js'
+import { Subscription } from './subscription.js'
 import type { Subscriptions } from './subscriptions.js'
 import type { Wire } from './wire.js'
-
-/** Stored events are loaded so many bytes at a time, and no more until the client has taken them. */
-const CHUNK_BYTES = 2 ** 18
-/** An event that was sent as a stored one may still be on its way through the live feed for this long. */
-const OVERLAP_MS = 5000
 
 export interface ReadServices {
   reader: Reader
   subscriptions: Subscriptions
+  archive: ArchiveFeed
   requestMemory: Allowance
   setMemory: Allowance
   /** The reason to give a client for an error. */
@@ -76,9 +73,7 @@ export class Reads {
           ? () => this.prepare(id, filter, opening, open)
           : () => this.count(id, filters, open)
     // The memory is held until the turn has come, even if the client closes it sooner.
-    void this.turn(async () => open.signal.aborted || work())
-      .catch((error) => open.signal.aborted || this.end(verb, id, this.services.explain(error)))
-      .finally(() => open.onEnd(giveBack))
+    void this.inTurn(verb, id, open, work).finally(() => open.onEnd(giveBack))
   }
 
   /** With a reason, the client is told. */
@@ -111,54 +106,28 @@ export class Reads {
     return this.client.queries(() => this.services.reader.run(query, open.signal))
   }
 
-  /** Live events flow at once, so that a result never waits for a query. Returns the work of sending the stored ones. */
-  private subscribe(id: string, filters: EventFilter[], open: Open): () => Promise<void> {
-    let sent: Set<string> | undefined = new Set()
-    const sendOnce = (eventId: string, json: string, isRecent = true): void => {
-      if (sent?.has(eventId)) return
-      if (isRecent && sent && sent.size < LIMITS.page) sent.add(eventId)
-      this.wire.sendEvent(id, json)
-    }
-    open.onEnd(this.services.subscriptions.add({ audience: this.audience, filters, deliver: sendOnce }))
-
-    return async () => {
-      const { keys, hint } = await this.page(filters, open)
-      for (const chunk of chunksOf(keys)) {
-        const texts = await this.query(open, (sql) => eventTexts(sql, chunk))
-        open.signal.throwIfAborted()
-        await this.wire.sendTogether(() => {
-          for (const key of chunk) {
-            const json = texts.get(key.id)
-            if (json) sendOnce(key.id, json, key.isOwn && key.createdAt > now() - 5 * MINUTE)
-          }
-        })
-      }
-      open.signal.throwIfAborted()
-      this.wire.send(hint && this.givesHints ? ['EOSE', id, [hint]] : ['EOSE', id])
-      const overlap = setTimeout(() => {
-        sent = undefined
-      }, OVERLAP_MS)
-      open.onEnd(() => clearTimeout(overlap))
-    }
+  private inTurn(verb: ReadVerb, id: string, open: Open, work: () => Promise<void>): Promise<unknown> {
+    return this.turn(async () => open.signal.aborted || work()).catch(
+      (error) => open.signal.aborted || this.end(verb, id, this.services.explain(error)),
+    )
   }
 
-  /** One more than the limit is looked for, so that the NIP-67 hint is known and not guessed. */
-  private async page(filters: EventFilter[], open: Open): Promise<{ keys: EventKey[]; hint?: 'finish' | 'more' }> {
-    const found = new Map<string, EventKey>()
-    const beyond: EventKey[] = []
-    for (const filter of filters.filter(({ limit }) => limit !== 0)) {
-      // The size of a message bounds the ids, and whoever lists them wants them all.
-      const limit = filter.ids
-        ? Math.min(filter.limit ?? Infinity, filter.ids.size)
-        : Math.min(filter.limit ?? LIMITS.defaultPage, LIMITS.page, Math.max(0, 2 * LIMITS.page - found.size))
-      const keys = await this.query(open, (sql) => newestKeys(sql, filter, this.audience, limit + 1))
-      beyond.push(...keys.splice(limit))
-      for (const key of keys) found.set(key.id, key)
-    }
-    const keys = [...found.values()].sort((a, b) => b.createdAt - a.createdAt || (a.id < b.id ? -1 : 1))
-    if (beyond.some((key) => !found.has(key.id))) return { keys, hint: 'more' }
-    const isWhole = beyond.length === 0 && filters.every(({ limit }) => limit !== 0)
-    return { keys, hint: isWhole ? 'finish' : undefined }
+  /** Returns the work of sending the stored events. */
+  private subscribe(id: string, filters: EventFilter[], open: Open): () => Promise<void> {
+    const { wire, audience, givesHints, client, services } = this
+    const subscription = new Subscription(id, filters, {
+      wire,
+      audience,
+      givesHints,
+      archive: services.archive,
+      signal: open.signal,
+      query: (query) => this.query(open, query),
+      page: (filter, limit, bytes) =>
+        client.queries(() => services.reader.page(filter, audience, limit, bytes, open.signal)),
+      inTurn: (work) => void this.inTurn('REQ', id, open, work),
+    })
+    open.onEnd(services.subscriptions.add(subscription))
+    return () => subscription.sendStored()
   }
 
   private async count(id: string, filters: EventFilter[], open: Open): Promise<void> {
@@ -186,13 +155,3 @@ export class Reads {
 
 const tooMany = (): Problem =>
   new Problem('blocked', `more than ${LIMITS.setSize} events match; narrow the filter with since and until`)
-
-function* chunksOf(keys: EventKey[]): Generator<EventKey[]> {
-  let [start, bytes] = [0, 0]
-  for (const [index, key] of keys.entries()) {
-    bytes += key.bytes
-    if (bytes < CHUNK_BYTES && index < keys.length - 1) continue
-    yield keys.slice(start, index + 1)
-    ;[start, bytes] = [index + 1, 0]
-  }
-}

@@ -8,6 +8,7 @@ import type { Logger } from '../../runtime/log.js'
 import { VERSION } from '../../runtime/package.js'
 import { codeOf, Problem } from '../../runtime/problem.js'
 import type { Context } from '../context.js'
+import { ArchiveFeed } from './archive-feed.js'
 import { Allowance, Client, clientAddress } from './clients.js'
 import { LIMITS } from './limits.js'
 import { LiveFeed } from './live-feed.js'
@@ -71,11 +72,13 @@ export class OwnRelay implements Component {
 
   async enable(): Promise<void> {
     const { db, config } = this.context
+    const [reader, subscriptions] = [new Reader(db.url, config.http.public_url), new Subscriptions()]
     const services: SessionServices = {
       accept: this.accept,
       publicUrl: config.http.public_url,
-      reader: new Reader(db.url),
-      subscriptions: new Subscriptions(),
+      reader,
+      subscriptions,
+      archive: new ArchiveFeed(db, reader, subscriptions, config.http.public_url, this.log),
       requestMemory: new Allowance(LIMITS.requestMemory),
       setMemory: new Allowance(LIMITS.setMemory),
       explain: (error) => this.explain(error),
@@ -83,7 +86,8 @@ export class OwnRelay implements Component {
     }
     const stop = new AbortController()
     this.running = { services, stop, checks: setInterval(() => this.check(), LIMITS.pingMs) }
-    await new LiveFeed(db, services.subscriptions, this.log, stop.signal).start()
+    await services.archive.start(stop.signal)
+    await new LiveFeed(db, subscriptions, this.log, stop.signal).start()
   }
 
   async disable(): Promise<void> {

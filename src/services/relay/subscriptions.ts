@@ -1,11 +1,14 @@
-import { type NostrEvent, tagValues } from '../../nostr/event.js'
+import type { NostrEvent } from '../../nostr/event.js'
 import { type EventFilter, matches } from '../../nostr/filter.js'
-import { type Audience, PRIVATE_KINDS } from '../../store/archive/visibility.js'
+import { type Audience, mayRead } from '../../store/archive/visibility.js'
 
 export interface Subscriber {
   readonly audience: Audience
   readonly filters: EventFilter[]
-  deliver(id: string, json: string): void
+  /** It takes the archived events with a higher `seq`. */
+  readonly awaitsAfter: number
+  /** An own event has no `seq`. */
+  deliver(id: string, json: string, seq?: number): void
 }
 
 const MAX_KEYS = 16
@@ -25,16 +28,20 @@ function keysOf({ ids, authors, kinds, tags }: EventFilter): string[] {
 
 /** Live subscriptions, indexed so that a result costs the same however many other customers are waiting for theirs. */
 export class Subscriptions {
-  size = 0
+  private readonly all = new Set<Subscriber>()
   private readonly byKey = new Map<string, Set<Subscriber>>()
+
+  get size(): number {
+    return this.all.size
+  }
 
   /** Returns the function that removes it. */
   add(subscriber: Subscriber): () => void {
     const keys = subscriber.filters.flatMap(keysOf)
     for (const key of keys) this.byKey.set(key, (this.byKey.get(key) ?? new Set()).add(subscriber))
-    this.size++
+    this.all.add(subscriber)
     return () => {
-      this.size--
+      this.all.delete(subscriber)
       for (const key of keys) {
         const subscribers = this.byKey.get(key)
         subscribers?.delete(subscriber)
@@ -43,13 +50,20 @@ export class Subscriptions {
     }
   }
 
-  broadcast(event: NostrEvent, json: string): void {
+  /** The filters of those who would take the archived event with this `seq`. */
+  filtersAwaiting(seq: number): EventFilter[] {
+    return [...this.all].flatMap(({ awaitsAfter, filters }) => (seq > awaitsAfter ? filters : []))
+  }
+
+  broadcast(event: NostrEvent, json?: string, seq?: number): void {
     const tagKeys = event.tags.flatMap(([name, value]) => (name?.length === 1 ? `#${name} ${value}` : []))
     const keys = ['any', `id ${event.id}`, `author ${event.pubkey}`, `kind ${event.kind}`, ...tagKeys]
-    const readers = PRIVATE_KINDS.includes(event.kind) ? tagValues(event, 'p') : undefined
     for (const subscriber of new Set(keys.flatMap((key) => [...(this.byKey.get(key) ?? [])]))) {
-      if (readers && !readers.some((reader) => subscriber.audience.pubkeys.includes(reader))) continue
-      if (subscriber.filters.some((filter) => matches(filter, event))) subscriber.deliver(event.id, json)
+      if (seq !== undefined && seq <= subscriber.awaitsAfter) continue
+      if (!subscriber.filters.some((filter) => matches(filter, event))) continue
+      if (!mayRead(event, subscriber.audience.pubkeys)) continue
+      json ??= JSON.stringify(event)
+      subscriber.deliver(event.id, json, seq)
     }
   }
 }

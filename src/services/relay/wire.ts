@@ -39,6 +39,16 @@ export class Wire {
     this.socket.cork()
     work()
     this.socket.uncork()
+    return this.drained()
+  }
+
+  /** Whether what can wait had better do so. */
+  get isBackedUp(): boolean {
+    return this.unsent > 2 * LIMITS.pieceBytes
+  }
+
+  /** For one caller at a time. */
+  drained(): Promise<void> {
     if (this.unsent === 0) return Promise.resolve()
     return new Promise((resolve) => {
       this.onDrained = resolve

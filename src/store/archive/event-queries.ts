@@ -2,15 +2,12 @@
 import type postgres from 'postgres'
 import type { NostrEvent } from '../../nostr/event.js'
 import type { EventFilter } from '../../nostr/filter.js'
-import { now } from '../../runtime/clock.js'
-import { storableText } from '../../verifier/event-columns.js'
 import { connect, type Sql } from '../database.js'
-import { tagHash } from '../publishing/outbox.js'
 import { type EventRow, eventFields, rowToEvent } from './events.js'
-import { type Start, startOf } from './query-plan.js'
-import { type Audience, isVisible, PRIVATE_KINDS } from './visibility.js'
-
-type Fragment = postgres.Fragment
+import { decoded, matchesArchived } from './filter-sql.js'
+import { matching, startValues } from './matching.js'
+import { firstDepth, startOf } from './query-plan.js'
+import type { Audience } from './visibility.js'
 
 export interface EventKey {
   id: string
@@ -18,7 +15,25 @@ export interface EventKey {
   isOwn: boolean
   /** About the size of its JSON. */
   bytes: number
+  /** Its place in the archive's order of arrival; null for an own event. */
+  seq: number | null
+  /** Where it came along with the key. */
+  json?: string
 }
+
+export interface Page {
+  keys: EventKey[]
+  /** The `seq` of the last event that the query could see. */
+  head: number
+}
+
+type PageRow = Omit<EventRow, 'id'> & { id: string | null } & Pick<EventKey, 'bytes' | 'seq'> & {
+    json: string | null
+    floor: number | null
+    head: number
+  }
+
+export const newestFirst = (a: EventKey, b: EventKey): number => b.createdAt - a.createdAt || (a.id < b.id ? -1 : 1)
 
 /** Connections for these queries: they cannot crowd out the jobs', they use indexes, and they end in time. */
 export function connectReader(url: string, connections: number, timeoutMs: number): postgres.Sql {
@@ -26,6 +41,7 @@ export function connectReader(url: string, connections: number, timeoutMs: numbe
     statement_timeout: String(timeoutMs),
     enable_seqscan: 'off',
     enable_sort: 'off',
+    enable_memoize: 'off',
     plan_cache_mode: 'force_generic_plan',
     max_parallel_workers_per_gather: '0',
     jit: 'off',
@@ -33,158 +49,73 @@ export function connectReader(url: string, connections: number, timeoutMs: numbe
   return connect(`${url}${url.includes('?') ? '&' : '?'}${settings}`, connections)
 }
 
-const bytes = (sql: Sql, hex: Iterable<string>): Fragment =>
-  sql`array(select decode(hex, 'hex') from unnest(${[...hex]}::text[]) hex)`
-
-function matchesColumns(sql: Sql, { ids, authors, kinds, since, until }: EventFilter): Fragment {
-  const among = (hex: Set<string>): Fragment => sql`select decode(hex, 'hex') from unnest(${[...hex]}::text[]) hex`
-  return sql`e.created_at between ${since} and ${until}
-    ${kinds ? sql`and e.kind = any (${[...kinds]}::integer[])` : sql``}
-    ${authors ? sql`and (e.pubkey in (${among(authors)})) is true` : sql``}
-    ${ids ? sql`and (e.id in (${among(ids)})) is true` : sql``}`
-}
-
-/** The tag index holds hashes, so the event's own tags have the last word. */
-function matchesArchived(sql: Sql, filter: EventFilter): Fragment {
-  if (filter.tags.size === 0) return matchesColumns(sql, filter)
-  const wanted = [...filter.tags].map(([letter, values]) => [
-    letter,
-    Object.fromEntries([...values].map((value) => [storableText(value), 1])),
-  ])
-  return sql`${matchesColumns(sql, filter)} and not exists (
-    select from jsonb_each((select ${JSON.stringify(Object.fromEntries(wanted))}::text::jsonb)) wanted where not exists (
-      select from jsonb_array_elements(e.tags) tag where tag ->> 0 = wanted.key and wanted.value ? (tag ->> 1)) offset 0)`
-}
-
-/** The bot's direct messages go only to their readers. */
-function matchesOwn(sql: Sql, filter: EventFilter, { pubkeys }: Audience): Fragment {
-  const readers = pubkeys.map((pubkey) => tagHash('p', pubkey))
-  const wanted = [...filter.tags].map(([letter, values]) =>
-    Object.fromEntries([...values].map((value) => [tagHash(letter, value), 1])),
-  )
-  return sql`${matchesColumns(sql, filter)} and not exists (
-      select from jsonb_array_elements((select ${JSON.stringify(wanted)}::text::jsonb)) wanted
-      where not wanted ?| e.tag_hashes offset 0)
-    and (e.kind <> all (${PRIVATE_KINDS}::integer[]) or (e.tag_hashes && ${readers}::text[]) is true)
-    and (e.expires_at is null or e.expires_at > ${now()})
-    and not exists (
-      select from events newer where newer.address = e.address and newer.created_at >= e.created_at
-        and (newer.created_at > e.created_at or newer.id < e.id) offset 0)`
-}
-
-function startValues(sql: Sql, start: Start): Fragment {
-  if (start.index === 'time') return sql`array[0]`
-  if (start.index === 'kind') return sql`${start.values}::integer[]`
-  if (start.index !== 'tag') return bytes(sql, start.values)
-  return sql`array(select tag_key(${start.letter}, given) from unnest(${start.values.map(storableText)}::text[]) given)`
-}
-
 /**
- * The rows of `table` for one `start.value`, newest first, with that value as `lead`. `= any` keeps `lead` in the order,
- * which only the intended index provides without a sort; `offset 0` keeps the other conditions out of that choice.
+ * The newest `limit` events that match and that the audience may see; within one second, the lowest id first. Those in
+ * the first `bytes` bring their JSON along, so that most pages take one round trip.
  */
-function candidates(sql: Sql, table: string, { index }: Start, { since, until }: EventFilter): Fragment {
-  if (index === 'id') return sql`select * from ${sql(table)} where id = start.value offset 0`
-  const inRange = sql`created_at between ${since} and ${until}`
-  if (index === 'time') return sql`select * from ${sql(table)} where ${inRange} order by created_at desc offset 0`
-  const newest = sql`${inRange} order by lead desc, created_at desc offset 0`
-  if (index === 'tag') {
-    return sql`
-      select t.lead, t.created_at, found.* from (
-        select tag as lead, * from tag_index where tag = any (array[start.value]) and kind = start.kind and ${newest}
-      ) t, lateral (${eventAt(sql)}) found
-      order by t.lead desc, t.created_at desc offset 0`
+export async function newestPage(
+  sql: Sql,
+  filter: EventFilter,
+  audience: Audience,
+  limit: number,
+  bytes: number,
+): Promise<Page> {
+  // An index entry may turn out to be hidden or not to match, and then the search goes deeper.
+  for (let depth = firstDepth(filter, limit); ; depth &&= depth * 8) {
+    const { prelude, floor, rows } = matching(sql, { filter, audience, each: limit, depth })
+    const found = await sql<PageRow[]>`
+      ${prelude}
+      select whole.*, page.* from (
+        select ${floor} as floor, (select coalesce(max(seq), 0) from events) as head offset 0
+      ) whole left join (
+        select encode(k.id, 'hex') as id, k.created_at, k.bytes, k.seq, case when fits then k.json end as json, e.*
+        from (
+          select *, sum(bytes) over (rows unbounded preceding) - bytes < ${bytes} as fits from (
+            select distinct on (created_at, id) * from (${rows}) e order by created_at desc, id, seq desc limit ${limit}
+          ) k
+        ) k left join lateral (
+          select encode(pubkey, 'hex') as pubkey, kind, tags, content, encode(sig, 'hex') as sig, exact
+          from events where ctid = k.place and k.fits offset 0
+        ) e on true
+      ) page on true`
+    const keys = found.flatMap(keyOf).sort(newestFirst)
+    const [{ floor: stoppedAt, head }] = found as unknown as [PageRow]
+    if (keys.length === limit || stoppedAt === null) return { keys, head }
   }
-  const column = sql(index === 'author' ? 'pubkey' : index)
-  const narrowed = sql`and not replaced ${index === 'author' ? sql`and kind = start.kind` : sql``}`
-  return sql`select ${column} as lead, * from ${sql(table)}
-    where ${column} = any (array[start.value]) ${table === 'events' && index !== 'address' ? narrowed : sql``} and ${newest}`
 }
 
-const eventAt = (sql: Sql): Fragment =>
-  sql`select id, pubkey, kind, tags, size, address, expires_at, protected, replaced from events where seq = t.seq offset 0`
-
-/** The values to start from, each with every kind that it is looked up under: the filter's, or all that it has. */
-function starts(sql: Sql, start: Start, { kinds }: EventFilter): Fragment {
-  const values = sql`unnest(${startValues(sql, start)}) given (value)`
-  if (start.index !== 'tag' && start.index !== 'author') return sql`(select value from ${values})`
-  if (kinds) return sql`(select value, kind from ${values}, unnest(${[...kinds]}::integer[]) kind)`
-  const [rows, lead] =
-    start.index === 'tag' ? [sql`tag_index where`, sql`tag`] : [sql`events where not replaced and`, sql`pubkey`]
-  return sql`(
-    select value, kind from ${values}, lateral (
-      with recursive seen (kind) as (
-        select -1 union all
-        select (
-          select kind from ${rows} ${lead} = any (array[given.value]) and kind > seen.kind order by ${lead}, kind limit 1
-        ) from seen where kind is not null
-      ) select kind from seen where kind >= 0) kinds)`
+function keyOf(row: PageRow): EventKey | [] {
+  const { id, created_at: createdAt, bytes, seq } = row
+  if (id === null) return []
+  const json = row.sig ? JSON.stringify(rowToEvent(row as EventRow)) : (row.json ?? undefined)
+  return { id, createdAt, isOwn: seq === null, bytes, seq, json }
 }
 
-/** Rows of (created_at, id, own, bytes), in no order and with repeats: the newest `each` for every value started from. */
-function matching(sql: Sql, filter: EventFilter, audience: Audience, each: number): Fragment {
-  const [archived, own] = [startOf(filter, 'archive'), startOf(filter, 'own')]
-  const ownRows =
-    own.index === 'tag'
-      ? sql`(
-          select * from own_events
-          where tag_hashes && ${own.values.map((value) => tagHash(own.letter, value))}::text[] offset 0) e`
-      : sql`(${candidates(sql, 'own_events', own, filter)}) e`
-  const byOwnKey =
-    filter.authors && sql`exists (select from own_events where pubkey = any (${bytes(sql, filter.authors)}))`
-  // Exactly the order of the index, so that the scan stops early. Its last second comes whole, to be sorted by id later.
-  const newest = (hasLead: boolean): Fragment =>
-    sql`order by ${hasLead ? sql`e.lead desc,` : sql``} e.created_at desc fetch first (${each}::bigint) rows with ties`
-  return sql`
-    ${
-      archived.index === 'tag'
-        ? sql`
-          select e.* from (
-            select t.created_at, found.* from list_index t, lateral (${eventAt(sql)}) found
-            where t.tags && ${startValues(sql, archived)} offset 0) t,
-          lateral (
-            select e.created_at, e.id, false as own, e.size + 350 as bytes from (select t.*) e
-            where ${matchesArchived(sql, filter)} and ${isVisible(sql, audience)}) e
-          union all`
-        : sql``
-    }
-    select e.* from ${starts(sql, archived, filter)} start, lateral (
-      select e.created_at, e.id, false as own, e.size + 350 as bytes
-      from (${candidates(sql, 'events', archived, filter)}) e
-      where ${matchesArchived(sql, filter)} and ${isVisible(sql, audience)}
-      ${newest(archived.index !== 'id' && archived.index !== 'time')}
-    ) e
-    union all
-    select e.* from unnest(${own.index === 'tag' ? sql`array[0]` : startValues(sql, own)}) start (value), lateral (
-      select e.created_at, e.id, true, octet_length(e.json) from ${ownRows}
-      where ${byOwnKey ?? sql`true`} and ${matchesOwn(sql, filter, audience)}
-      ${newest(own.index === 'kind')}
-    ) e`
-}
-
-/** The newest `limit` events that match and that the audience may see; within one second, the lowest id first. */
+/** As `newestPage`, without any JSON. */
 export async function newestKeys(
   sql: Sql,
   filter: EventFilter,
   audience: Audience,
   limit: number,
 ): Promise<EventKey[]> {
-  const newest = (within: EventFilter, each: number): Promise<EventKey[]> => sql<EventKey[]>`
-    select encode(id, 'hex') as id, created_at as "createdAt", bool_or(own) as "isOwn", max(bytes) as bytes
-    from (${matching(sql, within, audience, each)}) e
-    group by e.created_at, e.id order by e.created_at desc, e.id limit ${limit}`
+  return (await newestPage(sql, filter, audience, limit, 0)).keys
+}
 
-  // A feed of 500 authors would read `limit` events of each. A few of each show how far back the page can reach.
-  const { index, values } = startOf(filter, 'archive')
-  if (values.length < 8 || limit < 8 || index === 'id' || index === 'address') return newest(filter, limit)
-  const sample = await newest(filter, Math.ceil((2 * limit) / values.length))
-  return newest({ ...filter, since: sample[limit - 1]?.createdAt ?? filter.since }, limit)
+/** The keys in their order, cut after each that takes a piece past `most` bytes. */
+export function* piecesOf(keys: EventKey[], most: number): Generator<EventKey[]> {
+  let [start, bytes] = [0, 0]
+  for (const [index, key] of keys.entries()) {
+    bytes += key.bytes
+    if (bytes < most && index < keys.length - 1) continue
+    yield keys.slice(start, index + 1)
+    ;[start, bytes] = [index + 1, 0]
+  }
 }
 
 /** The number of distinct events that match any of the filters; exact up to `most`, and otherwise some larger number. */
 export async function countEvents(sql: Sql, filters: EventFilter[], audience: Audience, most: number): Promise<number> {
   const all = filters
-    .map((filter) => matching(sql, filter, audience, most + 1))
+    .map((filter) => matching(sql, { filter, audience, each: most + 1, trustsIndex: true }).rows)
     .reduce((before, next) => sql`${before} union all ${next}`)
   const [{ count }] = await sql<[{ count: number }]>`select count(*) from (select distinct id from (${all}) e) e`
   return count
@@ -201,7 +132,7 @@ export async function packedItems(
   const parts = await sql<{ count: number; items: Buffer }[]>`
     select count(*), string_agg(int8send(created_at) || id, '' order by created_at, id) as items from (
       select *, (row_number() over (order by created_at, id) - 1) / 20000 as part from (
-        select distinct created_at, id from (${matching(sql, filter, audience, limit)}) e
+        select distinct created_at, id from (${matching(sql, { filter, audience, each: limit }).rows}) e
         order by created_at desc, id limit ${limit}
       ) e
     ) e group by part order by part`
@@ -221,7 +152,7 @@ export async function eventTexts(sql: Sql, keys: Pick<EventKey, 'id' | 'isOwn'>[
   if (archived.length > 0) {
     const rows = await sql<
       EventRow[]
-    >`select ${eventFields(sql)} from events e where e.id = any (${bytes(sql, archived)})`
+    >`select ${eventFields(sql)} from events e where e.id = any (array(${decoded(sql, archived)}))`
     for (const row of rows) texts.set(row.id, JSON.stringify(rowToEvent(row)))
   }
   return texts
@@ -237,7 +168,7 @@ export async function ownIdsSince(sql: Sql, since: number, limit: number): Promi
 /** Every archived event that matches, oldest first, from one snapshot. No rule on who may see them is applied. */
 export async function* archivedEvents(sql: Sql, filter: EventFilter): AsyncGenerator<NostrEvent[]> {
   const start = startOf(filter, 'archive')
-  const values = startValues(sql, start)
+  const values = sql`array(${startValues(sql, start)})`
   const narrowed = {
     id: sql`e.id = any (${values})`,
     address: sql`e.address = any (${values})`,

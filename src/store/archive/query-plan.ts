@@ -12,6 +12,10 @@ export type Start =
 const MAX_ADDRESSES = 10_000
 /** A value of one of these tags names one thing, and so few events share it. */
 const NARROW_TAGS = 'eEaAqdx'
+/** About as many as a busy author has. */
+const MANY_KINDS = 12
+/** So many rows cost less to read than to avoid. */
+const FEW_ROWS = 250
 
 /**
  * Chosen here and not by PostgreSQL, whose statistics know nothing of one author or tag: its favourite plan reads the
@@ -25,7 +29,7 @@ export function startOf(filter: EventFilter, table: 'archive' | 'own'): Start {
   // Nearly all own events have one author.
   const authors = table === 'archive' ? filter.authors : undefined
   const [tag] = [...filter.tags]
-    .map(([letter, values]) => ({ letter, values, cost: values.size * (NARROW_TAGS.includes(letter) ? 0.1 : 10) }))
+    .map(([letter, values]) => ({ letter, values, cost: values.size * (NARROW_TAGS.includes(letter) ? 0.002 : 10) }))
     .sort((a, b) => a.cost - b.cost)
   if (tag && tag.cost < (authors?.size ?? Infinity))
     return { index: 'tag', letter: tag.letter, values: [...tag.values] }
@@ -33,11 +37,39 @@ export function startOf(filter: EventFilter, table: 'archive' | 'own'): Start {
   return filter.kinds ? { index: 'kind', values: [...filter.kinds] } : { index: 'time', values: [] }
 }
 
-/** A profile is found by its address at once, however much its author has written since. */
+/** Whether the kinds under an author or a tag are read off the index, and not tried one by one. */
+export function stepsOverKinds({ kinds }: EventFilter): boolean {
+  return !kinds || kinds.size > MANY_KINDS
+}
+
+/** Whether a long list, whose tags have an index of their own, could match. */
+export function mayBeList({ kinds }: EventFilter): boolean {
+  return !kinds || [...kinds].some((kind) => kindClass(kind) !== 'regular')
+}
+
+/** How many runs of index entries, each newest first, a query has to merge. Without kinds it is a guess. */
+export function streamCount({ index, values }: Start, { kinds }: EventFilter): number {
+  return Math.max(1, values.length * (index === 'kind' ? 1 : Math.min(kinds?.size ?? Infinity, MANY_KINDS)))
+}
+
+/**
+ * Where a page could come from many streams: how many of their newest index entries to look at first, with some to spare
+ * for hidden events. Undefined where it is cheaper to read a page of each.
+ */
+export function firstDepth(filter: EventFilter, limit: number): number | undefined {
+  const start = startOf(filter, 'archive')
+  const { index } = start
+  if (index !== 'author' && index !== 'tag' && index !== 'kind') return undefined
+  const kinds = filter.kinds && [...filter.kinds]
+  if (index === 'author' && kinds?.every((kind) => kindClass(kind) === 'replaceable')) return undefined
+  return (streamCount(start, filter) - 1) * limit > FEW_ROWS ? Math.ceil(limit * (kinds ? 1.05 : 1.25)) + 4 : undefined
+}
+
+/** An article is found by its address at once, however many its author has written, and others under that name. */
 function addressesOf({ kinds, authors, tags }: EventFilter): string[] | undefined {
-  if (!kinds || !authors) return undefined
   const named = tags.get('d')
-  if (kinds.size * authors.size * (named?.size ?? 1) > MAX_ADDRESSES) return undefined
+  if (!kinds || !authors || !named) return undefined
+  if (kinds.size * authors.size * named.size > MAX_ADDRESSES) return undefined
   const addresses: string[] = []
   for (const kind of kinds) {
     const group = kindClass(kind)

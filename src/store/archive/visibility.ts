@@ -1,7 +1,9 @@
-// Who may be handed which archived event. The own relay and the jobs share this one rule.
+// Who may be handed which event. The own relay and the jobs share this one rule.
 import type postgres from 'postgres'
+import { isProtected, type NostrEvent } from '../../nostr/event.js'
 import { now } from '../../runtime/clock.js'
 import type { Sql } from '../database.js'
+import { tagHash } from '../publishing/outbox.js'
 
 /** Direct messages, gift wraps, and the seals and rumours that should never have left a wrap. */
 export const PRIVATE_KINDS = [4, 13, 14, 15, 1059]
@@ -15,19 +17,47 @@ export interface Audience {
   oldVersions?: boolean
 }
 
+/** Whether a reader who has shown these keys may have an event that is in force. `isVisible` says the same in SQL. */
+export function mayRead(event: NostrEvent, pubkeys: string[]): boolean {
+  if (pubkeys.includes(event.pubkey)) return true
+  if (isProtected(event)) return false
+  const isRecipient = ([name, key = '']: string[]): boolean => name === 'p' && pubkeys.includes(key)
+  return !PRIVATE_KINDS.includes(event.kind) || event.tags.some(isRecipient)
+}
+
+const isPublicKind = (sql: Sql): postgres.Fragment => sql`e.kind <> all (${PRIVATE_KINDS}::integer[])`
+const isAuthor = (sql: Sql, pubkeys: string[]): postgres.Fragment =>
+  sql`encode(e.pubkey, 'hex') = any (${pubkeys}::text[])`
+
+/** A condition on `events` under the alias `e`. */
+export function isVisible(sql: Sql, audience: Audience): postgres.Fragment {
+  const { pubkeys } = audience
+  const isPublic = sql`not e.protected and ${isPublicKind(sql)}`
+  if (pubkeys.length === 0) return sql`${isPublic} and ${isInForce(sql, audience)}`
+  return sql`(${isPublic} or ${isAuthor(sql, pubkeys)} or not e.protected and exists (
+      select from jsonb_array_elements(e.tags) tag where tag ->> 0 = 'p' and tag ->> 1 = any (${pubkeys}::text[])))
+    and ${isInForce(sql, audience)}`
+}
+
+/** A condition on `own_events` under the alias `e`. The bot's direct messages are as private as anyone's. */
+export function isOwnVisible(sql: Sql, { pubkeys }: Audience): postgres.Fragment {
+  const asRecipient = pubkeys.map((pubkey) => tagHash('p', pubkey))
+  const isParty = pubkeys.length > 0 && sql`${isAuthor(sql, pubkeys)} or e.tag_hashes && ${asRecipient}::text[]`
+  return sql`(${isPublicKind(sql)} or ${isParty || sql`false`}) and (e.expires_at is null or e.expires_at > ${now()})
+    and not exists (
+      select from events newer where newer.address = e.address and newer.created_at >= e.created_at
+        and (newer.created_at > e.created_at or newer.id < e.id) offset 0)`
+}
+
 /**
- * A condition on `events` under the alias `e`. `offset 0` keeps each test an index look-up for one event. Ephemeral
+ * The part of `isVisible` that leaves privacy aside. `offset 0` keeps each test an index look-up for one event. Ephemeral
  * events (kinds 20000 to 29999) were meant for whoever listened at the time, but an older database may hold some.
  */
-export function isVisible(sql: Sql, { pubkeys, publicUrl, oldVersions }: Audience): postgres.Fragment {
+export function isInForce(sql: Sql, { pubkeys, publicUrl, oldVersions }: Audience): postgres.Fragment {
   const host = publicUrl && new URL(publicUrl).host
   return sql`
     e.kind / 10000 <> 2 and (e.expires_at is null or e.expires_at > ${now()})
-    and (not e.protected and e.kind <> all (${PRIVATE_KINDS}::integer[])
-      or encode(e.pubkey, 'hex') = any (${pubkeys}::text[])
-      or not e.protected and exists (
-        select from jsonb_array_elements(e.tags) tag where tag ->> 0 = 'p' and tag ->> 1 = any (${pubkeys}::text[])))
-    and ${oldVersions ? sql`(not e.replaced or encode(e.pubkey, 'hex') = any (${pubkeys}::text[]))` : sql`not e.replaced`}
+    and ${oldVersions ? sql`(not e.replaced or ${isAuthor(sql, pubkeys)})` : sql`not e.replaced`}
     and (e.address is null or not exists (
         select from own_events newer where newer.address = e.address
           and (newer.created_at > e.created_at or newer.created_at = e.created_at and newer.id < e.id) offset 0

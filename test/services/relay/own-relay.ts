@@ -4,6 +4,7 @@ import type { AddressInfo } from 'node:net'
 import { makeAuthEvent } from 'nostr-tools/nip42'
 import { expect, onTestFinished } from 'vitest'
 import { WebSocket } from 'ws'
+import { LIMITS } from '../../../src/services/relay/limits.js'
 import { OwnRelay } from '../../../src/services/relay/relay.js'
 import { insertEvents } from '../../../src/store/archive/events.js'
 import { publish } from '../../../src/store/publishing/outbox.js'
@@ -13,6 +14,12 @@ import { type Key, makeEvent } from '../../support/events.js'
 import type { Message } from '../../support/relay.js'
 
 const takeJobs = async ({ kind }) => ({ ok: kind === 5760, message: kind === 5760 ? '' : 'restricted: jobs only' })
+
+export function lower(limits: Partial<typeof LIMITS>) {
+  const before = { ...LIMITS }
+  Object.assign(LIMITS, limits)
+  onTestFinished(() => void Object.assign(LIMITS, before))
+}
 
 /** The own relay behind a bare HTTP server, for the running test. */
 export async function ownRelay({ settings = {}, beside = undefined, accept = takeJobs } = {}) {

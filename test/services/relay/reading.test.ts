@@ -3,7 +3,9 @@ import { nip77 } from 'nostr-tools'
 import { matchFilter } from 'nostr-tools/filter'
 import { expect, test } from 'vitest'
 import { now } from '../../../src/runtime/clock.js'
+import { insertEvents } from '../../../src/store/archive/events.js'
 import { visibleIds } from '../../../src/store/archive/visibility.js'
+import { toColumns } from '../../../src/verifier/event-columns.js'
 import { idsOf, makeEvent, makeEvents, makeKey } from '../../support/events.js'
 import { RelayStore } from '../../support/relay-store.js'
 import { ownRelay } from './own-relay.js'
@@ -17,11 +19,13 @@ test('REQ, its hint and COUNT agree with a plain reading of NIP-01, over the arc
     [...'abcdefghi', '', 'x'.repeat(5000)],
   ]
   const tag = fc.tuple(fc.constantFrom('t', 'T', 'e', 'd'), fc.constantFrom(...words))
+  // Long lists have an index of their own.
+  const padding = fc.constantFrom([], [], Array(17).fill(['x']))
   const fields = fc.record({
     key: fc.constantFrom(...keys),
     kind: fc.constantFrom(...kinds),
     created_at: fc.integer({ min: 1, max: 40 }),
-    tags: fc.array(tag, { maxLength: 4 }),
+    tags: fc.tuple(fc.array(tag, { maxLength: 4 }), padding).map((parts) => parts.flat()),
   })
   const events = fc.sample(fields, { seed: 1, numRuns: 400 }).map(({ key, ...rest }) => makeEvent(rest, key))
   const model = new RelayStore()
@@ -37,7 +41,10 @@ test('REQ, its hint and COUNT agree with a plain reading of NIP-01, over the arc
     .record({
       ids: rarely(some(idsOf(events))),
       authors: fc.option(some(keys.map(({ pubkey }) => pubkey)), { nil: undefined, freq: 2 }),
-      kinds: fc.option(some(kinds), { nil: undefined, freq: 2 }),
+      kinds: fc.option(fc.oneof(some(kinds), some(kinds), fc.constant([...Array(20).keys()])), {
+        nil: undefined,
+        freq: 2,
+      }),
       '#t': rarely(some(words)),
       '#e': rarely(some(words)),
       '#d': rarely(some(words)),
@@ -69,6 +76,20 @@ test('edges: a silent cap, time 0, empty lists, limit 0, several filters and awk
   expect(await query({ until: 0 }, { '#t': ['\0'] })).toMatchObject({ events: [odd], hint: 'finish' })
   expect(await query({ authors: [] }, { kinds: [] }, { '#t': [] })).toMatchObject({ events: [], hint: 'finish' })
   expect(await query({ limit: 0 })).toMatchObject({ events: [], hint: undefined })
+})
+
+test('a feed is whole when its newest entries are hidden, and look-ups that share a statement get their own', async () => {
+  const keys = Array.from({ length: 30 }, (_, index) => makeKey(`writer ${index}`))
+  const events = makeEvents(200, (index) => ({ key: keys[index % 30], kind: index < 60 ? 1 : 4 }))
+  const { archive, connect } = await ownRelay()
+  await archive(events)
+  const clients = await Promise.all(keys.slice(0, 6).map(() => connect()))
+  const feed = await clients[0].query({ authors: keys.map(({ pubkey }) => pubkey), limit: 10 })
+  expect(feed).toMatchObject({ events: events.slice(50, 60).reverse(), hint: 'more' })
+
+  const asked = clients.map((_, index) => events.slice(index, index + 3))
+  const pages = await Promise.all(clients.map(({ query }, index) => query({ ids: idsOf(asked[index]), limit: 2 })))
+  expect(pages).toMatchObject(asked.map(([, older, newer]) => ({ events: [newer, older], hint: 'more' })))
 })
 
 test('hides what is ephemeral, expired, deleted, vanished, protected or private from those who may not have it', async () => {
@@ -105,11 +126,8 @@ test('hides what is ephemeral, expired, deleted, vanished, protected or private 
   const passing = [20_000, 24_133, 29_999].map((kind) => ({ ...by(alice, 1, [['p', bob.pubkey]]), kind }))
   const all = [...open, ...gone, ...passing, guarded, message, wrap]
   const publicUrl = 'https://sonde.example'
-  const { archive, connect, sql } = await ownRelay({ settings: { http: { public_url: publicUrl } } })
-  // Only an older database holds ephemeral events.
-  await archive(all.map((event) => (passing.includes(event) ? { ...event, kind: 1 } : event)))
-  for (const { id, kind } of passing) await sql`update events set kind = ${kind} where id = decode(${id}, 'hex')`
-
+  const { connect, sql } = await ownRelay({ settings: { http: { public_url: publicUrl } } })
+  const readers = []
   for (const [key, extra] of [
     [undefined, []],
     [alice, [guarded, message]],
@@ -118,7 +136,23 @@ test('hides what is ephemeral, expired, deleted, vanished, protected or private 
   ] as const) {
     const client = await connect()
     if (key) expect(await client.logIn(key, 'wss://sonde.example')).toEqual([true, ''])
+    readers.push({ key, extra, client, live: (await client.query({})).id })
+  }
+  // Only an older database holds ephemeral events.
+  await sql.begin(async (transaction) => {
+    await insertEvents(
+      transaction,
+      toColumns(all.map((event) => (passing.includes(event) ? { ...event, kind: 1 } : event))),
+    )
+    for (const { id, kind } of passing)
+      await transaction`update events set kind = ${kind} where id = decode(${id}, 'hex')`
+  })
+
+  for (const { key, extra, client, live } of readers) {
     const expected = idsOf([...open, ...extra])
+    await expect.poll(() => idsOf(client.eventsOf(live))).toEqual(expected)
+    const singly = await Promise.all(all.map(({ id }) => client.query({ ids: [id] })))
+    expect(idsOf(singly.flatMap(({ events }) => events))).toEqual(expected)
     expect(idsOf((await client.query({})).events)).toEqual(expected)
     expect(idsOf((await client.query({ ids: idsOf(all) })).events)).toEqual(expected)
     expect((await client.ask('c', 'COUNT', 'c', {}))[2]).toEqual({ count: expected.length })

@@ -12,16 +12,10 @@ import { LIMITS } from '../../../src/services/relay/limits.js'
 import { publish } from '../../../src/store/publishing/outbox.js'
 import { announcePassing } from '../../../src/store/publishing/passing-events.js'
 import { forge, idsOf, makeEvent, makeEvents, makeKey } from '../../support/events.js'
-import { ownRelay } from './own-relay.js'
+import { lower, ownRelay } from './own-relay.js'
 
 const job = (tags: string[][] = [], key = makeKey()) => makeEvent({ kind: 5760, tags }, key)
 const resultOf = ({ id }, content = '{}') => makeEvent({ kind: 6760, tags: [['e', id]], content })
-
-function lower(limits: Partial<typeof LIMITS>) {
-  const before = { ...LIMITS }
-  Object.assign(LIMITS, limits)
-  onTestFinished(() => void Object.assign(LIMITS, before))
-}
 
 test('only verified, unexpired events reach the decision, and its answer is passed on', async () => {
   const accept = vi.fn(async ({ kind }) => {

@@ -1,0 +1,132 @@
+import type { EventFilter } from '../../nostr/filter.js'
+import { MINUTE, now } from '../../runtime/clock.js'
+import { arrivals } from '../../store/archive/arrivals.js'
+import { type EventKey, eventTexts, newestFirst, type Page, piecesOf } from '../../store/archive/event-queries.js'
+import { type Audience, mayRead } from '../../store/archive/visibility.js'
+import type { Sql } from '../../store/database.js'
+import type { ArchiveFeed } from './archive-feed.js'
+import { LIMITS } from './limits.js'
+import type { Subscriber } from './subscriptions.js'
+import type { Wire } from './wire.js'
+
+/** An event that was sent as a stored one may still be on its way through a live feed for this long. */
+const OVERLAP_MS = 5000
+
+/** What a subscription has of its connection. All that waits rejects once the subscription has ended. */
+export interface Connection {
+  wire: Wire
+  audience: Audience
+  givesHints: boolean
+  archive: Pick<ArchiveFeed, 'head'>
+  signal: AbortSignal
+  query<T>(query: (sql: Sql) => Promise<T>): Promise<T>
+  page(filter: EventFilter, limit: number, bytes: number): Promise<Page>
+  /** Runs work after all that the connection has asked for so far. */
+  inTurn(work: () => Promise<void>): void
+}
+
+/**
+ * One REQ. The bot's own events flow at once, so that a result never waits for a query. Newly archived ones flow only
+ * after EOSE: they may be of any date, and among a page they would mislead a client that goes on from its oldest.
+ */
+export class Subscription implements Subscriber {
+  awaitsAfter = Infinity
+  /** Ids that may come a second time. */
+  private sent?: Set<string> = new Set()
+  private overlapEndsAt = Infinity
+  /** The archive's head when the REQ came. */
+  private readonly openedAt: number
+
+  constructor(
+    private readonly id: string,
+    readonly filters: EventFilter[],
+    private readonly connection: Connection,
+  ) {
+    this.openedAt = connection.archive.head
+  }
+
+  get audience(): Audience {
+    return this.connection.audience
+  }
+
+  deliver(eventId: string, json: string, seq?: number): void {
+    if (performance.now() > this.overlapEndsAt) this.sent = undefined
+    if (seq === undefined) this.send(eventId, json, true)
+    else if (this.connection.wire.isBackedUp) this.follow(seq - 1)
+    else this.send(eventId, json, false)
+  }
+
+  async sendStored(): Promise<void> {
+    const { wire, query, signal, givesHints } = this.connection
+    const { keys, hint, head } = await this.page()
+    const mayRecur = ({ seq, createdAt }: EventKey): boolean => (seq ? seq > head : createdAt > now() - 5 * MINUTE)
+    const pieces = keys.length > 0 ? [...piecesOf(keys, LIMITS.pieceBytes)] : [[]]
+    for (const piece of pieces) {
+      const lacking = piece.filter(({ json }) => json === undefined)
+      const texts = lacking.length > 0 ? await query((sql) => eventTexts(sql, lacking)) : undefined
+      signal.throwIfAborted()
+      await wire.sendTogether(() => {
+        for (const key of piece) {
+          const json = key.json ?? texts?.get(key.id)
+          if (json) this.send(key.id, json, mayRecur(key))
+        }
+        if (piece === pieces.at(-1)) wire.send(hint && givesHints ? ['EOSE', this.id, [hint]] : ['EOSE', this.id])
+      })
+    }
+    this.follow(head)
+  }
+
+  private send(eventId: string, json: string, mayRecur: boolean): void {
+    if (this.sent?.has(eventId)) return
+    if (mayRecur && this.sent && this.sent.size < LIMITS.page) this.sent.add(eventId)
+    this.connection.wire.sendEvent(this.id, json)
+  }
+
+  /** One more than the limit is looked for, so that the NIP-67 hint is known and not guessed. */
+  private async page(): Promise<Page & { hint?: 'finish' | 'more' }> {
+    const { filters, connection } = this
+    const found = new Map<string, EventKey>()
+    const beyond: EventKey[] = []
+    const hasLiveOnly = filters.some(({ limit }) => limit === 0)
+    let head = hasLiveOnly ? this.openedAt : Infinity
+    let room: number = LIMITS.pieceBytes
+    for (const filter of filters.filter(({ limit }) => limit !== 0)) {
+      // The size of a message bounds the ids, and whoever lists them wants them all.
+      const limit = filter.ids
+        ? Math.min(filter.limit ?? Infinity, filter.ids.size)
+        : Math.min(filter.limit ?? LIMITS.defaultPage, LIMITS.page, Math.max(0, 2 * LIMITS.page - found.size))
+      const page = await connection.page(filter, limit + 1, room)
+      head = Math.min(head, Math.max(page.head, this.openedAt))
+      beyond.push(...page.keys.splice(limit))
+      for (const key of page.keys) {
+        if (key.json) room -= key.bytes
+        if (key.json || !found.has(key.id)) found.set(key.id, key)
+      }
+    }
+    const keys = [...found.values()].sort(newestFirst)
+    if (beyond.some((key) => !found.has(key.id))) return { keys, head, hint: 'more' }
+    return { keys, head, hint: beyond.length === 0 && !hasLiveOnly ? 'finish' : undefined }
+  }
+
+  /**
+   * Joins the feed, having all up to the `seq` given. If the feed has gone on, as after a long page or when a backfill
+   * comes faster than the client reads, the subscription first reads the rest for itself, at the client's pace.
+   */
+  private follow(after: number): void {
+    const { archive, audience, wire, query, signal, inTurn } = this.connection
+    const isLevel = after >= archive.head
+    this.awaitsAfter = isLevel ? after : Infinity
+    this.overlapEndsAt = isLevel ? performance.now() + OVERLAP_MS : Infinity
+    if (isLevel) return
+    inTurn(async () => {
+      await wire.drained()
+      const span = { after, head: archive.head }
+      const { events, cursor } = await query((sql) => arrivals(sql, span, this.filters, audience.publicUrl))
+      signal.throwIfAborted()
+      for (const { event } of events) {
+        if (mayRead(event, audience.pubkeys)) this.send(event.id, JSON.stringify(event), false)
+      }
+      this.follow(cursor)
+    })
+  }
+}
