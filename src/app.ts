@@ -1,6 +1,7 @@
 import { collectDefaultMetrics, Registry } from 'prom-client'
 import type { Abilities } from '../handlers/define.js'
 import { jobs } from '../handlers/index.js'
+import { unwatch } from '../handlers/unwatch.js'
 import type { Environment } from './config/environment.js'
 import type { Config } from './config/schema.js'
 import { Dialer } from './net/dialer.js'
@@ -101,6 +102,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   }
   const dvm = new Dvm(context, {
     jobs,
+    messageJobs: [unwatch],
     abilities,
     sender: publisher,
     checker: monitor,

@@ -148,6 +148,7 @@ export const configSchema = section({
   consensus: section({ enabled: z.boolean(), interval, trusted_monitors: z.array(pubkey) }),
   dvm: section({
     enabled: z.boolean(),
+    direct_messages: z.boolean(),
     rate_limit: section({ per_minute: whole(1), per_host_per_minute: whole(1), total_per_minute: whole(1) }),
     max_queued: whole(1),
     max_sync_events: whole(1),

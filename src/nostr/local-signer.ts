@@ -1,4 +1,4 @@
-import { randomBytes } from 'node:crypto'
+import { createECDH, createHmac, type ECDH, randomBytes } from 'node:crypto'
 import type { EventTemplate, NostrEvent } from 'nostr-tools/core'
 import * as nip04 from 'nostr-tools/nip04'
 import { decode } from 'nostr-tools/nip19'
@@ -23,6 +23,17 @@ export function parseSecretKey(text: string): Uint8Array | undefined {
 /** Signs with libsecp256k1 compiled to WASM, which is several times as fast as nostr-tools and always there. */
 export function localSigner(key: Uint8Array): Signer {
   const pubkey = hex(xOnlyPointFromScalar(key))
+  let ecdh: ECDH | undefined
+  // Each gift wrap comes from a new key, and OpenSSL agrees on one in a quarter of the time that nostr-tools takes.
+  const conversationKey = (peer: string): Uint8Array => {
+    if (!ecdh) {
+      ecdh = createECDH('secp256k1')
+      ecdh.setPrivateKey(key)
+    }
+    return createHmac('sha256', 'nip44-v2')
+      .update(ecdh.computeSecret(`02${peer}`, 'hex'))
+      .digest()
+  }
   return {
     pubkey,
     async sign({ kind, created_at, tags, content }: EventTemplate): Promise<NostrEvent> {
@@ -31,14 +42,10 @@ export function localSigner(key: Uint8Array): Signer {
       return { id, ...unsigned, sig: hex(signSchnorr(Buffer.from(id, 'hex'), key, randomBytes(32))) }
     },
     async encrypt(cipher: Cipher, peer: string, text: string): Promise<string> {
-      return cipher === 'nip04'
-        ? nip04.encrypt(key, peer, text)
-        : nip44.encrypt(text, nip44.getConversationKey(key, peer))
+      return cipher === 'nip04' ? nip04.encrypt(key, peer, text) : nip44.encrypt(text, conversationKey(peer))
     },
     async decrypt(cipher: Cipher, peer: string, payload: string): Promise<string> {
-      return cipher === 'nip04'
-        ? nip04.decrypt(key, peer, payload)
-        : nip44.decrypt(payload, nip44.getConversationKey(key, peer))
+      return cipher === 'nip04' ? nip04.decrypt(key, peer, payload) : nip44.decrypt(payload, conversationKey(peer))
     },
   }
 }

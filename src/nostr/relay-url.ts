@@ -31,6 +31,9 @@ export function hostOf(url: string | URL): string {
   return (typeof url === 'string' ? new URL(url) : url).hostname.replace(/^\[|\]$|\.$/g, '')
 }
 
+/** Relays at different paths of one server go down together. */
+export const isSameServer = (a: string, b: string): boolean => new URL(a).host === new URL(b).host
+
 export function networkOf(url: string | URL): Network {
   const host = hostOf(url)
   return OVERLAYS.get(host.slice(host.lastIndexOf('.') + 1)) ?? 'clearnet'

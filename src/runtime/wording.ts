@@ -40,3 +40,5 @@ export function bullets(items: string[], most = 5, total = items.length): string
   const shown = items.slice(0, most).map((item) => `• ${item}`)
   return total > shown.length ? [...shown, `…and ${count(total - shown.length)} more`] : shown
 }
+
+export const sats = (millisats: number): string => plural(Math.ceil(millisats / 1000), 'sat')

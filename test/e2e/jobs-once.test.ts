@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest'
 import { jobs } from '../../handlers/index.js'
 import { now } from '../../src/runtime/clock.js'
+import { correspondent } from '../support/correspondent.js'
 import { isFinal, makeRequest, statusOf, tag } from '../support/customer.js'
 import { forge, makeEvent, makeKey } from '../support/events.js'
 import { sharedProvider, testProvider } from '../support/provider.js'
@@ -149,12 +150,15 @@ test('a job that kill -9 interrupts gets one result after the restart, and a fin
   expect(finalsOn(home[0], finished)).toHaveLength(1)
 })
 
-test("a person's own profile is left alone", async () => {
-  const { site, home, key } = await testProvider()
+test("a person's own profile is left alone, and so are their messages", async () => {
+  const { site, home, key, customer } = await testProvider()
   const profile = makeEvent({ kind: 0, content: '{"name":"me"}', created_at: now() - 1000 }, key)
   home[0].add(profile)
-  const { logs } = await site.start()
+  const { logs, relayUrl } = await site.start()
   await expect.poll(() => home[0].find({ kinds: [10002] })).toHaveLength(1)
-  expect(home[0].written.filter(({ kind }) => kind === 0)).toEqual([])
+  expect(home[0].written.filter(({ kind }) => kind === 0 || kind === 10050)).toEqual([])
+  const verdict = await (await customer(relayUrl)).send(correspondent(key.pubkey).write('list'))
+  expect(verdict).toEqual({ ok: false, message: 'blocked: this bot takes no direct messages' })
+  expect(home[0].subscriptions.filter(({ kinds }) => kinds?.includes(1059))).toEqual([])
   expect(logs.filter(({ msg }) => /kind 0 that the bot did not write/.test(msg))).toHaveLength(1)
 })

@@ -5,6 +5,7 @@ import { ONCE } from '../../src/runtime/component.js'
 import { sharedController } from '../../src/runtime/signals.js'
 import { Feed } from '../../src/services/consensus/feed.js'
 import { Inbox } from '../../src/services/dvm/inbox.js'
+import { listenForMessages } from '../../src/services/dvm/messages/listener.js'
 import { Wallet } from '../../src/services/dvm/wallet.js'
 import { Prober } from '../../src/services/monitor/probe.js'
 import { Publisher } from '../../src/services/publisher/publisher.js'
@@ -42,6 +43,8 @@ const KINDS = Array.from({ length: 12 }, (_, index) => 5760 + index)
 const [author, service, bot] = ['author', 'service', 'bot'].map((name) => makeKey(name))
 const notes = makeEvents(240, (index) => ({ kind: [1, 7, 5771][index % 3], created_at: 1000 + index, key: author }))
 const request = () => makeEvent({ kind: 5771, tags: [['p', bot.pubkey]] })
+const wrap = (age) =>
+  makeEvent({ kind: 1059, tags: [['p', bot.pubkey]], created_at: Math.floor(Date.now() / 1000) - age })
 const report = (name) =>
   makeEvent({ kind: 30166, tags: [['d', `wss://${name}.example`]], content: String(Math.random()) })
 
@@ -58,7 +61,7 @@ function replyTo({ id, kind, pubkey, content }) {
 
 const relays = await Promise.all(
   Object.entries(BEHAVIOURS).map(async ([name, options]) => {
-    const stored = { request: request(), report: report('stored') }
+    const stored = { request: request(), report: report('stored'), wrap: wrap(150_000) }
     const write = (event) => void setImmediate(() => replyTo(event).map((reply) => relay.broadcast(reply)))
     const relay = await startRelay({ ...options, events: [...notes, ...Object.values(stored)], write })
     return { name, relay, stored }
@@ -113,6 +116,16 @@ describe.concurrent.for(relays)('a relay that $name', ({ name, relay, stored }) 
     const live = request()
     await expect.poll(() => relay.broadcast(live) > 0 && heard.has(live.id)).toBe(true)
     expect(inbox.health().detail ?? '').not.toContain(`:${relay.port}`)
+  })
+
+  test('brings stored messages, and new ones that are dated back', async ({ expect }) => {
+    const taken = new Set()
+    const door = { oldest: () => 1, has: (id) => taken.has(id), take: async ({ id }) => taken.add(id) }
+    const home = context.relays.to({ url: relay.url, trusted: true }, { signer: context.signer, signal: stop.signal })
+    void listenForMessages(context, home, door, stop.signal)
+    await expect.poll(() => taken.has(stored.wrap.id)).toBe(true)
+    const live = wrap(160_000)
+    await expect.poll(() => relay.broadcast(live) > 0 && taken.has(live.id)).toBe(true)
   })
 
   test('takes what is published', async ({ expect }) => {

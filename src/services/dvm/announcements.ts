@@ -2,14 +2,15 @@ import { z } from 'zod'
 import type { Config } from '../../config/schema.js'
 import { addressOf, type NostrEvent } from '../../nostr/event.js'
 import type { Draft } from '../../nostr/job-reply.js'
+import { MESSAGE_RELAY_LIST } from '../../nostr/relay-list.js'
 import { publicUrl } from '../../runtime/secrets.js'
 import type { Job } from './job.js'
 
 export const HEARTBEAT_SECONDS = 300
-/** On the bot's kind 0 and 10002, which tells them from ones that a person published with the same key. */
+/** On the bot's kind 0, 10002 and 10050, which tells them from ones that a person published with the same key. */
 export const OWN_MARK = ['client', 'Relaysonde']
 
-const ABOUT = 'I find Nostr relays, check them and archive their events. Send me a NIP-90 job.'
+const ABOUT = 'I find Nostr relays, check them and archive their events.'
 
 export const HANDLER_KIND = 31_990
 
@@ -42,22 +43,34 @@ export function describeParams(job: Job): Record<string, ParamSummary> {
   return Object.fromEntries(Object.entries(job.params.shape).map(([name, schema]) => [name, summary(schema)]))
 }
 
-/** Kinds 0 and 10002. */
-export function identityDrafts(config: Config, lud16: string | undefined): Draft[] {
-  const { profile, nostr, http } = config
+function relaysOf({ nostr, http }: Config): string[] {
+  return [...nostr.relays, ...(http.public_url ? [http.public_url.replace(/^http/, 'ws')] : [])].map(publicUrl)
+}
+
+/** Kind 10050. An empty one says that messages are no longer read. */
+export function inboxDraft(config: Config, takesMessages: boolean): Draft {
+  const relays = takesMessages ? relaysOf(config) : []
+  return { kind: MESSAGE_RELAY_LIST, tags: [...relays.map((url) => ['relay', url]), OWN_MARK], content: '' }
+}
+
+/** Kinds 0 and 10002. `byMessage` are the jobs that a direct message can ask for. */
+export function identityDrafts(config: Config, lud16: string | undefined, byMessage: readonly Job[]): Draft[] {
+  const { profile } = config
+  const examples = byMessage.flatMap(({ example }) => (example ? `"${example[0]}"` : []))
+  const invitation =
+    examples.length > 0 ? `Send me a direct message: ${examples.join(', ')} or "help".` : 'Send me a NIP-90 job.'
   const { name, about, picture } = profile
   const metadata = {
     name,
-    about: about ?? ABOUT,
+    about: about ?? `${ABOUT} ${invitation}`,
     picture: picture ?? undefined,
     website: pageUrlOf(config),
     lud16,
     bot: true,
   }
-  const relays = [...nostr.relays, ...(http.public_url ? [http.public_url.replace(/^http/, 'ws')] : [])]
   return [
     { kind: 0, tags: [OWN_MARK], content: JSON.stringify(metadata) },
-    { kind: 10_002, tags: [...relays.map((url) => ['r', publicUrl(url)]), OWN_MARK], content: '' },
+    { kind: 10_002, tags: [...relaysOf(config).map((url) => ['r', url]), OWN_MARK], content: '' },
   ]
 }
 

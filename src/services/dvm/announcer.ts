@@ -1,9 +1,11 @@
 import { isDeepStrictEqual } from 'node:util'
 import { type NostrEvent, tagValue } from '../../nostr/event.js'
 import type { Draft } from '../../nostr/job-reply.js'
+import { MESSAGE_RELAY_LIST, PROFILE, RELAY_LIST } from '../../nostr/relay-list.js'
 import type { Relay } from '../../relay-client/relay.js'
 import { now } from '../../runtime/clock.js'
 import { forCustomer } from '../../store/archive/owner.js'
+import { readState, writeState } from '../../store/housekeeping/service-state.js'
 import { type Destination, ownEventAt, publish, withdraw } from '../../store/publishing/outbox.js'
 import type { Context } from '../context.js'
 import {
@@ -13,6 +15,7 @@ import {
   handlerId,
   heartbeatDraft,
   identityDrafts,
+  inboxDraft,
   OWN_MARK,
   withdrawalDraft,
 } from './announcements.js'
@@ -24,6 +27,8 @@ const PATIENCE_SECONDS = 5
 
 /** Tells the network who the bot is, what it offers and that it is alive. */
 export class Announcer {
+  /** Undefined until the home relays have had their time to show whether the key is a person's own. */
+  takesMessages?: boolean
   private readonly home: Destination[]
   private readonly jobs: Job[]
   private readonly startedAt = now()
@@ -68,29 +73,50 @@ export class Announcer {
     return beats.length
   }
 
-  /** Kinds 0 and 10002 go only to a relay that has been asked for a person's own, which they would replace. */
+  /** Kinds 0, 10002 and 10050 go only to a relay that has been asked for a person's own, which they would replace. */
   async introduce(reachable: Relay[]): Promise<void> {
-    const { config, log, signer } = this.context
+    const { config, db, log, signer } = this.context
     if (reachable.length < this.home.length && now() - this.startedAt < PATIENCE_SECONDS) return
     const answered: string[] = []
     const ask = async (relay: Relay): Promise<void> => {
-      const held = await relay.query({ kinds: [0, 10_002], authors: [signer.pubkey] })
+      const held = await relay.query({ kinds: [PROFILE, RELAY_LIST, MESSAGE_RELAY_LIST], authors: [signer.pubkey] })
       if (held) answered.push(relay.url)
       for (const { kind, tags } of held ?? []) {
         if (tags.some((tag) => isDeepStrictEqual(tag, OWN_MARK)) || this.foreignKinds.has(kind)) continue
         this.foreignKinds.add(kind)
-        log.warn({ component: 'dvm' }, `this key has a kind ${kind} that the bot did not write, so that is left alone`)
+        const finding = `this key has a kind ${kind} that the bot did not write`
+        log.warn({ component: 'dvm' }, `${finding}, so that is left alone, and so are the key's direct messages`)
       }
     }
     await Promise.all(reachable.filter(({ url }) => !this.introducedTo.has(url)).map(ask))
     if (answered.length === 0 && this.isStored) return
-    const drafts = identityDrafts(config, this.lud16).filter(({ kind }) => !this.foreignKinds.has(kind))
+    const takesMessages = !(await this.isPersonal(answered)) && config.dvm.direct_messages
+    const hasInbox = takesMessages || (await ownEventAt(db.sql, { kind: MESSAGE_RELAY_LIST, pubkey: signer.pubkey }))
+    const drafts = [
+      ...identityDrafts(config, this.lud16, takesMessages ? this.jobs : []),
+      ...(hasInbox ? [inboxDraft(config, takesMessages)] : []),
+    ].filter(({ kind }) => !this.foreignKinds.has(kind))
+    this.takesMessages = takesMessages
     await this.publish(
       drafts,
       answered.map((url) => ({ url, trusted: true })),
     )
     for (const url of answered) this.introducedTo.add(url)
     this.isStored = true
+  }
+
+  hasAsked(url: string): boolean {
+    return this.introducedTo.has(url)
+  }
+
+  /** The finding outlasts a restart, at which the one relay that shows it may be down. */
+  private async isPersonal(answered: string[]): Promise<boolean> {
+    const { db, signer } = this.context
+    const hasAskedAll = this.home.every(({ url }) => this.hasAsked(url) || answered.includes(url))
+    const wasPersonal = (await readState(db.sql, 'dvm', 'personal-key')) === signer.pubkey
+    const isPersonal = this.foreignKinds.size > 0 || (wasPersonal && !hasAskedAll)
+    if (isPersonal !== wasPersonal) await writeState(db.sql, 'dvm', 'personal-key', isPersonal ? signer.pubkey : null)
+    return isPersonal
   }
 
   private async takeBack(job: Job): Promise<void> {

@@ -1,3 +1,4 @@
+import { GIFT_WRAP, LEGACY_MESSAGE } from '../../nostr/direct-message.js'
 import type { NostrEvent } from '../../nostr/event.js'
 import { ZAP_RECEIPT_KIND } from '../../nostr/zap.js'
 import { pause, within } from '../../runtime/clock.js'
@@ -12,6 +13,9 @@ import { Announcer } from './announcer.js'
 import { cancelJobs, DELETION_KIND } from './cancellation.js'
 import { Inbox } from './inbox.js'
 import type { Job } from './job.js'
+import type { ReadHome } from './messages/addresses.js'
+import { MessageDoor } from './messages/door.js'
+import { Messages } from './messages/messages.js'
 import { Payments } from './payments.js'
 import { Replies, type Sender } from './replies.js'
 import { RequestGate, refused, type Verdict } from './request-gate.js'
@@ -29,15 +33,18 @@ const DISK_FULL_MS = 15_000
 export interface DvmParts<Abilities> {
   /** The allow-list: no other kind is ever read as a job. */
   jobs: readonly Job<Abilities>[]
+  /** Those that only a direct message can ask for. */
+  messageJobs?: readonly Job<Abilities>[]
   abilities: Abilities
   sender: Sender
   checker: Checker
   walletUrl?: string
 }
 
-/** The NIP-90 provider. */
+/** Takes jobs, as NIP-90 requests and as direct messages. */
 export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
   readonly intervalSeconds = HEARTBEAT_SECONDS
+  private readonly allJobs: readonly Job<Abilities>[]
   private readonly replies: Replies
   private readonly gate: RequestGate
   private readonly payments: Payments
@@ -45,15 +52,17 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
   private controller = sharedController()
   private readonly stops: (() => unknown)[] = []
   private diskFullUntil = 0
-  private running?: { inbox: Inbox; announcer: Announcer }
+  private running?: { inbox: Inbox; announcer: Announcer; messages: Messages }
 
   constructor(
     private readonly context: Context,
     private readonly parts: DvmParts<Abilities>,
   ) {
-    this.replies = new Replies(context, parts.sender)
+    const readHome: ReadHome = async (filter) => (await this.running?.inbox.stored(filter))?.events ?? []
+    this.allJobs = [...parts.jobs, ...(parts.messageJobs ?? [])]
+    this.replies = new Replies(context, parts.sender, this.allJobs, readHome)
     this.payments = new Payments(context, parts.jobs, this.replies, parts.walletUrl)
-    this.runner = new Runner(context, parts.jobs, parts.abilities, this.replies, this.payments)
+    this.runner = new Runner(context, this.allJobs, parts.abilities, this.replies, this.payments)
     this.gate = new RequestGate(context, this.replies, (job) => this.runner.runDirectly(job, this.controller.signal))
   }
 
@@ -66,7 +75,10 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     const announcer = new Announcer(context, jobs, sender, payments.lud16)
     const kinds = jobs.map(({ kind }) => kind)
     const inbox = new Inbox(context, kinds, this.gate, (event, isLate) => this.route(event, isLate), signal)
-    this.running = { inbox, announcer }
+    const door = new MessageDoor(context, this.allJobs, this.gate, replies, signal)
+    const messages = new Messages(context, door, announcer, signal)
+    await messages.begin()
+    this.running = { inbox, announcer, messages }
 
     this.stops.push(await context.db.listen(CANCELLED_CHANNEL, (id) => runner.abort(id)), () => watcher.settled())
     for (const [lane, concurrency] of Object.entries(LANE_WORKERS) as [Lane, number][]) {
@@ -74,13 +86,16 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
         runner.run(lane, task, stop, starts)
       this.stops.push(context.queue.work({ task: taskName(lane), concurrency, run }).stop)
     }
-    this.stops.push(inbox.open())
+    this.stops.push(inbox.open(), () => messages.settled())
     await announcer.announceJobs()
     this.keep('listening', TEND_MS, () => inbox.tend())
     this.keep('looking up invoices', TEND_MS, () => payments.lookUp((filter) => inbox.stored(filter), signal))
     this.keep('finding stranded jobs', 2 * TEND_MS, () => runner.queueStranded())
     this.keep('watching relays', 2 * TEND_MS, () => watcher.tend(signal))
-    this.keep('announcing', 2 * TEND_MS, () => announcer.introduce(inbox.reachable))
+    this.keep('announcing', 2 * TEND_MS, async () => {
+      await announcer.introduce(inbox.reachable)
+      await messages.tend(inbox.reachable)
+    })
   }
 
   async disable(): Promise<void> {
@@ -92,6 +107,7 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
 
   async cycle(): Promise<Counts> {
     const heartbeats = (await this.running?.announcer.heartbeat()) ?? 0
+    await this.running?.messages.door.prune()
     return { heartbeats, pruned: await pruneJobs(this.context.db.sql) }
   }
 
@@ -116,10 +132,13 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
   private async route(event: NostrEvent, isLate: boolean): Promise<Verdict> {
     const job = this.parts.jobs.find(({ kind }) => kind === event.kind)
     if (job) return this.gate.take(event, job, isLate).catch((error) => this.noteFailure(error))
+    if (this.running && [GIFT_WRAP, LEGACY_MESSAGE].includes(event.kind)) return this.running.messages.accept(event)
     if (event.kind === DELETION_KIND) return cancelJobs(this.context.db.sql, this.replies, event)
     if (event.kind === ZAP_RECEIPT_KIND) return this.payments.takeZap(event, this.controller.signal)
     const kinds = this.parts.jobs.map(({ kind }) => kind).join(', ')
-    return refused(`blocked: this relay takes only job requests (kinds ${kinds}), their cancellations and zaps`)
+    return refused(
+      `blocked: this relay takes only job requests (kinds ${kinds}), their cancellations, zaps and messages to the bot`,
+    )
   }
 
   private noteFailure(error: unknown): never {

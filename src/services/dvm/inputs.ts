@@ -1,7 +1,7 @@
 import { decode } from 'nostr-tools/nip19'
 import { z } from 'zod'
 import type { NostrEvent } from '../../nostr/event.js'
-import { cipherOf, type JobInput } from '../../nostr/job-request.js'
+import { cipherOf, isMessage, type JobInput } from '../../nostr/job-request.js'
 import { listedRelays, RELAY_LIST } from '../../nostr/relay-list.js'
 import { normalizeRelayUrl } from '../../nostr/relay-url.js'
 import { Problem } from '../../runtime/problem.js'
@@ -147,7 +147,8 @@ export class RelayInputs {
     const { db, signer } = this.context
     const found = await loadJob(db.sql, id)
     const cipher = found && cipherOf(found.request)
-    const parent = cipher && found.request.pubkey !== request.pubkey ? undefined : found
+    // A direct message is answered in words, which name no relays that can be read back.
+    const parent = cipher && (found.request.pubkey !== request.pubkey || isMessage(found.request)) ? undefined : found
     if (!parent?.answer) {
       if (Date.now() - receivedMs < (parent ? OPEN_JOB_PATIENCE_MS : UNKNOWN_JOB_PATIENCE_MS)) return undefined
       throw new Problem(

@@ -88,7 +88,7 @@ export class Payments {
     const feedback = await this.replies.feedback(thread, { status: 'payment-required', tags })
     await db.sql.begin(async (sql) => {
       const open = { job, bill: feedback.id, millisats, paymentHash, expiresAt }
-      if (await insertInvoice(sql, open, feedback.created_at)) await this.replies.store(sql, thread, [feedback])
+      if (await insertInvoice(sql, open, thread.dated)) await this.replies.store(sql, thread, [feedback])
     })
   }
 

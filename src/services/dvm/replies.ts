@@ -1,8 +1,8 @@
 import { Counter, Histogram } from 'prom-client'
+import { type Letter, sealMessage } from '../../nostr/direct-message.js'
 import type { NostrEvent } from '../../nostr/event.js'
 import { type Draft, type Feedback, feedbackDraft, fitsInEvent } from '../../nostr/job-reply.js'
-import { cipherOf, type Order, parseHiddenTags, readOrder } from '../../nostr/job-request.js'
-import { hostOf, normalizeRelayUrl } from '../../nostr/relay-url.js'
+import { cipherOf, isMessage, type Order, parseHiddenTags, readOrder } from '../../nostr/job-request.js'
 import { batched } from '../../runtime/batcher.js'
 import { now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
@@ -17,16 +17,19 @@ import {
   type NewJob,
   type StoredJob,
 } from '../../store/jobs/jobs.js'
-import { type Destination, publish } from '../../store/publishing/outbox.js'
+import { markAcknowledged } from '../../store/jobs/messages.js'
+import { type Destination, type Publication, publish } from '../../store/publishing/outbox.js'
 import type { Context } from '../context.js'
-import { Allowance } from './allowance.js'
+import type { Job, Lines } from './job.js'
+import { type Addressee, Addresses, type ReadHome } from './messages/addresses.js'
+import { feedbackLines, messageText } from './messages/result-text.js'
+import { ReplyRelays } from './reply-relays.js'
 
-const MAX_REPLY_RELAYS = 5
 const ENDINGS_AT_ONCE = 32
 /** A job that ends sooner sends no `processing`: some clients stop listening at the first feedback. */
 const AT_ONCE_MS = 2000
-/** A popular relay is named for replies far more often than it is the subject of a job. */
-const REPLIES_PER_DIAL = 10
+/** Whoever wrote for a long job hears after this time that it takes a while. */
+const A_WHILE_MS = 20_000
 
 export interface Sender {
   sendOnce(event: NostrEvent, relays: readonly Destination[]): void
@@ -46,15 +49,21 @@ const errorFeedback = ({ code, message }: Problem): Feedback => ({
   info: `${code}: ${hideSecrets(message)}`,
 })
 
-/** Clients replace a status only with one dated strictly later. */
+/** Clients replace a status only with one dated strictly later, and sort a chat by the dates of both sides' clocks. */
 function nextDate(thread: Thread): number {
-  thread.dated = Math.max(now(), thread.dated + 1)
+  thread.dated = Math.max(now(), thread.dated + 1, isMessage(thread.request) ? thread.request.created_at + 1 : 0)
   return thread.dated
+}
+
+function addresseeOf({ request, order, receivedMs }: Omit<Thread, 'relays'>): Addressee {
+  const cipher = (isMessage(request) && cipherOf(request)) || 'nip44'
+  return { pubkey: request.pubkey, cipher, cameBy: order?.relays ?? [], asOf: receivedMs / 1000 }
 }
 
 /** Dates, encrypts, signs and sends whatever the bot says to a customer. */
 export class Replies {
-  private readonly allowance = new Allowance()
+  readonly addresses: Addresses
+  private readonly relays: ReplyRelays
   /** The jobs that have begun and have not said so yet. */
   private readonly unannounced = new Map<string, { timer: NodeJS.Timeout; info?: string }>()
   private readonly commit = batched(ENDINGS_AT_ONCE, async (batch: Ending[]) => {
@@ -67,7 +76,11 @@ export class Replies {
   constructor(
     private readonly context: Context,
     private readonly sender: Sender,
+    private readonly jobs: readonly Job[],
+    readHome: ReadHome,
   ) {
+    this.relays = new ReplyRelays(context)
+    this.addresses = new Addresses(context, this.relays, readHome)
     const registers = [context.metrics]
     const help = 'Jobs that got their final answer'
     this.finished = new Counter({ name: 'relaysonde_jobs_total', help, labelNames: ['job', 'state'], registers })
@@ -83,17 +96,37 @@ export class Replies {
   async open({ name, request, receivedMs, dated }: Request): Promise<Thread> {
     const hidden = await this.hiddenTags(request)
     const order = readOrder([...request.tags, ...(hidden ?? [])])
-    return {
-      name,
-      request,
-      receivedMs,
-      dated,
-      order: hidden && order,
-      relays: this.destinations(request, order.relays),
-    }
+    const thread = { name, request, receivedMs, dated, order: hidden && order }
+    const relays = isMessage(request)
+      ? await this.addresses.of(addresseeOf(thread))
+      : [...this.relays.home, ...this.relays.othersAmong(order.relays, request.id)]
+    return { ...thread, relays }
+  }
+
+  letter(letter: Omit<Letter, 'text'>, lines: Lines): Promise<NostrEvent> {
+    return sealMessage({ ...letter, text: messageText(lines) }, this.context.signer)
+  }
+
+  /** The answer to a direct message, in the scheme that it used. */
+  say(thread: Thread, lines: Lines): Promise<NostrEvent> {
+    const { pubkey: to, cipher } = addresseeOf(thread)
+    return this.letter({ to, cipher, writtenAt: nextDate(thread), answers: thread.request.id }, lines)
+  }
+
+  /** A direct message with news of the relay at `url`, to a customer who asked for it by either door. */
+  async alert(thread: Thread, url: string, lines: Lines): Promise<Publication> {
+    const asked = addresseeOf(thread)
+    const home = isMessage(thread.request) ? [] : this.context.config.nostr.relays
+    const addressee = { ...asked, cameBy: [...home, ...asked.cameBy], asOf: now() }
+    const [event, relays] = await Promise.all([
+      this.letter({ to: asked.pubkey, cipher: asked.cipher, writtenAt: nextDate(thread) }, lines),
+      this.addresses.besides(url, addressee),
+    ])
+    return { event, relays }
   }
 
   feedback(thread: Thread, feedback: Feedback): Promise<NostrEvent> {
+    if (isMessage(thread.request)) return this.say(thread, feedbackLines(feedback, this.jobOf(thread)))
     const request = thread.order ? thread.request : { ...thread.request, tags: [] }
     return this.sign(thread, feedbackDraft(request, feedback), nextDate(thread))
   }
@@ -109,26 +142,25 @@ export class Replies {
     return signer.sign({ ...draft, content, created_at })
   }
 
-  /** Sends `processing` in a moment, unless the job has ended by then, here or in another process. */
-  begin(thread: Thread): void {
-    const { db, log } = this.context
-    const { id } = thread.request
+  /** Says that work has begun: in a moment, and only if the job has not ended by then, here or in another process. */
+  async begin(thread: Thread, isPaid: boolean): Promise<void> {
+    if (isMessage(thread.request)) {
+      if (this.jobOf(thread)?.lane === 'sync') this.unlessEnded(thread, A_WHILE_MS, () => this.acknowledge(thread))
+      return
+    }
+    // Whoever has paid is waiting to hear that the payment arrived.
+    if (isPaid) return this.processing(thread)
     // Its date is set aside now, so that what follows is dated later.
     const dated = nextDate(thread)
-    const announce = async (): Promise<void> => {
-      const { info } = this.unannounced.get(id) ?? {}
-      this.unannounced.delete(id)
-      if (!(await isUnfinished(db.sql, id))) return
+    this.unlessEnded(thread, AT_ONCE_MS, async (info) => {
       const draft = feedbackDraft(thread.request, { status: 'processing', info })
       this.sender.sendOnce(await this.sign(thread, draft, dated), thread.relays)
-    }
-    const timer = setTimeout(() => announce().catch((err) => log.debug({ err }, 'progress was not sent')), AT_ONCE_MS)
-    clearTimeout(this.unannounced.get(id)?.timer)
-    this.unannounced.set(id, { timer: timer.unref() })
+    })
   }
 
-  /** Best effort. */
+  /** Best effort. A person is not sent a message for each step. */
   async processing(thread: Thread, info?: string): Promise<void> {
+    if (isMessage(thread.request)) return
     const waiting = this.unannounced.get(thread.request.id)
     if (waiting) waiting.info = info
     else this.sender.sendOnce(await this.feedback(thread, { status: 'processing', info }), thread.relays)
@@ -169,6 +201,29 @@ export class Replies {
     return isNew
   }
 
+  private jobOf({ name }: Thread): Job | undefined {
+    return this.jobs.find((job) => job.name === name)
+  }
+
+  private unlessEnded({ request: { id } }: Thread, afterMs: number, tell: (info?: string) => Promise<void>): void {
+    const { db, log } = this.context
+    const announce = async (): Promise<void> => {
+      const { info } = this.unannounced.get(id) ?? {}
+      this.unannounced.delete(id)
+      if (await isUnfinished(db.sql, id)) await tell(info)
+    }
+    const timer = setTimeout(() => announce().catch((err) => log.debug({ err }, 'progress was not sent')), afterMs)
+    clearTimeout(this.unannounced.get(id)?.timer)
+    this.unannounced.set(id, { timer: timer.unref() })
+  }
+
+  private async acknowledge(thread: Thread): Promise<void> {
+    const event = await this.feedback(thread, { status: 'processing' })
+    await this.context.db.sql.begin(async (sql) => {
+      if (await markAcknowledged(sql, thread.request.id)) await this.store(sql, thread, [event])
+    })
+  }
+
   private count({ name, request, receivedMs }: Thread, state: FinalState): void {
     const durationMs = Date.now() - receivedMs
     this.finished.inc({ job: name, state })
@@ -186,22 +241,5 @@ export class Replies {
       if (error instanceof Problem && error.code === 'unavailable') throw error
       return undefined
     }
-  }
-
-  private destinations(request: NostrEvent, asked: string[]): Destination[] {
-    const { config, dialer } = this.context
-    const normalise = (text: string): string[] => {
-      const parsed = normalizeRelayUrl(text, 'typed')
-      return 'url' in parsed ? [parsed.url] : []
-    }
-    const home = config.nostr.relays.map((url) => ({ url, trusted: true }))
-    if (asked.length === 0) return home
-    const reached = new Set([...config.nostr.relays, config.http.public_url ?? ''].flatMap(normalise))
-    const limit = config.dvm.rate_limit.per_host_per_minute * REPLIES_PER_DIAL
-    const others = [...new Set(asked.slice(0, 50).flatMap(normalise))]
-      .filter((url) => !reached.has(url) && !dialer.screen(url))
-      .slice(0, MAX_REPLY_RELAYS)
-      .filter((url) => this.allowance.take(hostOf(url), limit, `${request.id} ${url}`))
-    return [...home, ...others.map((url) => ({ url, trusted: false }))]
   }
 }

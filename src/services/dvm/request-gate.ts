@@ -1,7 +1,8 @@
 import { Counter } from 'prom-client'
 import { expirationOf, type NostrEvent, tagValues } from '../../nostr/event.js'
 import { MAX_REQUEST_BYTES } from '../../nostr/job-reply.js'
-import { HOUR, MINUTE, now } from '../../runtime/clock.js'
+import { isMessage } from '../../nostr/job-request.js'
+import { DAY, HOUR, MINUTE, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import type { NewJob } from '../../store/jobs/jobs.js'
 import type { Context } from '../context.js'
@@ -12,6 +13,8 @@ import type { Replies } from './replies.js'
 import { firstLane } from './tasks.js'
 
 export const MAX_AGE_SECONDS = HOUR
+/** A program has given up after an hour. A person is still glad of an answer the next morning. */
+export const MAX_MESSAGE_AGE_SECONDS = DAY
 export const MAX_AHEAD_SECONDS = 10 * MINUTE
 const MAX_REMEMBERED = 100_000
 const MAX_IN_FLIGHT = 5000
@@ -29,11 +32,42 @@ export const TAKEN: Verdict = { ok: true, message: '' }
 const DUPLICATE: Verdict = { ok: true, message: 'duplicate: the request was taken before' }
 export const refused = (message: string): Verdict => ({ ok: false, message })
 
+/** Decides on each event once, however many relays bring it. */
+export class Verdicts {
+  private readonly remembered = new Map<string, Verdict>()
+  private readonly inFlight = new Map<string, Promise<Verdict>>()
+
+  get pending(): number {
+    return this.inFlight.size
+  }
+
+  has(id: string): boolean {
+    return this.remembered.has(id)
+  }
+
+  /** If `decide` rejects, nothing is remembered. */
+  async once(id: string, decide: () => Promise<Verdict>): Promise<Verdict> {
+    const earlier = this.remembered.get(id) ?? this.inFlight.get(id)
+    if (earlier) return (await earlier).ok ? DUPLICATE : earlier
+    const deciding = decide().then((verdict) => this.remember(id, verdict))
+    this.inFlight.set(id, deciding)
+    return deciding.finally(() => this.inFlight.delete(id))
+  }
+
+  remember(id: string, verdict: Verdict): Verdict {
+    this.remembered.set(id, verdict)
+    // In bulk: taking a Map's first key again and again gets slower with each one deleted.
+    if (this.remembered.size > MAX_REMEMBERED) {
+      for (const oldest of [...this.remembered.keys()].slice(0, MAX_REMEMBERED / 10)) this.remembered.delete(oldest)
+    }
+    return verdict
+  }
+}
+
 /** Decides which verified requests become jobs: each once, and within the limits. */
 export class RequestGate {
   private readonly allowance = new Allowance()
-  private readonly remembered = new Map<string, Verdict>()
-  private readonly inFlight = new Map<string, Promise<Verdict>>()
+  private readonly verdicts = new Verdicts()
   private readonly admit: Admit
   private directRuns = 0
   private readonly turnedAway: Counter
@@ -50,34 +84,24 @@ export class RequestGate {
   }
 
   has(id: string): boolean {
-    return this.remembered.has(id)
+    return this.verdicts.has(id)
   }
 
   /** `isLate` marks one found by catching up. It rejects if the request could not be stored: offer it again later. */
   async take(request: NostrEvent, job: Job, isLate: boolean): Promise<Verdict> {
-    const earlier = this.remembered.get(request.id) ?? this.inFlight.get(request.id)
-    if (earlier) return (await earlier).ok ? DUPLICATE : earlier
-    const unfit = this.whyUnfit(request)
+    const unfit = this.has(request.id) ? undefined : this.whyUnfit(request)
     if (unfit) return refused(unfit)
-    if (this.inFlight.size >= MAX_IN_FLIGHT) throw new Problem('rate-limited', 'the bot is busy; try again shortly')
-    const deciding = this.decide(request, job, isLate).then((verdict) => this.remember(request.id, verdict))
-    this.inFlight.set(request.id, deciding)
-    return deciding.finally(() => this.inFlight.delete(request.id))
+    return this.verdicts.once(request.id, async () => {
+      if (this.verdicts.pending >= MAX_IN_FLIGHT)
+        throw new Problem('rate-limited', 'the bot is busy; try again shortly')
+      return this.decide(request, job, isLate)
+    })
   }
 
   /** Notes a request that is a job already, so that a restart gives its customer no fresh allowance for that minute. */
   recall(request: NostrEvent): void {
     this.overRate(request, true)
-    this.remember(request.id, TAKEN)
-  }
-
-  private remember(id: string, verdict: Verdict): Verdict {
-    this.remembered.set(id, verdict)
-    // In bulk: taking a Map's first key again and again gets slower with each one deleted.
-    if (this.remembered.size > MAX_REMEMBERED) {
-      for (const oldest of [...this.remembered.keys()].slice(0, MAX_REMEMBERED / 10)) this.remembered.delete(oldest)
-    }
-    return verdict
+    this.verdicts.remember(request.id, TAKEN)
   }
 
   private whyUnfit(request: NostrEvent): string | undefined {
@@ -85,7 +109,8 @@ export class RequestGate {
     if (providers.length > 0 && !providers.includes(this.context.signer.pubkey)) {
       return 'blocked: the request names another provider in its p tag'
     }
-    if (request.created_at < now() - MAX_AGE_SECONDS) return 'invalid: the request is more than an hour old'
+    const maxAge = isMessage(request) ? MAX_MESSAGE_AGE_SECONDS : MAX_AGE_SECONDS
+    if (request.created_at < now() - maxAge) return 'invalid: the request is more than an hour old'
     if (request.created_at > now() + MAX_AHEAD_SECONDS) return 'invalid: the request is dated ahead; check your clock'
     return (expirationOf(request) ?? Infinity) <= now() ? 'invalid: the request has expired' : undefined
   }

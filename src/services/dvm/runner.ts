@@ -1,5 +1,5 @@
 import { expirationOf, type NostrEvent } from '../../nostr/event.js'
-import { cipherOf } from '../../nostr/job-request.js'
+import { cipherOf, isMessage } from '../../nostr/job-request.js'
 import { hostOf } from '../../nostr/relay-url.js'
 import { now } from '../../runtime/clock.js'
 import { codeOf, Problem } from '../../runtime/problem.js'
@@ -9,9 +9,12 @@ import type { LeftOut } from '../../shapes/person.js'
 import { claimStranded, loadJob, markDated, markForwarded, type NewJob, type StoredJob } from '../../store/jobs/jobs.js'
 import type { Context } from '../context.js'
 import { Allowance } from './allowance.js'
+import { pageUrlOf } from './announcements.js'
 import { Delivery } from './delivery.js'
 import { RelayInputs } from './inputs.js'
 import { type Job, Later, type Target } from './job.js'
+import { refuseUnknownParams } from './messages/command.js'
+import { resultLines } from './messages/result-text.js'
 import type { Payments } from './payments.js'
 import type { Replies, Thread } from './replies.js'
 import { firstLane, type JobTask, type Lane, queueJob, SYNCS_FOR_A_CUSTOMER } from './tasks.js'
@@ -129,12 +132,14 @@ export class Runner<Abilities> {
     const job = this.jobs.find(({ kind }) => kind === request.kind)
     if (!job) throw new Problem('unavailable', 'this job is not offered')
     if (!order) throw new Problem('invalid', "cannot read the content; encrypt a JSON list of tags to the bot's key")
+    if (isMessage(request)) refuseUnknownParams(job, order.params)
     const params = parseOrRefuse(job.params, order.params, 'param ')
     const delivery = new Delivery(this.replies, thread, (err) => log.debug({ err }, 'progress was not sent'))
     const conclude = async (outcome: unknown): Promise<void> => {
       // What an interrupted handler returns is not the answer.
       signal.throwIfAborted()
       if (outcome instanceof Later) await this.postpone(attempt, delivery, outcome)
+      else if (isMessage(request)) await this.answerInWords(thread, job, params, outcome)
       else await delivery.finish(outcome, (larger) => job.shrink?.(larger, params))
     }
     if (task.later) return conclude(await job.resume?.(task.id, task.later.soFar, this.abilities))
@@ -154,9 +159,7 @@ export class Runner<Abilities> {
       const price = config.dvm.prices[job.name]
       if (price) return this.payments.request(thread, price, signal)
     }
-    // Whoever has paid is waiting to hear that the payment arrived.
-    if (!stored.isForwarded && stored.isPaid) await this.replies.processing(thread)
-    else if (!stored.isForwarded) this.replies.begin(thread)
+    if (!stored.isForwarded) await this.replies.begin(thread, stored.isPaid)
     if (lane !== job.lane) {
       return db.sql.begin(async (sql) => {
         if (await markForwarded(sql, task.id, thread.dated)) await queueJob(queue, sql, job.lane, task)
@@ -178,6 +181,17 @@ export class Runner<Abilities> {
       this.abilities,
     )
     await conclude(naming(resolved.leftOut, result))
+  }
+
+  private async answerInWords(
+    thread: Thread,
+    job: Job,
+    params: Record<string, unknown>,
+    result: unknown,
+  ): Promise<void> {
+    const reachedBy = thread.relays.map(({ url }) => url)
+    const reader = { customer: thread.request.pubkey, params, pageUrl: pageUrlOf(this.context.config), reachedBy }
+    await this.replies.finish(thread, 'done', await this.replies.say(thread, resultLines(job, result, reader)))
   }
 
   /** Gives the worker back. Chunks go out now, since only this run has them. */

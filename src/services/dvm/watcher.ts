@@ -1,14 +1,28 @@
+import { isDeepStrictEqual } from 'node:util'
+import pLimit from 'p-limit'
+import { isMessage } from '../../nostr/job-request.js'
 import { MINUTE, now, pause } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import type { Check } from '../../shapes/check.js'
 import { loadJob, markDated } from '../../store/jobs/jobs.js'
-import { changeWatch, dueWatchedRelays, markWatchesChecked, pruneWatches, watchesOf } from '../../store/jobs/watches.js'
+import {
+  changeWatch,
+  dueWatchedRelays,
+  markWatchesChecked,
+  pruneWatches,
+  type Watch,
+  watchesOf,
+} from '../../store/jobs/watches.js'
+import { type Publication, publish } from '../../store/publishing/outbox.js'
 import type { Context } from '../context.js'
+import { nextAlerts } from './messages/alerts.js'
 import type { Replies } from './replies.js'
 
 const PERIOD_SECONDS = 5 * MINUTE
 const CONFIRM_AFTER_MS = 3000
 const MAX_AT_ONCE = 200
+/** Each may need a search for its watcher's relays. */
+const ALERTS_AT_ONCE = 16
 
 export interface Checker {
   check(url: string, options: { maxAge: number; signal: AbortSignal; private?: boolean }): Promise<Check>
@@ -17,6 +31,7 @@ export interface Checker {
 /** Looks at watched relays, and tells each one's customers when it goes down or comes back. */
 export class Watcher {
   private readonly looking = new Map<string, Promise<void>>()
+  private readonly telling = pLimit(ALERTS_AT_ONCE)
 
   constructor(
     private readonly context: Context,
@@ -56,9 +71,10 @@ export class Watcher {
       check = await this.check(url, { ...options, maxAge: 0 })
     }
     options.signal.throwIfAborted()
-    for (const { job, online } of watches) {
-      if (check && check.online !== null && check.online !== online) await this.tell(job, check, check.online)
-    }
+    await Promise.all(
+      watches.map((watch) => this.telling(() => (options.signal.aborted ? undefined : this.tell(watch, check)))),
+    )
+    options.signal.throwIfAborted()
     await markWatchesChecked(sql, url, check?.checkedAt ?? now())
   }
 
@@ -70,20 +86,31 @@ export class Watcher {
     })
   }
 
-  private async tell(id: string, check: Check, online: boolean): Promise<void> {
+  private async tell(watch: Watch, check: Check | undefined): Promise<void> {
     const { sql } = this.context.db
-    const job = await loadJob(sql, id)
+    const online = check?.online ?? watch.online
+    const { alerts = null, lines = [] } = watch.alerts ? nextAlerts(watch.alerts, watch, check, now()) : {}
+    if (online === watch.online && isDeepStrictEqual(alerts, watch.alerts)) return
+    const job = await loadJob(sql, watch.job)
     if (job?.state !== 'done') return
     const thread = await this.replies.open(job)
     // The key has changed, or a remote signer refuses: the alert could only go in clear.
     if (!thread.order) return
-    const info = `${check.url} is ${online ? 'online' : 'offline'}`
-    const content = JSON.stringify({ ...check, nip11: null })
-    const event = await this.replies.feedback(thread, { status: 'partial', info, content })
+
+    const news: Publication[] = []
+    if (online !== watch.online && !isMessage(job.request)) {
+      const info = `${watch.url} is ${online ? 'online' : 'offline'}`
+      const content = JSON.stringify({ ...check, nip11: null })
+      news.push({
+        event: await this.replies.feedback(thread, { status: 'partial', info, content }),
+        relays: thread.relays,
+      })
+    }
+    if (lines.length > 0) news.push(await this.replies.alert(thread, watch.url, lines))
     await sql.begin(async (transaction) => {
-      if (!(await changeWatch(transaction, id, check.url, online))) return
-      await markDated(transaction, id, thread.dated)
-      await this.replies.store(transaction, thread, [event])
+      if (!(await changeWatch(transaction, watch, { online, alerts }))) return
+      await markDated(transaction, watch.job, thread.dated)
+      await publish(transaction, news)
     })
   }
 }

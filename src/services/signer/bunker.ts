@@ -26,8 +26,8 @@ const SWITCH_MS = 1500
 /** A signer that has moved needs a moment before it listens there. */
 const ARRIVAL_WAITS_MS = [500, 1000, 2000, 4000, 8000]
 const CIPHER_METHODS = ['nip44_encrypt', 'nip44_decrypt', 'nip04_encrypt', 'nip04_decrypt']
-/** Besides the results of jobs: profile, deletion, seal, feedback, relay lists, NIP-66, heartbeat, login, NIP-89. */
-const SIGNED_KINDS = [0, 5, 13, 7000, 10_002, 10_050, 10_166, 11_998, 22_242, 30_166, 31_990]
+/** Besides the results of jobs: profile, message, deletion, seal, feedback, relay lists, NIP-66, heartbeat, login, NIP-89. */
+const SIGNED_KINDS = [0, 4, 5, 13, 7000, 10_002, 10_050, 10_166, 11_998, 22_242, 30_166, 31_990]
 
 /** Fills the `signer` slot with a NIP-46 remote signer. */
 export class Bunker implements Component, ReportsHealth {

@@ -1,6 +1,6 @@
 import type postgres from 'postgres'
 import type { NostrEvent } from '../../nostr/event.js'
-import { cipherOf } from '../../nostr/job-request.js'
+import { cipherOf, isMessage } from '../../nostr/job-request.js'
 import { DAY, HOUR, now } from '../../runtime/clock.js'
 import type { Sql } from '../database.js'
 import { type Publication, toRow } from '../publishing/outbox.js'
@@ -44,6 +44,7 @@ export async function insertJobs(sql: Sql, jobs: NewJob[]): Promise<Set<string>>
     name,
     is_light: isLight,
     is_encrypted: cipherOf(request) !== undefined,
+    is_message: isMessage(request),
     request: JSON.stringify(request),
     task: task?.name,
     priority: task?.priority,
@@ -52,11 +53,12 @@ export async function insertJobs(sql: Sql, jobs: NewJob[]): Promise<Set<string>>
   const rows = await sql<{ id: string }[]>`
     with given as (
       select * from json_to_recordset(${JSON.stringify(given)}::text::json) as t (
-        id text, customer text, name text, is_light boolean, is_encrypted boolean, request text, task text, priority smallint)
+        id text, customer text, name text, is_light boolean, is_encrypted boolean, is_message boolean, request text,
+        task text, priority smallint)
     ), inserted as (
-      insert into jobs (id, customer, name, state, is_light, is_encrypted, has_task, received_ms, request)
-      select decode(id, 'hex'), decode(customer, 'hex'), name, 'queued', is_light, is_encrypted, task is not null,
-        ${Date.now()}, request
+      insert into jobs (id, customer, name, state, is_light, is_encrypted, is_message, has_task, received_ms, request)
+      select decode(id, 'hex'), decode(customer, 'hex'), name, 'queued', is_light, is_encrypted, is_message,
+        task is not null, ${Date.now()}, request
       from given order by id
       on conflict do nothing returning encode(id, 'hex') as id
     ), tasks as (
@@ -171,14 +173,18 @@ export async function markDated(sql: Sql, id: string, dated: number): Promise<vo
   await sql`update jobs set dated = ${dated} where id = ${bytes(id)}`
 }
 
-/** The events that a cancellation or a zap may still name: open jobs, running watches, and requests for payment. */
+/**
+ * The events that a cancellation or a zap may still name: open jobs, running watches, and requests for payment. Relays
+ * are asked about these, so those of direct messages are left out.
+ */
 export async function openEventIds(sql: Sql, limit: number): Promise<string[]> {
   const rows = await sql<{ id: string }[]>`
     select encode(id, 'hex') as id from (
-      (select id from jobs where finished_ms is null and (not is_light or received_ms < ${Date.now() - 2000})
+      (select id from jobs
+        where finished_ms is null and not is_message and (not is_light or received_ms < ${Date.now() - 2000})
         order by received_ms desc)
-      union all select feedback_id from invoices
-      union all select distinct job from watches
+      union all select feedback_id from invoices join jobs on id = job where not is_message
+      union all select distinct job from watches join jobs on id = job where not is_message
     ) named limit ${limit}`
   return rows.map(({ id }) => id).sort()
 }

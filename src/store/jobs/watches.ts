@@ -1,13 +1,36 @@
+import type postgres from 'postgres'
 import { hostOf } from '../../nostr/relay-url.js'
 import { now } from '../../runtime/clock.js'
 import type { Sql } from '../database.js'
 import { bytes, isRegular } from './jobs.js'
 
+/** What a watcher by direct message knows, and what has been held back. */
+export interface Alerts {
+  /** The relay's state, since when it holds, and the cause if that is down. */
+  online: boolean | null
+  since: number
+  cause: string
+  /** Changes in a row with no steady time between them. */
+  run: number
+  toldOnline: boolean | null
+  toldAt: number
+  hasUntold: boolean
+  untoldOutages: number
+  /** The end of the certificate that they were warned of. */
+  toldExpiry?: number
+  isReminderDue: boolean
+}
+
 export interface Watch {
   job: string
+  url: string
+  until: number
   online: boolean | null
   checkedAt: number
+  alerts: Alerts | null
 }
+
+const json = (sql: Sql, value: unknown): postgres.Fragment => sql`${JSON.stringify(value)}::text::jsonb`
 
 /** As it would be with the watches that are asked for. */
 export interface WatchLoad {
@@ -39,21 +62,55 @@ export async function lockWatches(sql: Sql, job: string): Promise<boolean> {
   return (await sql`select from jobs where id = ${bytes(job)} and finished_ms is null for share`).length > 0
 }
 
+/** One with alerts takes the place of the customer's earlier one, so that nothing is told twice. */
 export async function insertWatches(
   sql: Sql,
   job: string,
   until: number,
-  checks: { url: string; online: boolean | null; checkedAt: number }[],
+  watches: Omit<Watch, 'job' | 'until'>[],
 ): Promise<void> {
-  const rows = checks.map(({ url, online, checkedAt }) => ({
-    job: bytes(job),
-    url,
-    host: hostOf(url),
-    until,
-    online,
-    checked_at: checkedAt,
-  }))
-  await sql`insert into watches ${sql(rows)} on conflict do nothing`
+  const given = watches.map((watch) => ({ ...watch, job, until, host: hostOf(watch.url) }))
+  await sql`
+    with given as (
+      select decode(job, 'hex') as job, url, host, until, online, "checkedAt", alerts
+      from jsonb_to_recordset(${json(sql, given)})
+        as t (job text, url text, host text, until bigint, online boolean, "checkedAt" bigint, alerts jsonb)
+    ), replaced as (
+      delete from watches old using given, jobs
+      where old.url = given.url and old.job <> given.job and old.alerts is not null and given.alerts is not null
+        and jobs.id = old.job and jobs.customer = (select customer from jobs where id = given.job)
+    )
+    insert into watches (job, url, host, until, online, checked_at, alerts) select * from given on conflict do nothing`
+}
+
+/** Whether `jobs` is no message that was written later than the message `id`. They may arrive in any order. */
+const isNoLater = (sql: Sql, id: string): postgres.Fragment => sql`
+  case when jobs.is_message
+    then (jobs.request::json ->> 'created_at')::bigint
+      <= (select (request::json ->> 'created_at')::bigint from jobs where id = ${bytes(id)})
+    else true end`
+
+/** Whether the sender of the message `id` has asked before it for a watch that has yet to begin. */
+export async function isWatchBeginning(sql: Sql, id: string): Promise<boolean> {
+  const rows = await sql`
+    select from jobs
+    where customer = (select customer from jobs where id = ${bytes(id)}) and finished_ms is null
+      and name = 'watch-relay' and state = 'queued' and ${isNoLater(sql, id)}`
+  return rows.length > 0
+}
+
+/** Ends the watches with alerts that were asked for before the message `id`, on `urls` or on all relays. */
+export async function endAlerts(
+  sql: Sql,
+  { id, customer }: { id: string; customer: string },
+  urls: string[] | undefined,
+): Promise<{ ended: string[]; watching: string[] }> {
+  const own = sql`jobs.id = job and customer = ${bytes(customer)} and alerts is not null`
+  const ended = await sql<{ url: string }[]>`
+    delete from watches using jobs
+    where ${own} and ${isNoLater(sql, id)} ${urls ? sql`and url = any (${urls}::text[])` : sql``} returning url`
+  const watching = await sql<{ url: string }[]>`select url from watches, jobs where ${own} order by url`
+  return { ended: ended.map(({ url }) => url).sort(), watching: watching.map(({ url }) => url) }
 }
 
 export async function removeWatches(sql: Sql, job: string): Promise<void> {
@@ -80,13 +137,20 @@ export function dueWatchedRelays(
 
 export function watchesOf(sql: Sql, url: string): Promise<Watch[]> {
   return sql`
-    select encode(job, 'hex') as job, online, checked_at as "checkedAt" from watches where url = ${url} and until >= ${now()}`
+    select encode(job, 'hex') as job, url, until, online, checked_at as "checkedAt", alerts
+    from watches where url = ${url} and until >= ${now()}`
 }
 
-/** False if the watch has ended or says that already: then the customer must be told nothing. */
-export async function changeWatch(sql: Sql, job: string, url: string, online: boolean): Promise<boolean> {
+/** False if the watch has ended, or is no longer as it was read: then the customer must be told nothing. */
+export async function changeWatch(
+  sql: Sql,
+  was: Watch,
+  { online, alerts }: Pick<Watch, 'online' | 'alerts'>,
+): Promise<boolean> {
   const { count } = await sql`
-    update watches set online = ${online} where job = ${bytes(job)} and url = ${url} and online is distinct from ${online}`
+    update watches set online = ${online}, alerts = nullif(${json(sql, alerts)}, 'null')
+    where job = ${bytes(was.job)} and url = ${was.url} and online is not distinct from ${was.online}
+      and coalesce(alerts, 'null') = ${json(sql, was.alerts)}`
   return count === 1
 }
 

@@ -1,5 +1,6 @@
+import type { Feedback } from '../../../nostr/job-reply.js'
 import { plainText } from '../../../runtime/text.js'
-import { bullets, count, relayName, utcTime } from '../../../runtime/wording.js'
+import { bullets, count, relayName, sats, utcTime } from '../../../runtime/wording.js'
 import type { LeftOut } from '../../../shapes/person.js'
 import type { Job, Lines, Reader } from '../job.js'
 
@@ -63,4 +64,13 @@ export function resultLines(
     ...(say?.(result, reader) ?? derived(result)),
     ...(unused.length > 0 ? ['', 'Left out:', ...bullets(unused, 3)] : []),
   ]
+}
+
+/** What a NIP-90 client would get as feedback. */
+export function feedbackLines({ status, info = '', tags = [] }: Feedback, job: Job | undefined): Lines {
+  const [, millisats, invoice] = tags.find(([name]) => name === 'amount') ?? []
+  if (invoice) return [`That costs ${sats(Number(millisats))}. I will start when this invoice is paid:`, '', invoice]
+  if (status !== 'error') return ['This takes a while. I will write when it is done.']
+  const [, code, cause = info] = /^([a-z-]+): (?:input: |param )?(.*)$/s.exec(info) ?? []
+  return [`Sorry: ${cause}`, code === 'invalid' && job?.example && `For example: ${job.example[0]}`]
 }
