@@ -85,10 +85,13 @@ synchronizer:
     kinds: null # such as [0, 1, 3]; null is every kind
     authors: null # npub or hex; null is everyone
     limit: 500 # events asked for in one page
+  live:
+    max_relays: 200 # followed by subscription: those that bring the most new events; 0 for none
+  max_daily_download: null # such as 10GB, for each UTC day; backfill gives way first
   time_range:
     default_start: 0 # Unix time of the oldest event to fetch
     use_relay_state: true # false reads the whole range again in every cycle
-    lookback_seconds: 86400 # read again in every cycle, for events that arrive late
+    lookback_seconds: 86400 # an event that reaches a relay this long after its date is still found
   timeouts: # for one request, and for one relay in one cycle
     clearnet: { request: 30, relay: 1800 }
     tor: { request: 60, relay: 3600 }

@@ -133,6 +133,8 @@ export const configSchema = section({
       authors: z.array(pubkey).min(1).nullable(),
       limit: whole(1, 5000),
     }),
+    live: section({ max_relays: whole(0, 5000) }),
+    max_daily_download: size.nullable(),
     time_range: section({ default_start: whole(0, 2 ** 32), use_relay_state: z.boolean(), lookback_seconds: whole(0) }),
     timeouts: byNetwork(syncTimeouts),
     concurrency: section({

@@ -131,9 +131,9 @@ export class RelayConnection {
     })
   }
 
-  /** Bytes on the wire so far, after TLS, and those of the messages received. */
-  get traffic(): { received: number; sent: number; inflated: number } {
-    return { received: this.socket.bytesRead, sent: this.socket.bytesWritten, inflated: this.inflatedBytes }
+  /** Bytes on the wire so far, after TLS. */
+  get traffic(): { received: number; sent: number } {
+    return { received: this.socket.bytesRead, sent: this.socket.bytesWritten }
   }
 
   /** Does nothing once the connection has ended. */

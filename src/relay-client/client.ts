@@ -35,6 +35,8 @@ function throwawaySigner(): Pick<Signer, 'sign'> {
 
 /** The one way to relays. It knows nothing of Postgres: habits are kept by the book that it is given. */
 export class RelayClient {
+  /** Told when a server has refused any connection as one too many. */
+  onTurnedAway?: (url: string) => void
   private readonly configured: Set<string>
 
   /** `configured` URLs are dialled only as they are written. */
@@ -57,6 +59,7 @@ export class RelayClient {
       url,
       trusted,
       dialer: this.dialer,
+      onTurnedAway: this.onTurnedAway,
       habits: this.habits.of('url' in normal ? normal.url : url, options.private || !('url' in normal)),
       isExact: options.isExact ?? (trusted && this.configured.has(new URL(url).href)),
       signer: options.signer ?? throwawaySigner(),

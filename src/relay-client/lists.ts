@@ -62,6 +62,15 @@ export class Lists {
     return length < ALL_KINDS_LENGTH ? undefined : chunks(kinds, length)
   }
 
+  async seekWitness(): Promise<EventHead | undefined> {
+    for (const filter of this.hasSought ? [] : [{ kinds: [0, 1, 7] }, {}]) {
+      this.witness ??= (await this.firstOf(filter)).head
+      if (!this.session.hasAnswered) return undefined
+    }
+    this.hasSought = true
+    return this.witness
+  }
+
   /** No longer list is worth sending. */
   knownLength(field: Field): number {
     return Math.min(this.longest[field], this.session.options.habits.get(field) ?? this.longest[field])
@@ -73,11 +82,8 @@ export class Lists {
       const { steps, short } = LENGTHS[field]
       const wanted = Math.min(values.length, this.knownLength(field))
       if (wanted <= 1 || (!isRefused && wanted <= Math.max(short, this.taken[field]))) return Math.max(1, wanted)
-      for (const filter of this.hasSought ? [] : [{ kinds: [0, 1, 7] }, {}]) {
-        this.witness ??= (await this.firstOf(filter)).head
-        if (!this.session.hasAnswered) return undefined
-      }
-      this.hasSought = true
+      await this.seekWitness()
+      if (!this.session.hasAnswered) return undefined
       for (const length of [wanted, ...steps.filter((step) => step < wanted)]) {
         if (await this.takes(field, values.slice(-length))) {
           if (length < wanted) this.session.options.habits.set(field, length)

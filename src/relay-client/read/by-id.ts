@@ -70,18 +70,18 @@ export class IdFetcher {
    */
   private async settleUnsent(result: Fetched): Promise<void> {
     const isLong = result.unsent.length >= Math.max(SMALLEST_CAP, this.largest)
-    if (!this.witness || (isLong && !this.hasSampled)) {
-      const limit = isLong ? undefined : SMALLEST_CAP
-      const sample = await this.pager.page(this.selection, {}, { limit, probe: true })
-      this.note(sample)
-      this.hasSampled = isLong
-    }
+    if (isLong && !this.hasSampled) this.note(await this.pager.page(this.selection, {}, { probe: true }))
+    this.hasSampled ||= isLong
+    for (const limit of [2, SMALLEST_CAP])
+      if (!this.witness) this.note(await this.pager.page(this.selection, {}, { limit, probe: true }))
     const size = Math.min(Math.max(SMALLEST_CAP, this.largest), this.pageSize, this.pager.limit)
     const lists = chunks(result.unsent.splice(0), Math.max(1, size - 1))
     await inLanes(async () => {
       for (let ids = lists.pop(); ids && result.failure === undefined; ids = lists.pop()) {
         const offered = await this.offeredAmong(ids)
         if (offered) await this.download(offered, result)
+        // Those that came may have filled the page, where the cap is smaller than it seemed.
+        if (offered?.length && offered.length < ids.length) lists.push(ids.filter((id) => !offered.includes(id)))
         if (!offered || result.unsent.length > 0) result.failure = 'the relay lists events that it does not send'
       }
     })

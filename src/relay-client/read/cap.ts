@@ -9,6 +9,8 @@ import type { Page, Pager } from './pager.js'
 
 /** No relay is taken to cap its pages below this, unless it is seen to. */
 export const SMALLEST_CAP = 20
+/** And none at all below this. */
+const LEAST_CAP = 3
 /** A page that lacks only a few events may be a full one, from which expired or private ones were dropped. */
 const NEARLY_FULL = 0.95
 const COUNT_PATIENCE_MS = 2000
@@ -32,6 +34,12 @@ export class CapGauge {
   async isUncut(page: Page): Promise<boolean> {
     if (page.end !== 'plain') return page.end === 'finish'
     const isSmaller = (): boolean => page.size < (this.pager.largest.get(page.limit) ?? 0) * NEARLY_FULL
+    // A relay with a few new events is not asked for a whole page, only to show that they were all.
+    if (!isSmaller() && page.size > 0 && page.size < Math.min(SMALLEST_CAP, page.limit ?? 0)) {
+      if (page.size < LEAST_CAP) return true
+      const { heads } = await this.pager.page(this.base, {}, { limit: 2 * page.size, probe: true })
+      if (new Set(heads.map(({ id }) => id)).size === 2 * page.size) return true
+    }
     const kinds = [...new Set([...COMMON_KINDS, ...page.heads.map(({ kind }) => kind)])].filter(Number.isInteger)
     for (const query of [this.base, {}, { kinds: kinds.slice(0, this.lists.knownLength('kinds')) }]) {
       const name = JSON.stringify([query, page.limit])

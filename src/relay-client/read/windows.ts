@@ -1,5 +1,5 @@
 import { refusalPrefix } from '../../nostr/relay-message.js'
-import { condense, halve, type Span, secondsIn, subtract } from '../../nostr/spans.js'
+import { condense, halve, type Span, secondsIn, subtract, unite } from '../../nostr/spans.js'
 import type { Gap } from '../../shapes/sync-report.js'
 import type { Lists, Query } from '../lists.js'
 import { isOversized, refusalIn } from '../requests.js'
@@ -27,6 +27,9 @@ const CROWDED =
 const UNPAGEABLE = 'the relay has more, but its pages do not follow the filter'
 const HIDDEN = 'the relay shows that it has more, and no filter brought it'
 
+/** Asked each time that more is covered, with the oldest second of that. */
+export type IsEnough = (oldest: number) => boolean
+
 interface Task {
   query: Query
   part: Span
@@ -43,10 +46,10 @@ const isBroad = (query: Query): boolean => Object.keys(query).length === 0
 
 /** Reads a relay by time windows, newest first. */
 export class Windows {
-  private readonly gauge: CapGauge
+  readonly gauge: CapGauge
+  isBroadUseless = false
   private readonly ends: EndCheck
   private halvings = 0
-  private isBroadUseless = false
 
   constructor(
     private readonly session: Session,
@@ -60,16 +63,16 @@ export class Windows {
     this.ends = new EndCheck(pager, this.gauge, lists)
   }
 
-  /** Covers what it can of the span, and resolves to the rest. */
-  async read(span: Span): Promise<Gap[]> {
+  /** Covers what it can of the span. The rest is in doubt, or was `left` because it was enough. */
+  async read(span: Span, isEnough?: IsEnough): Promise<{ gaps: Gap[]; left: Span[] }> {
     const { pager, query } = this
     const first = this.isBroadUseless ? await this.byKind(query, span) : await this.fitted(query, span)
-    const gaps = await this.walk(first)
+    const { gaps, left } = await this.walk(first, isEnough)
     if (gaps.length === 0 && !pager.isBelieved) await pager.page(query, {}, { probe: true })
     if (gaps.length === 0 && !pager.isBelieved)
-      return [{ ...span, reason: 'the relay closes every request with no event and no reason' }]
-    this.sink.cover(subtract([span], gaps))
-    return gaps
+      return { gaps: [{ ...span, reason: 'the relay closes every request with no event and no reason' }], left: [] }
+    this.sink.cover(subtract([span], [...gaps, ...left]))
+    return { gaps, left }
   }
 
   /** True only if the relay shows that it has no event in the span. Nothing is stored. */
@@ -139,11 +142,11 @@ export class Windows {
    * Works off tasks, always that with the newest unread second, so that several filters move back in time together. A
    * second is covered as soon as no task is left for it.
    */
-  private async walk({ next, missed: gaps }: Step): Promise<Gap[]> {
+  private async walk({ next, missed: gaps }: Step, isEnough?: IsEnough): Promise<{ gaps: Gap[]; left: Span[] }> {
     const { session, pager } = this
     // The last is next.
     let todo = next.toReversed()
-    let refusals = 0
+    let [refusals, isOver] = [0, false]
     const running = new Map<Task, Promise<void>>()
     const lanes = (): number => (session.distanceMs >= FAR_MS && pager.pages > 3 ? session.width : 1)
     const run = async (task: Task): Promise<void> => {
@@ -156,17 +159,20 @@ export class Windows {
       // A relay that refuses list after list will refuse the next, and the whole span is a gap already.
       if (refusals >= 3) todo = todo.filter(({ part }) => part !== task.part)
       const open = [...todo, ...running.keys()].map(({ part }) => part)
-      if (pager.isBelieved) this.sink.cover(subtract([task.part], [...open, ...gaps]))
+      const whole = pager.isBelieved ? subtract([task.part], [...open, ...gaps]) : []
+      this.sink.cover(whole)
+      if (whole[0]) isOver ||= isEnough?.(whole[0].since) ?? false
     }
     try {
-      while (todo.length + running.size > 0) {
-        for (const task of todo.splice(Math.max(0, todo.length + running.size - lanes()))) running.set(task, run(task))
+      while (running.size > 0 || (todo.length > 0 && !isOver)) {
+        for (const task of isOver ? [] : todo.splice(Math.max(0, todo.length + running.size - lanes())))
+          running.set(task, run(task))
         await Promise.race(running.values())
       }
     } finally {
       await Promise.allSettled(running.values())
     }
-    return gaps
+    return { gaps, left: unite(todo.map(({ part }) => part)) }
   }
 
   private async step(task: Task, hasIdleLane: () => boolean): Promise<Step> {

@@ -35,6 +35,8 @@ export interface ArchiveSinkOptions {
   found?: { ids: IdSet; max: number }
   /** The caller's own: a Halt still lets what was fetched commit. */
   signal: AbortSignal
+  /** Throws a Halt when nothing more may be asked for. */
+  checkRoom(): Promise<void>
   /** Ends the sync. */
   stop(reason: unknown): void
   onCommit(stored: number, valid: number): void
@@ -54,6 +56,8 @@ export class ArchiveSink implements Sink, Holdings {
   readonly holdings = this
   readonly confirmations = new Confirmations()
   stored = 0
+  /** Events that came, or were found to be held already, whether or not they have committed. */
+  taken = 0
   gaps: Gap[] = []
   /** Set once an event was turned away, after which nothing more can be called whole. */
   private isOverLimit = false
@@ -112,12 +116,13 @@ export class ArchiveSink implements Sink, Holdings {
   async room(): Promise<void> {
     await this.ingest.room()
     await this.keeping
-    await requireRoom(this.options.keeper, this.options.owner)
+    await this.options.checkRoom()
   }
 
   /** Takes an event as the relay sent it. `isNew` spares the question whether the archive has it. */
   take(json: Buffer, head: EventHead | undefined, isNew = false): void {
     const { since, until } = this.options.filter
+    this.taken++
     // Bounds are asked for a second wider, for relays that take them as exclusive. What that brings is not wrong.
     if (head && (head.time === since - 1 || head.time === until + 1) && head.time >= 0) return
     if (head && kindClass(head.kind) === 'ephemeral') return
@@ -136,6 +141,7 @@ export class ArchiveSink implements Sink, Holdings {
   keep(items: Buffer): void {
     const { ids, times } = unpackItems(items)
     this.confirmations.confirm(ids)
+    this.taken += ids.length
     if (this.options.owner.type === 'loop') return
     for (const [at, id] of ids.entries()) {
       if (this.admit(id)) this.shared.set(id, times[at] as number)
@@ -155,6 +161,7 @@ export class ArchiveSink implements Sink, Holdings {
     const isThere = (_: unknown, at: number): boolean => !absent.has(held.ids[at] as string)
     const adopted = { ids: held.ids.filter(isThere), times: held.times.filter(isThere) }
     for (const id of adopted.ids) found?.ids.confirm(id)
+    this.taken += adopted.ids.length
     onCommit(0, adopted.ids.length)
     return adopted
   }

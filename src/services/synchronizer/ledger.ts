@@ -15,18 +15,46 @@ export function waitAfter(failures: number, interval: number): number {
   return Math.min(MAX_WAIT, interval * 2 ** failures)
 }
 
-/** The spans that the loop should read now, newest first. */
+const subsuming = (known: FilterCoverage[], selection: Selection): FilterCoverage[] =>
+  known.filter(({ filter }) => subsumes(filter, selection))
+
+/** What is covered under a selection or a wider one. */
+export function coveredUnder(known: FilterCoverage[], selection: Selection): Span[] {
+  return unite(subsuming(known, selection).flatMap(({ covered }) => covered))
+}
+
+/** Those of `coveredUnder` that no reading with a second sign has confirmed. */
+export function unconfirmedUnder(known: FilterCoverage[], selection: Selection): Span[] {
+  const confirmed = subsuming(known, selection).flatMap(({ covered, unconfirmed = [] }) =>
+    subtract(covered, unconfirmed),
+  )
+  return subtract(coveredUnder(known, selection), confirmed)
+}
+
+/** The seconds that need no reading at `at`: covered ones, and gaps whose retry is not due. */
+function doneUnder(known: FilterCoverage[], selection: Selection, at: number): Span[] {
+  const gaps = known.find(({ filter }) => selectionKey(filter) === selectionKey(selection))?.gaps ?? []
+  return [...coveredUnder(known, selection), ...gaps.filter(({ retryAt }) => retryAt > at)]
+}
+
+/** Where the last turn ended, however long ago that was. Undefined before the first. */
+export function reachedUnder(
+  known: FilterCoverage[],
+  selection: Selection,
+  wanted: Span,
+  at: number,
+): number | undefined {
+  return unite(clip(doneUnder(known, selection, at), wanted)).at(-1)?.until
+}
+
+/** The spans that the loop should read now, newest first, with `lookback` seconds before the end of the last turn. */
 export function dueSpans(
   known: FilterCoverage[],
   { selection, wanted, lookback, at }: { selection: Selection; wanted: Span; lookback: number; at: number },
 ): Span[] {
-  const covered = unite(known.filter(({ filter }) => subsumes(filter, selection)).flatMap((each) => each.covered))
-  const gaps = known.find(({ filter }) => selectionKey(filter) === selectionKey(selection))?.gaps ?? []
-  const resting = gaps.filter(({ retryAt }) => retryAt > at)
-  // The look-back starts from where the last turn ended, however long ago that was.
-  const reached = Math.max(wanted.since, ...clip([...covered, ...resting], wanted).map(({ until }) => until))
+  const reached = reachedUnder(known, selection, wanted, at) ?? wanted.since
   const recent = { since: reached - lookback, until: wanted.until }
-  return clip(unite([...subtract([wanted], [...covered, ...resting]), recent]), wanted).reverse()
+  return clip(unite([...subtract([wanted], doneUnder(known, selection, at)), recent]), wanted).reverse()
 }
 
 const haveOneReason = (a: Gap, b: Gap): boolean => a.reason === b.reason

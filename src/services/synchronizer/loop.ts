@@ -1,17 +1,15 @@
 import pLimit from 'p-limit'
-import { selectionOf } from '../../nostr/selection.js'
-import { subtract } from '../../nostr/spans.js'
 import { now, pause, Wakeup, within } from '../../runtime/clock.js'
 import type { Counts } from '../../runtime/component.js'
-import { coverageOf, endTurn } from '../../store/archive/coverage.js'
 import { LOOP } from '../../store/archive/owner.js'
-import { archiveRelayId } from '../../store/archive/provenance.js'
 import { readState, writeState } from '../../store/housekeeping/service-state.js'
 import { RELAY_CHECKED } from '../../store/relays/checks.js'
+import { Backfill } from './backfill.js'
 import { GAVE_WAY, type HostTurns } from './host-turns.js'
-import { dueSpans, waitAfter } from './ledger.js'
-import { dueRelays, overrideFor } from './sources.js'
-import { type Outcome, type SyncResources, SyncRun } from './sync-run.js'
+import { Live } from './live.js'
+import { dueRelays } from './sources.js'
+import type { Outcome, SyncResources } from './sync-run.js'
+import { Turn } from './turn.js'
 
 const SERVICE = 'synchronizer'
 const TASK = 'sync-relay'
@@ -20,17 +18,18 @@ const BUSY_RETRY = 5
 /** The least time between two looks for relays that the monitor has newly found readable. */
 const NEWCOMERS_MS = 3000
 
-const noCounts = (): Record<'relays' | 'incomplete' | 'stored' | 'rejected', number> => ({
-  relays: 0,
-  incomplete: 0,
-  stored: 0,
-  rejected: 0,
-})
+const noCounts = (): Record<'relays' | 'stored' | 'rejected', number> => ({ relays: 0, stored: 0, rejected: 0 })
 
-/** Gives each relay a turn in every cycle. A turn is a task in the queue, which any process may take. */
+/**
+ * Archives in this order, and later work never delays earlier: live, recent, late, old. In every cycle each relay gets a
+ * turn at the recent and the late, as a task in the queue that any process may take.
+ */
 export class SyncLoop {
   /** What this process's turns have done since the last cycle. */
   private tally = noCounts()
+  private readonly incomplete = new Set<string>()
+  private readonly backfill: Backfill
+  private readonly live: Live
   /** Those queued since the last cycle began. */
   private queued = new Set<string>()
   private queuedAt?: number
@@ -38,7 +37,10 @@ export class SyncLoop {
   constructor(
     private readonly resources: SyncResources,
     private readonly turns: HostTurns,
-  ) {}
+  ) {
+    this.backfill = new Backfill(resources, turns, (url, outcome) => this.count(url, outcome))
+    this.live = new Live(resources)
+  }
 
   /** Takes turns from the queue until the signal aborts. Resolves, once it does so, to the function that waits for the end. */
   async start(signal: AbortSignal): Promise<() => Promise<void>> {
@@ -52,10 +54,10 @@ export class SyncLoop {
         if (!(await this.takeTurn(url, taskSignal))) await this.enqueue(url, BUSY_RETRY * (1 + Math.random()))
       },
     })
-    const greeting = this.greetNewcomers(checked, signal)
+    const loops = Promise.all([this.greetNewcomers(checked, signal), this.backfill.run(signal), this.live.run(signal)])
     return async () => {
       for (const stopListening of listeners) stopListening()
-      await Promise.all([workers.stop(), within(1000, greeting)])
+      await Promise.all([workers.stop(), within(1000, loops)])
     }
   }
 
@@ -74,26 +76,35 @@ export class SyncLoop {
       await writeState(context.db.sql, SERVICE, 'queued_at', this.queuedAt)
       await this.enqueueAll(await dueRelays(context), signal)
     }
-    const counts = { queued: this.queued.size, ...this.tally }
-    this.tally = noCounts()
-    return counts
+    return { queued: this.queued.size, ...this.takeCounts() }
   }
 
-  /** Takes every turn itself, with no stagger. */
+  /** Takes every turn itself, with no stagger, and then backfills. */
   async runOnce(signal: AbortSignal): Promise<Counts> {
     const { context } = this.resources
     const limit = pLimit(context.config.synchronizer.concurrency.max_parallel)
     const urls = await dueRelays(context)
     const stopListening = await this.turns.listen()
+    this.takeCounts()
+    try {
+      const outcomes = await Promise.allSettled(
+        urls.map(async (url) => {
+          while (!(await limit(() => this.takeTurn(url, signal)))) await pause(500, signal)
+        }),
+      )
+      for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason
+      await this.backfill.runOnce(signal)
+    } finally {
+      stopListening()
+    }
+    return this.takeCounts()
+  }
+
+  private takeCounts(): Counts {
+    const counts = { ...this.tally, incomplete: this.incomplete.size }
     this.tally = noCounts()
-    const outcomes = await Promise.allSettled(
-      urls.map(async (url) => {
-        while (!(await limit(() => this.takeTurn(url, signal)))) await pause(500, signal)
-      }),
-    )
-    stopListening()
-    for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason
-    return this.tally
+    this.incomplete.clear()
+    return counts
   }
 
   /** A relay's first turn does not wait for the next cycle. */
@@ -134,38 +145,25 @@ export class SyncLoop {
   /** Resolves to false if the host was busy, or a job took it over. */
   private async takeTurn(url: string, signal: AbortSignal): Promise<boolean> {
     signal.throwIfAborted()
-    const outcome = await this.turns.forLoop(url, signal, (leased, giveWay) => this.sync(url, leased, giveWay))
-    if (!outcome) return false
-    const { stored, rejected, method, missed, unread, halt } = outcome
-    this.tally.stored += stored
-    this.tally.rejected += rejected
-    if (halt?.message === GAVE_WAY) return false
-    const [gap] = [...unread, ...missed]
+    const outcome = await this.backfill.beside(url, () =>
+      this.turns.forLoop(url, 'recent', signal, (leased, giveWay) =>
+        new Turn(this.resources, url, { signal: leased, giveWay }).recent(),
+      ),
+    )
+    if (outcome) this.count(url, outcome)
+    if (!outcome || outcome.halt?.message === GAVE_WAY) return false
     this.tally.relays++
-    if (gap) this.tally.incomplete++
-    const fields = { component: SERVICE, url, method, stored, rejected, gap: gap?.reason }
-    this.resources.context.log[stored > 0 ? 'info' : 'debug'](fields, 'synced')
+    if (outcome.stored > 0) this.live.wakeup.wake()
     return true
   }
 
-  private async sync(url: string, signal: AbortSignal, giveWay: AbortSignal): Promise<Outcome> {
-    const { config, db, archive } = this.resources.context
-    const { filter, time_range: range, interval } = config.synchronizer
-    const at = now()
-    const selection = selectionOf(filter)
-    const oldest = Math.max(range.default_start, at - (config.storage.retention ?? at))
-    const wanted = { since: Math.min(at, oldest), until: at }
-    const relayId = await archiveRelayId(db.sql, url, false)
-    const known = range.use_relay_state ? await coverageOf(db.sql, relayId) : []
-    const due = dueSpans(known, { selection, wanted, lookback: range.lookback_seconds, at })
-    const spans = subtract(due, await archive.unwanted(relayId)).sort((a, b) => b.since - a.since)
-    const trusted = overrideFor(config.synchronizer, url) !== undefined
-    const order = { url, relayId, trusted, isAnonymous: !trusted, isPrivate: false, selection, spans, signal, giveWay }
-    const outcome = await new SyncRun(this.resources, { ...order, owner: LOOP }).run()
-    const least = outcome.halt?.restSeconds
-    // After one failure it is still due in the next cycle.
-    const rest = (failures: number): number => Math.max(least ?? 0, waitAfter(failures, interval) - interval)
-    await endTurn(db.sql, relayId, least === undefined ? undefined : rest)
-    return outcome
+  private count(url: string, { stored, rejected, method, missed, unread, halt }: Outcome): void {
+    this.tally.stored += stored
+    this.tally.rejected += rejected
+    if (halt?.message === GAVE_WAY) return
+    const [gap] = [...unread, ...missed]
+    if (gap) this.incomplete.add(url)
+    const fields = { component: SERVICE, url, method, stored, rejected, gap: gap?.reason }
+    this.resources.context.log[stored > 0 ? 'info' : 'debug'](fields, 'synced')
   }
 }

@@ -17,6 +17,7 @@ import { ArchiveSink, type ArchiveSinkOptions, requireRoom } from './archive-sin
 import { applyFindings, type Findings, findingsOf } from './ledger.js'
 import type { SyncMetrics } from './metrics.js'
 import { overrideFor, relayFor, timeoutsFor } from './sources.js'
+import type { Traffic, Work } from './traffic.js'
 
 const CHECKPOINT_MS = 1000
 const DISK_FULL = '53100'
@@ -27,6 +28,16 @@ export interface Progress {
   rejected: number
   /** The share of the seconds asked for that is done, from 0 to 1. Events are seldom spread evenly over them. */
   fraction: number
+}
+
+/** A sync that is under way, for reading on after its spans. */
+export interface Reading {
+  reader: Reader
+  read(span: Span): Promise<void>
+  /** On the wire so far. */
+  readonly bytes: number
+  /** Commits what has come, and says how many events were new so far. */
+  stored(): Promise<number>
 }
 
 export interface Order {
@@ -43,6 +54,13 @@ export interface Order {
   selection: Selection
   /** Disjoint, in the order in which to read them. */
   spans: Span[]
+  /** Events outside these seconds are rejected. By default those from the first span to the last. */
+  bounds?: Span
+  /** Has the spans read newest first. Once it is true, what is left is dropped from them, and is no gap. */
+  isEnough?(taken: number, oldestCovered: number): boolean
+  afterwards?(reading: Reading): Promise<void>
+  /** For the loop: how it counts against `synchronizer.max_daily_download`. */
+  work?: Work
   found?: ArchiveSinkOptions['found']
   onProgress?(progress: Progress): void
   /** Makes the sync throw. */
@@ -63,6 +81,7 @@ export interface SyncResources {
   context: Context
   pool: VerifierPool
   metrics: SyncMetrics
+  traffic: Traffic
 }
 
 /** One reading of a relay into the archive: the way that the loop, jobs and the command all take. */
@@ -75,18 +94,20 @@ export class SyncRun {
   private relayId?: number
   private sink?: ArchiveSink
   private reader?: Reader
+  private asked: Span[]
 
   constructor(
     private readonly resources: SyncResources,
     private readonly order: Order,
   ) {
+    this.asked = order.spans
     this.timeouts = timeoutsFor(resources.context.config.synchronizer, order.url)
     this.relay = relayFor(resources.context, order, this.stopping.signal)
   }
 
   /** The caller holds the host's turn. */
   async run(): Promise<Outcome> {
-    const { metrics } = this.resources
+    const { metrics, traffic } = this.resources
     const { signal, giveWay } = this.order
     const follow = (): void => this.stop(signal.aborted ? signal.reason : giveWay?.reason)
     for (const parent of [signal, giveWay]) parent?.addEventListener('abort', follow)
@@ -99,7 +120,7 @@ export class SyncRun {
     metrics.running.inc()
     const checkpoints = this.keepCheckpoints()
     try {
-      await abortable(this.read(), signal).catch((error) => this.stop(error))
+      await traffic.during(this.relay.session, () => abortable(this.read(), signal)).catch((error) => this.stop(error))
       return await abortable(this.finish(checkpoints), signal)
     } catch (error) {
       // So that a restart goes on from here. If the database is what failed, the last checkpoint stands.
@@ -111,7 +132,6 @@ export class SyncRun {
     } finally {
       clearTimeout(timer)
       for (const parent of [signal, giveWay]) parent?.removeEventListener('abort', follow)
-      metrics.bytes.inc(this.relay.session.bytes)
       metrics.running.dec()
     }
   }
@@ -123,20 +143,47 @@ export class SyncRun {
 
   private async read(): Promise<void> {
     const { context } = this.resources
-    const { url, owner, isPrivate, selection, spans } = this.order
-    await requireRoom(context.archive, owner)
-    await this.relay.session.connect()
+    const { url, isPrivate, selection, spans, isEnough, afterwards } = this.order
+    const { session } = this.relay
+    if (spans.length === 0 && !afterwards) return
+    await this.checkRoom()
+    await session.connect()
     // Only now, so that names which lead nowhere leave no row.
     this.relayId = await archiveRelayId(context.db.sql, url, isPrivate)
     const sink = this.openSink(this.relayId)
-    this.reader = this.relay.reader({ ...selection }, sink, { limit: context.config.synchronizer.filter.limit })
-    for (const span of spans) await this.reader.read(span)
+    const reader = this.relay.reader({ ...selection }, sink, { limit: context.config.synchronizer.filter.limit })
+    this.reader = reader
+    for (const [index, span] of spans.entries()) {
+      const left = await reader.read(span, isEnough && ((oldest) => isEnough(sink.taken, oldest)))
+      if (left.length === 0 && !isEnough?.(sink.taken, span.since)) continue
+      this.asked = subtract(spans.slice(0, index + 1), left)
+      break
+    }
+    await afterwards?.({
+      reader,
+      read: async (span) => {
+        this.asked = [...subtract(this.asked, [span]), span]
+        await reader.read(span)
+      },
+      get bytes() {
+        return session.bytes
+      },
+      stored: () => sink.settle().then(() => sink.stored),
+    })
+  }
+
+  private async checkRoom(): Promise<void> {
+    const { context, traffic } = this.resources
+    const { owner, work } = this.order
+    await requireRoom(context.archive, owner)
+    const refusal = work && (await traffic.refusal(work))
+    if (refusal) throw new Halt(refusal)
   }
 
   private openSink(relayId: number): ArchiveSink {
     const { context, pool, metrics } = this.resources
-    const { owner, selection, spans, found, signal } = this.order
-    const hull = {
+    const { owner, selection, spans, bounds, found, signal } = this.order
+    const hull = bounds ?? {
       since: Math.min(...spans.map(({ since }) => since)),
       until: Math.max(...spans.map(({ until }) => until)),
     }
@@ -149,11 +196,11 @@ export class SyncRun {
       filter: { ...selection, ...hull },
       found,
       signal,
+      checkRoom: () => this.checkRoom(),
       stop: (reason) => this.stop(reason),
       onReject: (cause) => metrics.rejections.inc({ cause }),
       onCommit: (stored, valid) => {
-        metrics.events.inc({ outcome: 'new' }, stored)
-        metrics.events.inc({ outcome: 'held' }, valid - stored)
+        metrics.countEvents(stored, valid)
         this.reportProgress()
       },
     })
@@ -170,7 +217,10 @@ export class SyncRun {
     if (reason !== undefined && !(reason instanceof Halt)) throw reason
     await checkpoints
     const findings = this.findings(reason?.message)
-    await this.save(findings)
+    // What backfill did not get to was never asked of the relay, and is no gap in it.
+    await this.save(
+      this.order.work === 'old' && reason?.restSeconds === undefined ? { ...findings, unread: [] } : findings,
+    )
       .then(() => this.review(findings.covered))
       .catch((error) => (codeOf(error) === DISK_FULL ? undefined : Promise.reject(error)))
     const isComplete = findings.missed.length + findings.unread.length === 0
@@ -179,7 +229,7 @@ export class SyncRun {
   }
 
   private findings(haltReason?: string): Findings {
-    return findingsOf(this.order.spans, this.sink?.covered ?? [], this.sink?.gaps ?? [], haltReason)
+    return findingsOf(this.asked, this.sink?.covered ?? [], this.sink?.gaps ?? [], haltReason)
   }
 
   private reportProgress(): void {
@@ -222,7 +272,7 @@ export class SyncRun {
     const { selection: filter, relayId = this.relayId } = this.order
     if (relayId === undefined || !this.isRecorded) return
     const { filter: loopFilter, interval } = config.synchronizer
-    const which = { relayId, filter, kept: selectionOf(loopFilter), startedMs: this.startedMs }
+    const which = { relayId, filter, kept: selectionOf(loopFilter), startedMs: this.startedMs, read: findings.covered }
     await updateCoverage(db.sql, which, (before, dropped) =>
       applyFindings(before, { ...findings, covered: subtract(findings.covered, dropped) }, this.startedAt, interval),
     )

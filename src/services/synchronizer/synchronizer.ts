@@ -13,11 +13,12 @@ import { Problem } from '../../runtime/problem.js'
 import { sharedController, withSignal } from '../../runtime/signals.js'
 import { VerifierPool } from '../../verifier/verifier-pool.js'
 import type { Context } from '../context.js'
-import { HostTurns } from './host-turns.js'
+import { CROWDED_CHANNEL, HostTurns, hostName } from './host-turns.js'
 import { SyncLoop } from './loop.js'
 import { type SyncMetrics, syncMetrics } from './metrics.js'
 import { type RangeRequest, type RangeResult, readRange } from './range.js'
 import type { SyncResources } from './sync-run.js'
+import { Traffic } from './traffic.js'
 
 /** NIP-09 and NIP-62. */
 const DELETION_KINDS = [5, 62]
@@ -45,7 +46,9 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
   async enable({ argument }: Enabling): Promise<void> {
     const { context, metrics } = this
     const pool = new VerifierPool(context.config.synchronizer.concurrency.workers)
-    const resources = { context, pool, metrics }
+    const resources = { context, pool, metrics, traffic: new Traffic(context, (bytes) => metrics.bytes.inc(bytes)) }
+    // A host that turns any of our connections away gets back the one that following it takes.
+    context.relays.onTurnedAway = (url) => void this.tellCrowded(url)
     const loop = new SyncLoop(resources, this.turns)
     const stopping = sharedController()
     const stopLoop = argument === ONCE ? undefined : await loop.start(stopping.signal)
@@ -68,7 +71,7 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
     this.running = undefined
     running.stopping.abort(new Problem('unavailable', 'the synchronizer was stopped; try again shortly'))
     await running.stopLoop?.()
-    await within(400, running.resources.pool.close())
+    await within(400, Promise.all([running.resources.pool.close(), running.resources.traffic.save()]))
   }
 
   health(): Health {
@@ -91,6 +94,14 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
   async runOnce(signal: AbortSignal): Promise<Counts> {
     const removed = await this.context.archive.tidy(signal)
     return { ...(await this.enabled.loop.runOnce(signal)), removed }
+  }
+
+  private async tellCrowded(url: string): Promise<void> {
+    try {
+      await this.context.db.sql.notify(CROWDED_CHANNEL, hostName(url))
+    } catch (err) {
+      this.context.log.debug({ component: 'synchronizer', err }, 'a crowded host is still followed')
+    }
   }
 
   private get enabled(): Running {

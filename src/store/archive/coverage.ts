@@ -20,6 +20,8 @@ export interface Coverage {
 
 export interface FilterCoverage extends Coverage {
   filter: Selection
+  /** Those of the covered seconds that an earlier version recorded, on one empty page alone. */
+  unconfirmed?: Span[]
 }
 
 /** What is known of a relay under each filter that it was synced with. */
@@ -28,6 +30,8 @@ export async function coverageOf(sql: Sql, relayId: number, key?: string): Promi
     select filter,
       (select coalesce(json_agg(json_build_object('since', lower(span), 'until', upper(span) - 1) order by span), '[]')
         from unnest(covered) span) as covered,
+      (select coalesce(json_agg(json_build_object('since', lower(span), 'until', upper(span) - 1) order by span), '[]')
+        from unnest(unconfirmed * covered) span) as unconfirmed,
       (select coalesce(json_agg(json_build_object(
           'since', since, 'until', until, 'reason', reason, 'attempts', attempts, 'retryAt', retry_at
         ) order by since), '[]')
@@ -40,11 +44,17 @@ export async function coverageOf(sql: Sql, relayId: number, key?: string): Promi
 /**
  * Changes one relay's coverage under one filter, atomically. `kept` is the loop's filter, which is never forgotten.
  * `change` is also given the seconds from which the relay's events may have been dropped since `startedMs`: a sync that
- * began then must not call those whole.
+ * began then must not call those whole. The seconds that were `read` are no longer unconfirmed.
  */
 export async function updateCoverage(
   pool: postgres.Sql,
-  { relayId, filter, kept, startedMs }: { relayId: number; filter: Selection; kept: Selection; startedMs: number },
+  {
+    relayId,
+    filter,
+    kept,
+    startedMs,
+    read,
+  }: { relayId: number; filter: Selection; kept: Selection; startedMs: number; read: Span[] },
   change: (before: Coverage, dropped: Span[]) => Coverage,
 ): Promise<void> {
   const key = selectionKey(filter)
@@ -60,10 +70,12 @@ export async function updateCoverage(
       on conflict (relay_id, filter_key) do update set updated_at = excluded.updated_at`
     const [before = { covered: [], gaps: [] }] = await coverageOf(sql, relayId, key)
     const { covered, gaps } = change(before, [...dropped])
-    const ranges = `{${covered.map(({ since, until }) => `[${since},${until}]`).join()}}`
+    const ranges = (spans: Span[]): string => `{${spans.map(({ since, until }) => `[${since},${until}]`).join()}}`
     await sql`
       with cleared as (delete from sync_gaps where relay_id = ${relayId} and filter_key = ${key})
-      update sync_coverage set covered = ${ranges}::text::int8multirange where relay_id = ${relayId} and filter_key = ${key}`
+      update sync_coverage set covered = ${ranges(covered)}::text::int8multirange,
+        unconfirmed = unconfirmed * covered - ${ranges(read)}::text::int8multirange
+      where relay_id = ${relayId} and filter_key = ${key}`
     await sql`
       insert into sync_gaps (relay_id, filter_key, since, until, reason, attempts, retry_at)
       select ${relayId}, ${key}, * from json_to_recordset(${JSON.stringify(gaps)}::text::json)
@@ -84,22 +96,7 @@ export async function relayCoverage(
   const [relay] = await sql<{ id: number; events: number; syncedAt: number | null }[]>`
     select id, events, (select max(updated_at) from sync_coverage where relay_id = id) as "syncedAt"
     from archive_relays where url = ${url} and not private`
-  return relay && { events: relay.events, syncedAt: relay.syncedAt, filters: await coverageOf(sql, relay.id) }
-}
-
-/** Those of `urls` that are not resting after a turn of the loop that ended early, or that never had a turn. */
-export async function restedRelays(sql: Sql, urls: string[], onlyUnsynced = false): Promise<string[]> {
-  const rows = await sql<{ url: string }[]>`
-    select url from unnest(${urls}::text[]) url
-    except select url from archive_relays where next_sync_at > ${onlyUnsynced ? 0 : now()}`
-  return rows.map(({ url }) => url)
-}
-
-/** Ends a turn of the loop. `rest` is given the number of turns in a row that failed before, and gives seconds. */
-export async function endTurn(sql: Sql, relayId: number, rest?: (failures: number) => number): Promise<void> {
-  const [relay] = await sql<{ failures: number }[]>`select failures from archive_relays where id = ${relayId}`
-  const failures = relay?.failures ?? 0
-  await sql`
-    update archive_relays set failures = ${rest ? failures + 1 : 0}, next_sync_at = ${now() + (rest?.(failures) ?? 0)}
-    where id = ${relayId}`
+  if (!relay) return undefined
+  const filters = (await coverageOf(sql, relay.id)).map(({ filter, covered, gaps }) => ({ filter, covered, gaps }))
+  return { events: relay.events, syncedAt: relay.syncedAt, filters }
 }

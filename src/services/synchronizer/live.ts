@@ -1,0 +1,173 @@
+import { hostKey } from '../../net/server-names.js'
+import { kindClass } from '../../nostr/event.js'
+import { peekEvent } from '../../nostr/event-head.js'
+import { selectionOf } from '../../nostr/selection.js'
+import type { Subscription } from '../../relay-client/subscription.js'
+import { DAY, HOUR, now, pause, Wakeup } from '../../runtime/clock.js'
+import { sharedController, withSignal } from '../../runtime/signals.js'
+import { Ingest } from '../../store/archive/ingest.js'
+import { LOOP } from '../../store/archive/owner.js'
+import { addFresh, type FreshRelay, freshRelays } from '../../store/archive/turns.js'
+import { VerifierPool } from '../../verifier/verifier-pool.js'
+import { CROWDED_CHANNEL, hostName } from './host-turns.js'
+import { dueRelays, overrideFor, relayFor } from './sources.js'
+import type { SyncResources } from './sync-run.js'
+import { commonOnly } from './turn.js'
+
+const TEND_MS = 15_000
+const STANDBY_MS = 3000
+const GATHER_MS = 250
+/** The recent turns find whatever a deaf subscription missed, so it need not be tested often. */
+const RENEW_MS = 900_000
+const PER_HOST = 2
+/** A relay takes another's place only if it brings clearly more. */
+const INCUMBENT = 1.5
+const MAX_REJECTED = 1000
+
+interface Followed {
+  ending: AbortController
+  done?: Promise<void>
+  subscription?: Subscription
+  /** Since they were last credited. */
+  stored: number
+  relay: FreshRelay
+}
+
+/** The `most` relays that bring the most new events, a few to a host. */
+export function chooseRelays(relays: FreshRelay[], isFollowed: (url: string) => boolean, most: number): FreshRelay[] {
+  const worth = ({ url, fresh }: FreshRelay): number => fresh * (isFollowed(url) ? INCUMBENT : 1)
+  const onHost = new Map<string, number>()
+  const hasRoom = ({ url }: FreshRelay): boolean => {
+    const count = (onHost.get(hostKey(url)) ?? 0) + 1
+    onHost.set(hostKey(url), count)
+    return count <= PER_HOST
+  }
+  return relays
+    .toSorted((a, b) => worth(b) - worth(a))
+    .filter(hasRoom)
+    .slice(0, most)
+}
+
+/** Archives new events as they appear, from one process at a time. It proves no coverage, and holds no host's lease. */
+export class Live {
+  readonly wakeup = new Wakeup()
+  private readonly followed = new Map<string, Followed>()
+  /** Until when a URL, or a host by its hashed name, is not followed. */
+  private readonly resting = new Map<string, number>()
+  private horizon = 0
+
+  constructor(private readonly resources: SyncResources) {}
+
+  async run(signal: AbortSignal): Promise<void> {
+    const { cluster, config, log } = this.resources.context
+    for (; config.synchronizer.live.max_relays > 0 && !signal.aborted; await pause(STANDBY_MS, signal)) {
+      await cluster
+        .withLease('sync live', signal, (held) => this.lead(held))
+        .catch((err) => log.debug({ component: 'synchronizer', err }, 'relays will be followed again later'))
+    }
+  }
+
+  private async lead(signal: AbortSignal): Promise<void> {
+    const { context, metrics } = this.resources
+    // Of its own, so that a new event never queues behind a backfill's batches.
+    const pool = new VerifierPool(1)
+    const unlisten = await context.db.listen(CROWDED_CHANNEL, (host) => {
+      for (const [url, { ending, subscription }] of this.followed) {
+        if (hostName(url) !== host || !subscription?.isListening) continue
+        this.resting.set(host, now() + DAY)
+        ending.abort()
+      }
+    })
+    try {
+      while (!signal.aborted) {
+        await this.tend(pool, signal).catch((err) => context.log.debug({ err }, 'the followed relays stay as they are'))
+        await pause(1000, signal)
+        metrics.followed.set([...this.followed.values()].filter((each) => each.subscription?.isListening).length)
+        await this.wakeup.wait(TEND_MS, signal)
+      }
+    } finally {
+      unlisten()
+      await Promise.all([...this.followed.values()].map(({ done }) => done))
+      metrics.followed.set(0)
+      await pool.close()
+    }
+  }
+
+  private async tend(pool: VerifierPool, parent: AbortSignal): Promise<void> {
+    const { context, traffic } = this.resources
+    const { db, config, archive } = context
+    for (const [url, each] of this.followed) {
+      const { stored } = each
+      each.stored = 0
+      await addFresh(db.sql, each.relay.id, stored)
+      if (each.subscription?.trouble) this.resting.set(url, now() + config.synchronizer.interval)
+    }
+    for (const [name, until] of this.resting) if (until <= now()) this.resting.delete(name)
+    this.horizon = Math.max((await archive.horizon()) ?? 0, config.synchronizer.time_range.default_start)
+    const isPaused = (await archive.refusal(LOOP)) ?? (await traffic.refusal('live'))
+    const urls = isPaused ? [] : await dueRelays(context)
+    const awake = urls.filter((url) => !this.resting.has(url) && !this.resting.has(hostName(url)))
+    const { max_relays: most } = config.synchronizer.live
+    const chosen = chooseRelays(await freshRelays(db.sql, awake), (url) => this.followed.has(url), most)
+    for (const { relay, ending } of this.followed.values()) {
+      if (!chosen.some(({ id, isByKind }) => id === relay.id && isByKind === relay.isByKind)) ending.abort()
+    }
+    for (const relay of chosen.filter(({ url }) => !this.followed.has(url))) {
+      const followed: Followed = { relay, ending: sharedController(), stored: 0 }
+      this.followed.set(relay.url, followed)
+      followed.done = withSignal({ parents: [parent, followed.ending.signal] }, (signal) =>
+        this.follow(followed, pool, signal),
+      ).finally(() => this.followed.delete(relay.url))
+    }
+  }
+
+  private async follow(followed: Followed, pool: VerifierPool, signal: AbortSignal): Promise<void> {
+    const { context, metrics, traffic } = this.resources
+    const { config, db, archive: keeper, log } = context
+    const { id: relayId, url, isByKind } = followed.relay
+    const selection = selectionOf(config.synchronizer.filter)
+    const trusted = overrideFor(config.synchronizer, url) !== undefined
+    const relay = relayFor(context, { url, trusted, isAnonymous: !trusted, isPrivate: false }, signal)
+    const ingest: Ingest = new Ingest({
+      sql: db.sql,
+      pool,
+      keeper,
+      owner: LOOP,
+      relayId,
+      signal,
+      filter: { ...selection, since: 0, until: Number.MAX_SAFE_INTEGER },
+      onCommit: (ids, stored) => {
+        followed.stored += stored
+        metrics.countEvents(stored, ids.length)
+      },
+      onReject: ({ cause }) => {
+        metrics.rejections.inc({ cause })
+        if (ingest.counts.rejected < MAX_REJECTED + ingest.counts.valid) return
+        this.resting.set(url, now() + DAY)
+        followed.ending.abort()
+      },
+    })
+    let gathering: NodeJS.Timeout | undefined
+    const flush = (): void => {
+      gathering = undefined
+      void traffic.refusal('live').then((refusal) => refusal && followed.ending.abort())
+      ingest.flush().catch((err) => {
+        log.debug({ component: 'synchronizer', url, err }, 'live events wait for the next turn')
+        followed.ending.abort()
+      })
+    }
+    const onEvent = (json: Buffer): void => {
+      const head = peekEvent(json)
+      gathering ??= setTimeout(flush, GATHER_MS)
+      // One that is dated far ahead is for the turn that reaches its date.
+      if (head && (kindClass(head.kind) === 'ephemeral' || head.time < this.horizon || head.time > now() + HOUR)) return
+      ingest.add(json, 0, head?.id ?? null)
+      if (ingest.full) relay.session.hold(() => ingest.room())
+    }
+    const filters = [{ ...(isByKind ? commonOnly(selection) : selection), limit: 1 }]
+    const subscription = relay.subscription({ filters, onEvent, renewMs: RENEW_MS })
+    followed.subscription = subscription
+    await traffic.during(relay.session, () => subscription.run(signal))
+    clearTimeout(gathering)
+  }
+}
