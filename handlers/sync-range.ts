@@ -9,6 +9,7 @@ import { leftOutSchema } from '../src/shapes/person.js'
 import { type Gap, syncSchema } from '../src/shapes/sync-report.js'
 import { typedInteger, typedList, typedPubkey, typedRelayUrl, typedTime } from '../src/shapes/typed-input.js'
 import { forCustomer } from '../src/store/archive/owner.js'
+import { releaseCopies } from '../src/store/archive/provenance.js'
 import { visibleIds } from '../src/store/archive/visibility.js'
 import { defineJob, omittedSchema, oneRelay } from './define.js'
 import { requireRoom } from './room.js'
@@ -75,47 +76,52 @@ export const syncRange = defineJob({
     const { synchronizer, publisher, config, db } = abilities
     const { customer, signal } = call
     const { since, until, kinds, authors, to } = call.params
-    const { report, events } = await synchronizer.syncRange({
-      url: call.input,
-      trust: false,
-      owner: forCustomer(customer),
-      since,
-      until,
-      kinds,
-      authors,
-      maxEvents: config.dvm.max_sync_events,
-      private: call.isPrivate,
-      onProgress: ({ found }) => call.progress(`${found} events so far`),
-      signal,
-    })
-    async function* handOut(pubkeys: string[], wanted: (event: NostrEvent) => boolean): AsyncGenerator<NostrEvent[]> {
-      const audience = { pubkeys, publicUrl: config.http.public_url }
-      for await (const page of events()) {
-        const visible = new Set(
-          await visibleIds(
-            db.sql,
-            page.filter(wanted).map(({ id }) => id),
-            audience,
-          ),
-        )
-        yield page.filter(({ id }) => visible.has(id))
-      }
-    }
-
-    const republish = async (url: string): Promise<z.infer<typeof republishedSchema>> => ({
-      url,
-      ...(await publisher.republish(
-        { url, trusted: false },
-        handOut([customer], ({ pubkey }) => pubkey === customer),
+    const owner = forCustomer(customer)
+    try {
+      const { report, events } = await synchronizer.syncRange({
+        url: call.input,
+        trust: false,
+        owner,
+        since,
+        until,
+        kinds,
+        authors,
+        maxEvents: config.dvm.max_sync_events,
+        private: call.isPrivate,
+        onProgress: ({ found }) => call.progress(`${found} events so far`),
         signal,
-      )),
-    })
-    const filter = { since: report.since, until: report.until, kinds, authors }
-    return {
-      ...report,
-      delivery: await sendEvents(call, abilities, { count: report.found, pages: events(), filter, own: 'messages' }),
-      republished: to ? await republish(to) : undefined,
-      omitted: call.omitted || undefined,
+      })
+      async function* handOut(pubkeys: string[], wanted: (event: NostrEvent) => boolean): AsyncGenerator<NostrEvent[]> {
+        const audience = { pubkeys, publicUrl: config.http.public_url }
+        for await (const page of events()) {
+          const visible = new Set(
+            await visibleIds(
+              db.sql,
+              page.filter(wanted).map(({ id }) => id),
+              audience,
+            ),
+          )
+          yield page.filter(({ id }) => visible.has(id))
+        }
+      }
+
+      const republish = async (url: string): Promise<z.infer<typeof republishedSchema>> => ({
+        url,
+        ...(await publisher.republish(
+          { url, trusted: false },
+          handOut([customer], ({ pubkey }) => pubkey === customer),
+          signal,
+        )),
+      })
+      const filter = { since: report.since, until: report.until, kinds, authors }
+      return {
+        ...report,
+        delivery: await sendEvents(call, abilities, { count: report.found, pages: events(), filter, own: 'messages' }),
+        republished: to ? await republish(to) : undefined,
+        omitted: call.omitted || undefined,
+      }
+    } finally {
+      await releaseCopies(db.sql, owner)
     }
   },
 

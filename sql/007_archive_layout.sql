@@ -191,6 +191,12 @@ select report_progress('indexing sightings');
 alter table sightings add primary key (seq, relay_id);
 create index sightings_range on sightings (relay_id, created_at);
 update archive_state set bytes = bytes + (select count(*) from sightings) * sighting_bytes();
+-- Room that `storage.retention` had freed in the files is still there to be used.
+update archive_state set most_bytes = bytes::numeric * most / greatest(1, held)
+from (
+  select max(total + removed) as most, sum(added - removed) as held, sum(removed) as removed
+  from (select *, sum(added - removed) over (order by hour) as total from archive_growth) hours
+) history where removed > 0;
 
 -- What was seen on no relay can only have been imported.
 select report_progress('finding imported events');

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest'
 import { DAY, now } from '../../src/runtime/clock.js'
 import { forCustomer, LOOP, OPERATOR } from '../../src/store/archive/owner.js'
-import { archiveRelayId } from '../../src/store/archive/provenance.js'
+import { archiveRelayId, releaseCopies } from '../../src/store/archive/provenance.js'
 import { planRoll } from '../../src/store/archive/roll-plan.js'
 import { archiveWith, bulk, hex, noise } from '../support/archive.js'
 import { enabled } from '../support/context.js'
@@ -62,7 +62,7 @@ describe('a full archive', () => {
     ['relay with profiles', JUNK, { kind: 0 }],
     ['author', B, { pubkey: hex('flooder') }],
   ])('lets no flooding %s push the others out', async (_, url, fields) => {
-    const { archive, sql, store, cover, held, falselyCovered } = await archiveWith(1.5e6)
+    const { archive, sql, store, cover, held, falselyCovered, tidy } = await archiveWith(1.5e6)
     const [honest, flood] = [bulk(60, OLD, (at) => ({ kind: at % 20 ? 1 : 0 })), bulk(600, RECENT, () => fields)]
     await cover(url)
     await store(honest, A)
@@ -71,6 +71,7 @@ describe('a full archive', () => {
       // Seen on two relays, it counts against neither.
       for (const each of url === B ? [B, JUNK] : [url]) await store(flood.slice(at, at + 20), each)
     }
+    await tidy()
     expect(await held(honest)).toEqual(honest)
     const kept = await held(flood)
     expect([kept.length > 100, kept]).toEqual([true, flood.slice(-kept.length)])
@@ -162,6 +163,18 @@ test("a customer's events cost only their share, and go first once the job needs
   expect((await held(huge)).length).toBeLessThan(3)
   expect(await held([...ordinary, ...wanted])).toHaveLength(350)
   expect(await falselyCovered(huge.slice(0, 3), JUNK)).toEqual([])
+})
+
+test('what a job found already archived is free, and is let go when the job ends', async () => {
+  const { archive, sql, store } = await archiveWith(1e7)
+  const [held, brought, customer] = [bulk(3, OLD), bulk(2, OLD), forCustomer(hex('customer'))]
+  await store(held, A)
+  await store([...held, ...brought], A, customer)
+  await archive.keep([held[0].id], forCustomer(hex('other')))
+  const kept = async () => (await sql`select seq, bytes > 0 from kept_events order by 1`.values()).join(' ')
+  expect(await kept()).toBe('1,false 1,false 2,false 3,false 4,true 5,true')
+  await releaseCopies(sql, customer)
+  expect(await kept()).toBe('1,false 4,true 5,true')
 })
 
 test('of many versions of a follow list, the newest are kept and the one from before a wipe', async () => {

@@ -51,9 +51,10 @@ export async function archiveWith(room: number, storage: object = {}, settings: 
   }
   /** Those of a relay's events that lie in covered seconds and are not in the archive. */
   const falselyCovered = async (events, url: string) => {
+    // In this order, so that a drop in between is no false alarm.
+    const kept = new Set(await held(events))
     const spans = await sql`
       select lower(span), upper(span) from sync_coverage join archive_relays on id = relay_id, unnest(covered) span where url = ${url}`
-    const kept = new Set(await held(events))
     return events.filter(
       (e) => !kept.has(e) && spans.some(({ lower, upper }) => lower <= e.created_at && e.created_at < upper),
     )

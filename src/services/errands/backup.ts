@@ -7,6 +7,7 @@ import { abortable, withSignal } from '../../runtime/signals.js'
 import type { Backup } from '../../shapes/errands.js'
 import type { Person } from '../../shapes/person.js'
 import { forCustomer, OPERATOR, type Owner } from '../../store/archive/owner.js'
+import { releaseCopies } from '../../store/archive/provenance.js'
 import {
   forgetReading,
   holdingsOf,
@@ -64,12 +65,14 @@ class BackupRun {
   private readonly listed = new Map<string, Reading['listed']>()
   private readonly counts = { named: 0, read: 0, stored: 0 }
   private readonly author: string
+  readonly reader: Owner
 
   constructor(
     private readonly resources: BackupResources,
     private readonly order: BackupOrder,
   ) {
     this.author = order.person.pubkey
+    this.reader = this.ownerFor(READING_SECONDS)
   }
 
   async run(): Promise<BackedUp> {
@@ -181,7 +184,7 @@ class BackupRun {
     const { report } = await synchronizer.syncRange({
       url,
       trust: false,
-      owner: this.ownerFor(READING_SECONDS),
+      owner: this.reader,
       since,
       kinds,
       authors: [this.author],
@@ -217,7 +220,11 @@ class BackupRun {
 export function backUp(resources: BackupResources, order: BackupOrder): Promise<BackedUp> {
   // When one reading throws, the others end with it.
   const ended = new AbortController()
-  return withSignal({ parents: [order.signal, ended.signal] }, (signal) =>
-    new BackupRun(resources, { ...order, signal }).run().finally(() => ended.abort()),
-  )
+  return withSignal({ parents: [order.signal, ended.signal] }, (signal) => {
+    const backup = new BackupRun(resources, { ...order, signal })
+    return backup.run().finally(() => {
+      ended.abort()
+      return releaseCopies(resources.context.db.sql, backup.reader)
+    })
+  })
 }

@@ -1,5 +1,5 @@
 import pLimit from 'p-limit'
-import { Counter, Gauge, type Registry } from 'prom-client'
+import { Counter, type Registry } from 'prom-client'
 import type { Config } from '../../config/schema.js'
 import { type Span, unite } from '../../nostr/spans.js'
 import { now, pause } from '../../runtime/clock.js'
@@ -8,27 +8,17 @@ import type { Logger } from '../../runtime/log.js'
 import { abortable, sharedController } from '../../runtime/signals.js'
 import type { Database } from '../database.js'
 import type { Cluster } from '../housekeeping/cluster.js'
+import { Meter } from './meter.js'
 import type { Customer, Owner } from './owner.js'
 import { customerBytes, insertSightings, unwantedSpans } from './provenance.js'
 import { rebuildWorstIndex } from './reindex.js'
 import { roll } from './rolling.js'
-import {
-  diskRefusal,
-  isRolling,
-  judgeUsage,
-  type Marks,
-  marksOf,
-  readUsage,
-  shareOf,
-  sizeRefusal,
-  type Usage,
-} from './storage.js'
+import { isRolling, judgeUsage, shareOf, type Usage } from './storage.js'
 import { applyRetention, forgetHorizon, releaseKept, trimVersions, vacuum } from './upkeep.js'
 
 const TIDY_EVERY_MS = 60_000
-const FRESH_MS = 1000
-/** After the database has run out of space, nothing is tried for this long. */
-const DISK_FULL_MS = 30_000
+/** Between two looks at whether another process has made room. */
+const WAIT_MS = 1000
 /** Less is no room for a job. */
 const LEAST_ROOM = 20_000
 const LEAST_WASTE = 100_000
@@ -36,8 +26,6 @@ const LEAST_WASTE = 100_000
 const RAISED = 1.25
 /** A search that found nothing to drop has read the whole archive, and is repeated after this many times as long. */
 const STUCK_REST = 10
-const ALL_KEPT =
-  'what is never dropped (imports, syncs by hand, storage.keep) fills it; raise it, or set storage.retention'
 const UPGRADED =
   'an earlier version made this database, so nothing is dropped and archiving pauses at storage.max_size; ' +
   'set storage.when_full to roll to drop the oldest events instead, or to pause'
@@ -53,32 +41,27 @@ interface Parts {
 /** Keeps the archive within its room, and says for whom there is any. Its questions are answered while it is disabled too. */
 export class ArchiveKeeper implements Component, ReportsHealth {
   private readonly log: Logger
-  private readonly gauges: Record<'paused' | 'horizon' | 'used', Gauge>
+  private readonly meter: Meter
   private readonly removed: Counter<'cause'>
   private stopping = sharedController()
   private loop?: Promise<void>
   private tidying?: Promise<number | undefined>
-  private reading?: { usage: Promise<Usage>; until: number; bytesSince: number }
-  private diskFullUntil = 0
   private readonly gate = pLimit(1)
   /** Of the writes under way, and of the one that waits for room. */
   private comingBytes = 0
-  /** Set when rolling found too little to drop: the time before which that search is not repeated. */
-  private stuckUntil?: number
-  private paused?: string
+  /** A search that found too little to drop is not repeated before this. */
+  private restUntil = 0
   /** By a command, which gives the reason for a pause itself. */
   private isBorrowed = false
 
   constructor(private readonly parts: Parts) {
     this.log = parts.log.child({ component: 'storage' })
+    this.meter = new Meter(parts, (paused) => {
+      if (this.isBorrowed) return
+      if (paused === undefined) this.log.info('archiving goes on')
+      else this.log.warn(paused)
+    })
     const registers = [parts.metrics]
-    const gauge = (name: string, help: string): Gauge =>
-      new Gauge({ name: `relaysonde_archive_${name}`, help, registers })
-    this.gauges = {
-      paused: gauge('paused', '1 while a storage limit holds'),
-      horizon: gauge('horizon_seconds', 'The date before which ordinary events are not kept; 0 if there is none'),
-      used: gauge('used_bytes', 'The room that archived events take, as estimated'),
-    }
     const help = 'Events that this process removed, by cause'
     this.removed = new Counter({ name: 'relaysonde_archive_removed_total', help, labelNames: ['cause'], registers })
   }
@@ -88,7 +71,7 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     this.isBorrowed = argument === ONCE
     if (this.isBorrowed) return
     const { when_full, max_size } = this.parts.config.storage
-    if ((await this.usage()).isUpgraded && when_full === 'auto' && max_size !== null) this.log.warn(UPGRADED)
+    if ((await this.meter.usage()).isUpgraded && when_full === 'auto' && max_size !== null) this.log.warn(UPGRADED)
     this.loop = this.keepTidy(this.stopping.signal)
   }
 
@@ -98,20 +81,21 @@ export class ArchiveKeeper implements Component, ReportsHealth {
   }
 
   health(): Health {
-    return this.paused === undefined ? { status: 'ok' } : { status: 'degraded', detail: this.paused }
+    const { paused } = this.meter
+    return paused === undefined ? { status: 'ok' } : { status: 'degraded', detail: paused }
   }
 
   /** Why nothing new can be stored for an owner now, if that is so. What the archive has can always be kept for a job. */
   async refusal(owner: Owner): Promise<string | undefined> {
-    const usage = await this.usage()
+    const usage = await this.meter.usage()
     if (owner.type !== 'customer') {
       // The operator may fill what rolling leaves free.
-      const isForLoop = owner.type === 'loop' || this.isOutOfDisk(usage)
-      return isForLoop || judgeUsage(usage, this.parts.config.storage.max_size) ? this.paused : undefined
+      const isForLoop = owner.type === 'loop' || this.meter.isOutOfDisk(usage)
+      return isForLoop || judgeUsage(usage, this.parts.config.storage.max_size) ? this.meter.paused : undefined
     }
     const { own, share = Number.POSITIVE_INFINITY } = await this.shareFor(owner, usage)
     if (share - own >= LEAST_ROOM) return undefined
-    return own > 0 && !this.isOutOfDisk(usage)
+    return own > 0 && !this.meter.isOutOfDisk(usage)
       ? 'your share of the archive is used up; ask again when it keeps less for you'
       : 'the archive has no room for more events; ask again later'
   }
@@ -124,7 +108,7 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     signal?: AbortSignal,
   ): Promise<T> {
     const isJob = owner.type === 'customer'
-    const { own = 0, share = undefined } = isJob ? await this.shareFor(owner, await this.usage()) : {}
+    const { own = 0, share = undefined } = isJob ? await this.shareFor(owner, await this.meter.usage()) : {}
     let counted = 0
     const enter = (): Promise<void> => {
       // No room is made for what will be turned away.
@@ -138,11 +122,11 @@ export class ArchiveKeeper implements Component, ReportsHealth {
       return await statement(isJob ? { ...owner, share } : owner)
     } finally {
       this.comingBytes -= counted
-      if (this.reading) this.reading.bytesSince += counted
+      this.meter.noteWritten(counted)
     }
   }
 
-  /** Keeps up to a few thousand events that the archive has for an owner, and says for how many a customer's share has no room. */
+  /** Keeps up to a few thousand archived events for an owner. Says for how many a customer's share has no room. */
   async keep(ids: string[], owner: Owner): Promise<number> {
     const noted = await this.write(owner, 0, (as) => insertSightings(this.parts.db.sql, undefined, { ids }, as))
     return noted.refused.length
@@ -150,7 +134,7 @@ export class ArchiveKeeper implements Component, ReportsHealth {
 
   /** The date before which ordinary events are not kept, by rolling or by `storage.retention`. */
   async horizon(): Promise<number | null> {
-    return this.horizonOf(await this.usage())
+    return this.meter.horizon(await this.meter.usage())
   }
 
   /** The seconds that the loop should not fetch from a relay, since their events would only be dropped again. */
@@ -162,10 +146,7 @@ export class ArchiveKeeper implements Component, ReportsHealth {
 
   /** For a database on another machine, a failed write is the only sign. Returns the reason to give. */
   noteDiskFull(): string {
-    this.diskFullUntil = performance.now() + DISK_FULL_MS
-    const reason = "archiving is paused: the database's disk is full"
-    this.notePause(reason)
-    return reason
+    return this.meter.noteDiskFull()
   }
 
   /** One pass of retention, rolling and vacuum, after any that is under way here. Says how many events it removed. */
@@ -178,15 +159,15 @@ export class ArchiveKeeper implements Component, ReportsHealth {
   private async makeRoom(mayWait: boolean, signal: AbortSignal = this.stopping.signal): Promise<void> {
     // A pass that was under way may have looked before this write was counted.
     for (let passes = 0; passes < 2; ) {
-      const usage = await this.usage()
-      const marks = this.stuckUntil === undefined ? this.marks(usage) : undefined
-      const used = usage.usedBytes + (this.reading?.bytesSince ?? 0) + this.comingBytes
+      const usage = await this.meter.usage()
+      const marks = this.meter.isStuck ? undefined : this.meter.marks(usage)
+      const used = usage.usedBytes + this.meter.bytesSince + this.comingBytes
       const isTight = marks && used + usage.deadBytes > marks.ceiling
       if (!marks || (used <= marks.limit && !isTight)) return
       const tidying = this.tidyOnce()
       if (!isTight || !mayWait) return void tidying.catch((err) => this.complain(err))
       if ((await abortable(tidying, signal)) !== undefined) passes++
-      else await pause(FRESH_MS, signal)
+      else await pause(WAIT_MS, signal)
     }
   }
 
@@ -205,7 +186,7 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     this.tidying ??= this.parts.cluster
       .withLease('storage', this.stopping.signal, (signal) => abortable(this.pass(signal), signal))
       .then(async (removed) => {
-        await this.freshUsage()
+        await this.meter.freshUsage()
         return removed
       })
       .finally(() => {
@@ -221,10 +202,10 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     const counts = { retention: 0, versions: 0, room: 0 }
     await releaseKept(sql, signal)
     if (storage.retention !== null) counts.retention = await applyRetention(sql, now() - storage.retention, signal)
-    if (isRolling(storage, await this.usage())) counts.versions = await trimVersions(sql, keptAuthors, signal)
+    if (isRolling(storage, await this.meter.usage())) counts.versions = await trimVersions(sql, keptAuthors, signal)
 
     counts.room = await this.rollIfFull(signal)
-    const usage = await this.freshUsage()
+    const usage = await this.meter.freshUsage()
     if (usage.deadBytes > 0.01 * usage.usedBytes) {
       await vacuum(sql, usage.deadBytes, signal)
       // The room is made by now, so no write should fail over this.
@@ -242,81 +223,27 @@ export class ArchiveKeeper implements Component, ReportsHealth {
   private async rollIfFull(signal: AbortSignal): Promise<number> {
     const { sql } = this.parts.db
     const { max_size, keep } = this.parts.config.storage
-    const usage = await this.freshUsage()
+    const usage = await this.meter.freshUsage()
     const room = (max_size ?? Number.POSITIVE_INFINITY) - usage.otherBytes
     if (usage.rolledWithin !== null && room > RAISED * usage.rolledWithin) await forgetHorizon(sql)
-    const marks = this.marks(usage)
+    const marks = this.meter.marks(usage)
     const usedBytes = usage.usedBytes + this.comingBytes
     const startedAt = performance.now()
-    if (!marks || usedBytes <= marks.limit) this.stuckUntil = undefined
-    if (!marks || usedBytes <= marks.limit || startedAt < (this.stuckUntil ?? 0)) return 0
+    if (!marks || usedBytes <= marks.limit) {
+      this.meter.isStuck = false
+      return 0
+    }
+    if (this.meter.isStuck && startedAt < this.restUntil) return 0
     const { events, isEnough } = await roll(sql, { ...marks, usedBytes, keptAuthors: keep.authors }, signal)
-    const isStuck = !isEnough && (await this.freshUsage()).usedBytes > marks.limit
-    this.stuckUntil = isStuck ? startedAt + STUCK_REST * (performance.now() - startedAt) : undefined
+    this.meter.isStuck = !isEnough && (await this.meter.freshUsage()).usedBytes > marks.limit
+    this.restUntil = startedAt + STUCK_REST * (performance.now() - startedAt)
     return events
-  }
-
-  /** Undefined unless it rolls. A `max_size` that leaves no room at all is a mistake, and empties nothing. */
-  private marks(usage: Usage): Marks | undefined {
-    const { storage } = this.parts.config
-    if (storage.max_size === null || storage.max_size <= usage.otherBytes || !isRolling(storage, usage))
-      return undefined
-    return marksOf(usage, storage.max_size)
   }
 
   private async shareFor({ pubkey }: Customer, usage: Usage): Promise<{ own: number; share?: number }> {
     const { max_size } = this.parts.config.storage
     const held = await customerBytes(this.parts.db.sql, pubkey)
-    if (this.isOutOfDisk(usage)) return { own: held.own, share: 0 }
+    if (this.meter.isOutOfDisk(usage)) return { own: held.own, share: 0 }
     return { own: held.own, share: max_size === null ? undefined : shareOf(held, usage, max_size) }
-  }
-
-  private isOutOfDisk(usage: Usage): boolean {
-    return performance.now() < this.diskFullUntil || diskRefusal(usage) !== undefined
-  }
-
-  private horizonOf({ horizon }: Usage): number | null {
-    const { retention } = this.parts.config.storage
-    return retention === null ? horizon : Math.max(horizon ?? 0, now() - retention)
-  }
-
-  private freshUsage(): Promise<Usage> {
-    this.reading = undefined
-    return this.usage()
-  }
-
-  /** Measuring asks for the size of every file, so a reading serves for a second, or until much has been written. */
-  private usage(): Promise<Usage> {
-    const much = (this.parts.config.storage.max_size ?? Number.POSITIVE_INFINITY) / 500
-    if (!this.reading || performance.now() > this.reading.until || this.reading.bytesSince > much) {
-      this.reading = { usage: this.measure(), until: performance.now() + FRESH_MS, bytesSince: 0 }
-    }
-    return this.reading.usage
-  }
-
-  private async measure(): Promise<Usage> {
-    const { config, db } = this.parts
-    const { max_size } = config.storage
-    const usage = await readUsage(db.sql, config)
-    const remedy = isRolling(config.storage, usage) ? 'raise it' : undefined
-    const stuck = this.stuckUntil === undefined ? undefined : sizeRefusal(max_size, ALL_KEPT)
-    const full = this.marks(usage) ? stuck : judgeUsage({ ...usage, freeBytes: undefined }, max_size, remedy)
-    if ((full === undefined) !== (usage.pausedAtBytes === null)) {
-      usage.pausedAtBytes = full === undefined ? null : usage.usedBytes
-      await db.sql`update archive_state set paused_at_bytes = ${usage.pausedAtBytes}`
-    }
-    if (performance.now() >= this.diskFullUntil) this.notePause(diskRefusal(usage) ?? full)
-    this.gauges.horizon.set(this.horizonOf(usage) ?? 0)
-    this.gauges.used.set(usage.usedBytes)
-    return usage
-  }
-
-  private notePause(reason: string | undefined): void {
-    if (reason === this.paused) return
-    this.paused = reason
-    this.gauges.paused.set(reason === undefined ? 0 : 1)
-    if (this.isBorrowed) return
-    if (reason === undefined) this.log.info('archiving goes on')
-    else this.log.warn(reason)
   }
 }

@@ -1,7 +1,7 @@
 import type postgres from 'postgres'
 import type { Selection } from '../../nostr/selection.js'
 import type { Span } from '../../nostr/spans.js'
-import type { Sql } from '../database.js'
+import { isOutage, type Sql } from '../database.js'
 import { LOOP, type Owner, ownerRow } from './owner.js'
 
 // Ids are sent as one string of hex, which is far cheaper than an array.
@@ -61,6 +61,19 @@ export async function insertSightings(
       decode(${ids.join('')}, 'hex'), ${relayId ?? null}::integer, ${ownerRow(sql, owner)}, ${Date.now()}::bigint)`
   const idsAt = (places: number[]): string[] => places.map((place) => ids[place - 1] as string)
   return { absent: idsAt(absent), refused: idsAt(refused) }
+}
+
+/**
+ * At the end of a job: lets go of the events that it found already archived. They cost its customer nothing, so many
+ * jobs in a row could otherwise hold on to all the old events, and the new ones would have to go.
+ */
+export async function releaseCopies(sql: postgres.Sql, owner: Owner): Promise<void> {
+  if (owner.type !== 'customer') return
+  const release = sql`
+    delete from kept_events where keep_until = ${owner.keepUntil} and bytes = 0
+      and customer = (select id from archive_customers where pubkey = decode(${owner.pubkey}, 'hex'))`
+  // With the database away they run out by themselves, which is no reason to fail the job.
+  await sql.batch([sql`select lock_archive()`, release]).catch((error) => isOutage(error) || Promise.reject(error))
 }
 
 /** Whether the archive has any event under the filter; with `url`, any that was seen on that relay. */

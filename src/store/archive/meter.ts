@@ -1,0 +1,114 @@
+import { Gauge, type Registry } from 'prom-client'
+import type { Config } from '../../config/schema.js'
+import { now } from '../../runtime/clock.js'
+import type { Database } from '../database.js'
+import {
+  diskRefusal,
+  isRolling,
+  judgeUsage,
+  type Marks,
+  marksOf,
+  readUsage,
+  sizeRefusal,
+  type Usage,
+} from './storage.js'
+
+const FRESH_MS = 1000
+/** After the database has run out of space, nothing is tried for this long. */
+const DISK_FULL_MS = 30_000
+const ALL_KEPT =
+  'what is never dropped (imports, syncs by hand, storage.keep) fills it; raise it, or set storage.retention'
+
+/** How full the archive is now, and whether that pauses archiving. */
+export class Meter {
+  /** The reason, as of the latest reading. */
+  paused?: string
+  /** Rolling found too little to drop. */
+  isStuck = false
+  private reading?: { usage: Promise<Usage>; until: number; bytesSince: number }
+  private diskFullUntil = 0
+  private readonly gauges: Record<'paused' | 'horizon' | 'used', Gauge>
+
+  constructor(
+    private readonly parts: { config: Config; db: Database; metrics: Registry },
+    private readonly onChange: (paused: string | undefined) => void,
+  ) {
+    const gauge = (name: string, help: string): Gauge =>
+      new Gauge({ name: `relaysonde_archive_${name}`, help, registers: [parts.metrics] })
+    this.gauges = {
+      paused: gauge('paused', '1 while a storage limit holds'),
+      horizon: gauge('horizon_seconds', 'The date before which ordinary events are not kept; 0 if there is none'),
+      used: gauge('used_bytes', 'The room that archived events take, as estimated'),
+    }
+  }
+
+  /** Measuring asks for the size of every file, so a reading serves for a second, or until much has been written. */
+  usage(): Promise<Usage> {
+    const much = (this.parts.config.storage.max_size ?? Number.POSITIVE_INFINITY) / 500
+    if (!this.reading || performance.now() > this.reading.until || this.reading.bytesSince > much) {
+      this.reading = { usage: this.measure(), until: performance.now() + FRESH_MS, bytesSince: 0 }
+    }
+    return this.reading.usage
+  }
+
+  freshUsage(): Promise<Usage> {
+    this.reading = undefined
+    return this.usage()
+  }
+
+  /** What this process has written since the latest reading. */
+  get bytesSince(): number {
+    return this.reading?.bytesSince ?? 0
+  }
+
+  noteWritten(bytes: number): void {
+    if (this.reading) this.reading.bytesSince += bytes
+  }
+
+  noteDiskFull(): string {
+    const reason = "archiving is paused: the database's disk is full"
+    this.diskFullUntil = performance.now() + DISK_FULL_MS
+    this.notePause(reason)
+    return reason
+  }
+
+  isOutOfDisk(usage: Usage): boolean {
+    return performance.now() < this.diskFullUntil || diskRefusal(usage) !== undefined
+  }
+
+  /** Undefined unless it rolls. A `max_size` that leaves no room at all is a mistake, and empties nothing. */
+  marks(usage: Usage): Marks | undefined {
+    const { storage } = this.parts.config
+    const maxSize = storage.max_size ?? 0
+    return maxSize > usage.otherBytes && isRolling(storage, usage) ? marksOf(usage, maxSize) : undefined
+  }
+
+  horizon({ horizon }: Usage): number | null {
+    const { retention } = this.parts.config.storage
+    return retention === null ? horizon : Math.max(horizon ?? 0, now() - retention)
+  }
+
+  private async measure(): Promise<Usage> {
+    const { config, db } = this.parts
+    const { max_size } = config.storage
+    const usage = await readUsage(db.sql, config)
+    const remedy = isRolling(config.storage, usage) ? 'raise it' : undefined
+    const stuck = this.isStuck ? sizeRefusal(max_size, ALL_KEPT) : undefined
+    const full = this.marks(usage) ? stuck : judgeUsage({ ...usage, freeBytes: undefined }, max_size, remedy)
+    if ((full === undefined) !== (usage.pausedAtBytes === null)) {
+      usage.pausedAtBytes = full === undefined ? null : usage.usedBytes
+      await db.sql`update archive_state set paused_at_bytes = ${usage.pausedAtBytes}`
+    }
+    if (performance.now() >= this.diskFullUntil) this.notePause(diskRefusal(usage) ?? full)
+    this.gauges.horizon.set(this.horizon(usage) ?? 0)
+    this.gauges.used.set(usage.usedBytes)
+    return usage
+  }
+
+  private notePause(reason: string | undefined): void {
+    if (reason === this.paused) return
+    this.paused = reason
+    this.gauges.paused.set(reason === undefined ? 0 : 1)
+    this.onChange(reason)
+  }
+}
