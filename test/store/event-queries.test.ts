@@ -25,6 +25,7 @@ const FILTERS = [
   { authors: [hex('busy'), hex('monitor')], kinds: [9802] },
   { authors: [hex('busy')], kinds: [1], '#e': Array.from({ length: 20 }, (_, index) => hex(index)) },
   { '#t': ['common'], kinds: [9802] },
+  { authors: [hex('busy'), ...Array.from({ length: 499 }, (_, index) => hex(index))], kinds: [9802] },
   { authors: [hex('monitor')] },
   { authors: [hex('monitor')], kinds: [30166], '#d': ['1'] },
   { kinds: [30166], '#d': ['1', '2'] },

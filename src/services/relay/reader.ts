@@ -1,21 +1,14 @@
 import pLimit from 'p-limit'
 import type postgres from 'postgres'
 import type { EventFilter } from '../../nostr/filter.js'
-import { batched } from '../../runtime/batcher.js'
 import { codeOf, Problem } from '../../runtime/problem.js'
 import { connectReader, newestPage, type Page } from '../../store/archive/event-queries.js'
 import type { Audience } from '../../store/archive/visibility.js'
 import type { Sql } from '../../store/database.js'
 import { LIMITS } from './limits.js'
+import { isLookup, shared } from './lookups.js'
 
 const TIMED_OUT = '57014'
-const ALL_TIME = { tags: new Map(), since: 0, until: Number.MAX_SAFE_INTEGER }
-const FEW_IDS = 20
-const LOOKUPS_AT_ONCE = 50
-const NEVER = new AbortController().signal
-
-const isLookup = ({ ids, authors, kinds, tags, since, until }: EventFilter): boolean =>
-  !!ids && ids.size <= FEW_IDS && !authors && !kinds && tags.size === 0 && since === 0 && until === ALL_TIME.until
 
 /** Runs clients' queries. Costly ones are moved aside, so that they cannot keep a job's quick look-up waiting. */
 export class Reader {
@@ -24,13 +17,12 @@ export class Reader {
   private readonly quickTurn = pLimit(3)
   private readonly slowTurn = pLimit(1)
 
-  /** Starting a statement costs far more than finding an id, so strangers' look-ups that wait together share one. */
-  private readonly lookUp = batched(LOOKUPS_AT_ONCE, async (lists: Set<string>[]): Promise<Page[]> => {
-    const ids = new Set(lists.flatMap((list) => [...list]))
+  /** For strangers, who all see the same. One that takes long must not keep the others waiting, and is left to `run`. */
+  private readonly lookUp = shared(({ filter, limit }) => {
     const stranger = { pubkeys: [], publicUrl: this.publicUrl }
-    const find = (sql: Sql) => newestPage(sql, { ...ALL_TIME, ids }, stranger, ids.size, LIMITS.pieceBytes)
-    const { keys, head } = await this.run(find, NEVER)
-    return lists.map((list) => ({ keys: keys.filter(({ id }) => list.has(id)), head }))
+    return this.quickTurn(() => newestPage(this.quick, filter, stranger, limit, LIMITS.pieceBytes)).catch((error) =>
+      codeOf(error) === TIMED_OUT ? undefined : Promise.reject(error),
+    )
   })
 
   constructor(
@@ -68,11 +60,9 @@ export class Reader {
     bytes: number,
     signal: AbortSignal,
   ): Promise<Page> {
-    if (!filter.ids || !isLookup(filter) || audience.pubkeys.length > 0 || bytes < LIMITS.pieceBytes) {
-      return this.run((sql) => newestPage(sql, filter, audience, limit, bytes), signal)
-    }
-    const { keys, head } = await this.lookUp(filter.ids)
-    return { keys: keys.slice(0, limit), head }
+    const mayShare = isLookup(filter) && audience.pubkeys.length === 0 && bytes === LIMITS.pieceBytes
+    const page = mayShare ? await this.lookUp({ filter, limit }) : undefined
+    return page ?? this.run((sql) => newestPage(sql, filter, audience, limit, bytes), signal)
   }
 
   /** For the live feed's short steps: ahead of all that clients have waiting. */

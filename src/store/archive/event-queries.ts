@@ -5,8 +5,9 @@ import type { EventFilter } from '../../nostr/filter.js'
 import { connect, type Sql } from '../database.js'
 import { type EventRow, eventFields, rowToEvent } from './events.js'
 import { decoded, matchesArchived } from './filter-sql.js'
-import { matching, startValues } from './matching.js'
-import { firstDepth, startOf } from './query-plan.js'
+import { matching } from './matching.js'
+import { firstReach, nextReach, startOf } from './query-plan.js'
+import { startValues } from './streams.js'
 import type { Audience } from './visibility.js'
 
 export interface EventKey {
@@ -60,9 +61,8 @@ export async function newestPage(
   limit: number,
   bytes: number,
 ): Promise<Page> {
-  // An index entry may turn out to be hidden or not to match, and then the search goes deeper.
-  for (let depth = firstDepth(filter, limit); ; depth &&= depth * 8) {
-    const { prelude, floor, rows } = matching(sql, { filter, audience, each: limit, depth })
+  for (let reach = firstReach(filter, limit); ; reach &&= nextReach(reach)) {
+    const { prelude, floor, rows } = matching(sql, { filter, audience, each: limit, reach })
     const found = await sql<PageRow[]>`
       ${prelude}
       select whole.*, page.* from (

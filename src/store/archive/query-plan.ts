@@ -14,6 +14,7 @@ const MAX_ADDRESSES = 10_000
 const NARROW_TAGS = 'eEaAqdx'
 /** About as many as a busy author has. */
 const MANY_KINDS = 12
+const MANY_AUTHORS = 64
 /** So many rows cost less to read than to avoid. */
 const FEW_ROWS = 250
 
@@ -52,17 +53,32 @@ export function streamCount({ index, values }: Start, { kinds }: EventFilter): n
   return Math.max(1, values.length * (index === 'kind' ? 1 : Math.min(kinds?.size ?? Infinity, MANY_KINDS)))
 }
 
-/**
- * Where a page could come from many streams: how many of their newest index entries to look at first, with some to spare
- * for hidden events. Undefined where it is cheaper to read a page of each.
- */
-export function firstDepth(filter: EventFilter, limit: number): number | undefined {
+/** Whether no author has more than one current event of any kind that is asked for. */
+export function hasOneEach({ kinds }: EventFilter): boolean {
+  return !!kinds && kinds.size <= MANY_KINDS && [...kinds].every((kind) => kindClass(kind) === 'replaceable')
+}
+
+/** How many of all streams' newest index entries a search looks at, and whether their date may be found by a guess. */
+export interface Reach {
+  depth: number
+  isGuessed: boolean
+}
+
+/** The first reach for a page, with some to spare for hidden events. Undefined where a page of each stream is cheaper. */
+export function firstReach(filter: EventFilter, limit: number): Reach | undefined {
   const start = startOf(filter, 'archive')
-  const { index } = start
-  if (index !== 'author' && index !== 'tag' && index !== 'kind') return undefined
-  const kinds = filter.kinds && [...filter.kinds]
-  if (index === 'author' && kinds?.every((kind) => kindClass(kind) === 'replaceable')) return undefined
-  return (streamCount(start, filter) - 1) * limit > FEW_ROWS ? Math.ceil(limit * (kinds ? 1.05 : 1.25)) + 4 : undefined
+  const { index, values } = start
+  if (index === 'author' ? hasOneEach(filter) : index !== 'tag' && index !== 'kind') return undefined
+  if ((streamCount(start, filter) - 1) * limit <= FEW_ROWS) return undefined
+  return {
+    depth: Math.ceil(limit * (filter.kinds ? 1.05 : 1.25)) + 4,
+    isGuessed: index === 'author' && values.length >= MANY_AUTHORS && !stepsOverKinds(filter),
+  }
+}
+
+/** For when the page came out short: the guess was off, or entries turned out to be hidden or not to match. */
+export function nextReach({ depth, isGuessed }: Reach): Reach {
+  return { depth: isGuessed ? depth : 8 * depth, isGuessed: false }
 }
 
 /** An article is found by its address at once, however many its author has written, and others under that name. */

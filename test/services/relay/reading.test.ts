@@ -1,5 +1,6 @@
+import { hash } from 'node:crypto'
 import fc from 'fast-check'
-import { nip77 } from 'nostr-tools'
+import { nip77, sortEvents } from 'nostr-tools'
 import { matchFilter } from 'nostr-tools/filter'
 import { expect, test } from 'vitest'
 import { now } from '../../../src/runtime/clock.js'
@@ -78,18 +79,55 @@ test('edges: a silent cap, time 0, empty lists, limit 0, several filters and awk
   expect(await query({ limit: 0 })).toMatchObject({ events: [], hint: undefined })
 })
 
-test('a feed is whole when its newest entries are hidden, and look-ups that share a statement get their own', async () => {
-  const keys = Array.from({ length: 30 }, (_, index) => makeKey(`writer ${index}`))
-  const events = makeEvents(200, (index) => ({ key: keys[index % 30], kind: index < 60 ? 1 : 4 }))
+/** Unsigned, which the archive's own statement does not mind. */
+const plain = (index: number, fields: object) => ({
+  ...{ id: hash('sha256', `event ${index}`), pubkey: alice.pubkey, sig: '0'.repeat(128), created_at: index + 1 },
+  ...{ kind: 1, tags: [], content: '', ...fields },
+})
+
+test.each([
+  ['all write in turns', (index) => ({ author: index % 80 })],
+  ['only those write who are sampled', (index) => ({ author: (index % 10) * 8 })],
+  ['those who are sampled fell silent long ago', (index) => ({ author: index < 80 ? index : 1 + (index % 7) })],
+  ['the newest are hidden', (index) => ({ author: index % 80, tags: index < 300 ? [] : [['-']] })],
+  ['all write in one second', (index) => ({ author: index % 80, created_at: 7 })],
+])('a feed of many authors is right when %s', async (_, fieldsOf) => {
+  const authors = Array.from({ length: 80 }, (_, index) => hash('sha256', `author ${index}`))
+  const events = Array.from({ length: 700 }, (_, index) => {
+    const { author, ...fields } = fieldsOf(index)
+    return plain(index, { pubkey: authors[author], ...fields })
+  })
   const { archive, connect } = await ownRelay()
   await archive(events)
-  const clients = await Promise.all(keys.slice(0, 6).map(() => connect()))
-  const feed = await clients[0].query({ authors: keys.map(({ pubkey }) => pubkey), limit: 10 })
-  expect(feed).toMatchObject({ events: events.slice(50, 60).reverse(), hint: 'more' })
+  const { query } = await connect()
+  const newest = sortEvents(events.filter(({ tags }) => tags.length === 0)).slice(0, 12)
+  for (const kinds of [[1, 6], undefined])
+    expect(await query({ authors, kinds, limit: 12 })).toMatchObject({ events: newest, hint: 'more' })
+})
 
-  const asked = clients.map((_, index) => events.slice(index, index + 3))
-  const pages = await Promise.all(clients.map(({ query }, index) => query({ ids: idsOf(asked[index]), limit: 2 })))
-  expect(pages).toMatchObject(asked.map(([, older, newer]) => ({ events: [newer, older], hint: 'more' })))
+test('look-ups that share a statement each get their own page, also beside a long thread', async () => {
+  const roots = Array.from({ length: 6 }, (_, index) => hash('sha256', `root ${index}`))
+  const events = Array.from({ length: 268 }, (_, index) =>
+    plain(index, { tags: [['e', roots[index < 18 ? index % 6 : 5]]] }),
+  )
+  const { archive, connect } = await ownRelay()
+  const clients = await Promise.all(roots.map(() => connect()))
+  for (const held of [events.slice(0, 18), events]) {
+    await archive(held)
+    for (const filters of [
+      roots.map((root, index) => ({ '#e': [root], limit: 1 + index })),
+      roots.map((root, index) => ({ '#e': [root], ...(index % 2 && { until: 9 }), limit: 500 })),
+      roots.map((_, index) => ({ ids: idsOf(events.slice(index, index + 3)), limit: 2 })),
+    ]) {
+      const pages = await Promise.all(clients.map(({ query }, index) => query(filters[index])))
+      for (const [index, filter] of filters.entries()) {
+        const all = sortEvents(held.filter((event) => matchFilter(filter, event)))
+        const hint = all.length > filter.limit ? 'more' : 'finish'
+        expect(pages[index]).toMatchObject({ events: all.slice(0, filter.limit), hint })
+        clients[index].send('CLOSE', pages[index].id)
+      }
+    }
+  }
 })
 
 test('hides what is ephemeral, expired, deleted, vanished, protected or private from those who may not have it', async () => {
