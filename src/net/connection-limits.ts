@@ -1,13 +1,9 @@
-import { hostOf, networkOf } from '../nostr/relay-url.js'
-import { within } from '../runtime/clock.js'
 import { abortable } from '../runtime/signals.js'
 import type { Dialer } from './dialer.js'
-import { hostKey, isNearby, siteKey } from './server-names.js'
+import { serversOf } from './server-names.js'
 
 /** Connections at once that a domain or an address gets before it has shown what it bears. */
 const FIRST_LIMIT = 20
-/** A name that takes longer to look up is limited by host and domain alone. */
-const LOOKUP_MS = 3000
 /** Shorter than the wait before a check with no verdict is made again, which then starts with a clean slate. */
 const MEMORY_MS = 240_000
 /** A server may go on refusing for this long after a burst. */
@@ -175,10 +171,9 @@ export class ConnectionLimits {
 
   /** Runs `work` once `url`'s servers have room. Rejects with the signal's reason if that aborts first. */
   async inTurn<T>(url: string, options: TurnOptions, work: (turn: Turn) => Promise<T>): Promise<T> {
-    const address = await abortable(this.addressOf(url, options.trusted), options.signal)
+    const [host, ...shared] = await abortable(serversOf(this.dialer, url, options.trusted), options.signal)
     this.tidy()
-    const servers = [this.server(`host ${hostKey(url)}`, this.perHost), this.server(`site ${siteKey(url)}`, Infinity)]
-    if (address) servers.push(this.server(`address ${address}`, Infinity))
+    const servers = [this.server(host, this.perHost), ...shared.map((key) => this.server(key, Infinity))]
     const turn = await this.admitted(servers, options)
     try {
       return await work(turn)
@@ -190,14 +185,6 @@ export class ConnectionLimits {
       turn.end()
       this.admitWaiters()
     }
-  }
-
-  private async addressOf(url: string, trusted: boolean): Promise<string | undefined> {
-    if (networkOf(url) !== 'clearnet' || this.dialer.screen(url, trusted)) return undefined
-    // A name that cannot be looked up fails again in the dial, which says why.
-    const lookup = this.dialer.resolver.resolve(hostOf(url), trusted).catch(() => undefined)
-    const address = (await within(LOOKUP_MS, lookup))?.toSorted()[0]
-    return address && isNearby(address) ? `${address} ${new URL(url).port}` : address
   }
 
   private server(key: string, most: number): Server {

@@ -40,6 +40,7 @@ export class Subscription {
   confirmedAt?: number
   private readonly broken = new Wakeup()
   private isBroken = false
+  private wasRefused = false
   private ends: (() => void)[] = []
   private readonly heard = new Set<string>()
   private filtersAtOnce = FILTERS_AT_ONCE
@@ -55,7 +56,7 @@ export class Subscription {
     const { session } = this
     for (let failures = 0; !signal.aborted; ) {
       const startedAt = performance.now()
-      const trouble = await this.subscribe(failures > 0, signal).catch(messageOf)
+      const trouble = await this.subscribe(signal).catch(messageOf)
       if (signal.aborted) break
       if (trouble === undefined) {
         this.note(true)
@@ -78,7 +79,7 @@ export class Subscription {
   }
 
   /** Resolves to what went wrong. */
-  private async subscribe(hasFailed: boolean, signal: AbortSignal): Promise<string | undefined> {
+  private async subscribe(signal: AbortSignal): Promise<string | undefined> {
     const { session, lists, options } = this
     const failure = await session.open()
     if (failure) return failure.message
@@ -87,11 +88,12 @@ export class Subscription {
     this.isBroken = false
     const old = this.ends.splice(0)
     const stored: string[] = []
-    const filters = (await Promise.all(options.filters.map((filter) => lists.fit(filter, hasFailed)))).flat()
+    const filters = (await Promise.all(options.filters.map((filter) => lists.fit(filter, this.wasRefused)))).flat()
     const groups = chunks(filters, this.filtersAtOnce)
     const endings = await Promise.all(groups.map((group) => this.request(group, stored)))
     const failed = endings.find(({ type }) => type !== 'EOSE')
     const refusal = failed && refusalIn(failed)
+    this.wasRefused = Boolean(refusal) && !asksToSlowDown(refusal ?? '')
     if (failed && isRenewal && asksToSlowDown(refusal ?? '') && !/subscription|concurrent/i.test(refusal ?? '')) {
       // The old one still stands.
       this.unsubscribe()

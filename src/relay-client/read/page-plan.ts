@@ -58,12 +58,12 @@ export function planPage(span: Span, { times, end, isDoubtful }: PageShape, isNe
 /** Each part of a span costs a few requests to prove its end, so it should hold many pages. */
 const PAGES_A_PART = 12
 
-/** What is left after a page, cut so that two can read it at once: by that page's density, the newer part is 12 more. */
-export function spread(rest: Span, { times }: PageShape): Span[] {
-  const cut = Math.floor(rest.until - PAGES_A_PART * ((times[0] ?? 0) - rest.until + 1))
-  if (times.length < 50 || orderOf(times) !== 'descending' || cut <= rest.since || cut >= rest.until) return [rest]
+/** What is left after a page, cut for `idle` more readers: by that page's density, each part but the last is 12 pages. */
+export function spread(rest: Span, { times }: PageShape, idle: number): Span[] {
+  const cut = Math.floor(rest.until - PAGES_A_PART * ((times[0] ?? 0) - (times.at(-1) ?? 0) + 1))
+  if (idle < 1 || times.length < 50 || orderOf(times) !== 'descending' || cut <= rest.since) return [rest]
   return [
     { since: cut + 1, until: rest.until },
-    { since: rest.since, until: cut },
+    ...spread({ since: rest.since, until: cut }, { times, end: 'plain' }, idle - 1),
   ]
 }

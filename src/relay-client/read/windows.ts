@@ -148,9 +148,9 @@ export class Windows {
     let todo = next.toReversed()
     let [refusals, isOver] = [0, false]
     const running = new Map<Task, Promise<void>>()
-    const lanes = (): number => (session.distanceMs >= FAR_MS && pager.pages > 3 ? session.width : 1)
+    const lanes = (): number => (session.distanceMs >= FAR_MS && pager.pages > 1 ? session.width : 1)
     const run = async (task: Task): Promise<void> => {
-      const step = await this.step(task, () => todo.length + running.size < lanes())
+      const step = await this.step(task, () => lanes() - todo.length - running.size)
       running.delete(task)
       todo = [...todo, ...step.next.toReversed()].sort((a, b) => a.part.until - b.part.until)
       gaps = [...gaps, ...step.missed]
@@ -175,7 +175,7 @@ export class Windows {
     return { gaps, left: unite(todo.map(({ part }) => part)) }
   }
 
-  private async step(task: Task, hasIdleLane: () => boolean): Promise<Step> {
+  private async step(task: Task, idleLanes: () => number): Promise<Step> {
     const { query, part } = task
     for (let tries = 1; ; tries++) {
       const page = await this.pager.page(query, part)
@@ -183,8 +183,8 @@ export class Windows {
       const [only, second] = step.next
       if (second || only?.query !== query || secondsIn([only.part]) < secondsIn([part])) {
         this.session.noteProgress()
-        if (second || only?.query !== query || !hasIdleLane()) return step
-        return { ...step, next: spread(only.part, page).map((each) => ({ query, part: each })) }
+        if (second || only?.query !== query) return step
+        return { ...step, next: spread(only.part, page, idleLanes()).map((each) => ({ query, part: each })) }
       }
       if (isOversized(page.ending) && part.since < part.until) return this.halved(task)
       if (tries === 2 && page.size === 0 && refusalIn(page.ending)) {

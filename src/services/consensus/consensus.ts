@@ -97,8 +97,11 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
   health(): Health {
     const relays = this.feeds.flatMap(({ name: url, connected }) => (connected === undefined ? [] : { url, connected }))
     const troubled = this.feeds.filter(({ connected }) => connected === false)
-    if (troubled.length === 0 || troubled.length < this.feeds.length) return { status: 'ok', relays }
-    return { status: 'degraded', detail: `no other monitor can be heard: ${troubled[0]?.trouble}`, relays }
+    if (troubled.length === 0) return { status: 'ok', relays }
+    const causes = troubled.map(({ name, trouble }) => `${name} (${trouble})`).join(', ')
+    return troubled.length < this.feeds.length
+      ? { status: 'ok', detail: `cannot listen on ${causes}`, relays }
+      : { status: 'degraded', detail: `no other monitor can be heard: ${causes}`, relays }
   }
 
   cycle(signal: AbortSignal): Promise<Counts> {

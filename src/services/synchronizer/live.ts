@@ -1,4 +1,4 @@
-import { hostKey } from '../../net/server-names.js'
+import { serversOf } from '../../net/server-names.js'
 import { kindClass } from '../../nostr/event.js'
 import { peekEvent } from '../../nostr/event-head.js'
 import { selectionOf } from '../../nostr/selection.js'
@@ -19,7 +19,8 @@ const STANDBY_MS = 3000
 const GATHER_MS = 250
 /** The recent turns find whatever a deaf subscription missed, so it need not be tested often. */
 const RENEW_MS = 900_000
-const PER_HOST = 2
+/** A server's connections are needed for checks and syncs too. */
+const MOST = { onHost: 2, onServer: 10 }
 /** A relay takes another's place only if it brings clearly more. */
 const INCUMBENT = 1.5
 const MAX_REJECTED = 1000
@@ -33,14 +34,17 @@ interface Followed {
   relay: FreshRelay
 }
 
-/** The `most` relays that bring the most new events, a few to a host. */
-export function chooseRelays(relays: FreshRelay[], isFollowed: (url: string) => boolean, most: number): FreshRelay[] {
+/** `servers` are as `serversOf` gives them. */
+type Candidate = FreshRelay & { servers: string[] }
+
+/** The `most` relays that bring the most new events, a few to a host, domain or address. */
+export function chooseRelays(relays: Candidate[], isFollowed: (url: string) => boolean, most: number): Candidate[] {
   const worth = ({ url, fresh }: FreshRelay): number => fresh * (isFollowed(url) ? INCUMBENT : 1)
-  const onHost = new Map<string, number>()
-  const hasRoom = ({ url }: FreshRelay): boolean => {
-    const count = (onHost.get(hostKey(url)) ?? 0) + 1
-    onHost.set(hostKey(url), count)
-    return count <= PER_HOST
+  const taken = new Map<string, number>()
+  const hasRoom = ({ servers }: Candidate): boolean => {
+    if (servers.some((key, at) => (taken.get(key) ?? 0) >= (at === 0 ? MOST.onHost : MOST.onServer))) return false
+    for (const key of servers) taken.set(key, (taken.get(key) ?? 0) + 1)
+    return true
   }
   return relays
     .toSorted((a, b) => worth(b) - worth(a))
@@ -54,6 +58,8 @@ export class Live {
   private readonly followed = new Map<string, Followed>()
   /** Until when a URL, or a host by its hashed name, is not followed. */
   private readonly resting = new Map<string, number>()
+  /** Looked up once for as long as a relay is a candidate. */
+  private servers = new Map<string, string[]>()
   private horizon = 0
 
   constructor(private readonly resources: SyncResources) {}
@@ -108,7 +114,13 @@ export class Live {
     const urls = isPaused ? [] : await dueRelays(context)
     const awake = urls.filter((url) => !this.resting.has(url) && !this.resting.has(hostName(url)))
     const { max_relays: most } = config.synchronizer.live
-    const chosen = chooseRelays(await freshRelays(db.sql, awake), (url) => this.followed.has(url), most)
+    const place = async (relay: FreshRelay): Promise<Candidate> => {
+      const trusted = overrideFor(config.synchronizer, relay.url) !== undefined
+      return { ...relay, servers: this.servers.get(relay.url) ?? (await serversOf(context.dialer, relay.url, trusted)) }
+    }
+    const candidates = await Promise.all((await freshRelays(db.sql, awake)).map(place))
+    this.servers = new Map(candidates.map(({ url, servers }) => [url, servers]))
+    const chosen = chooseRelays(candidates, (url) => this.followed.has(url), most)
     for (const { relay, ending } of this.followed.values()) {
       if (!chosen.some(({ id, isByKind }) => id === relay.id && isByKind === relay.isByKind)) ending.abort()
     }

@@ -230,10 +230,20 @@ describe('following', () => {
     expect(await sync(relay)).toMatchObject({ found: 5, complete: true })
   })
 
+  test('takes ten at most of one domain or address', () => {
+    const relays = Array.from({ length: 150 }, (_, at) => ({
+      url: `${at}`,
+      fresh: 1,
+      servers: [`host ${at}`, 'address'],
+    }))
+    expect(chooseRelays(relays, () => false, 200)).toHaveLength(10)
+  })
+
   test('takes those that brought the most, two to a host, and keeps to them unless another is clearly better', () => {
     const relays = Object.entries({ 'a/1': 90, 'a/2': 80, 'a/3': 70, b: 10, c: 12, d: 1 }).map(([name, fresh]) => ({
       url: `wss://${name.replace(/^\w/, '$&.example')}`,
       fresh,
+      servers: [name[0]],
     }))
     const chosen = (followed) => chooseRelays(relays, (url) => url.includes(followed), 3).map(({ fresh }) => fresh)
     expect([chosen('none'), chosen('//b.'), chosen('//d.')]).toEqual([
