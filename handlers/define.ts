@@ -3,8 +3,8 @@ import type { Config } from '../src/config/schema.js'
 import type { ConsensusAnswers } from '../src/services/consensus/answers.js'
 import type { Job } from '../src/services/dvm/job.js'
 import type { Errands } from '../src/services/errands/errands.js'
+import type { Restores } from '../src/services/errands/restores.js'
 import type { Monitor } from '../src/services/monitor/monitor.js'
-import type { Publisher } from '../src/services/publisher/publisher.js'
 import type { Synchronizer } from '../src/services/synchronizer/synchronizer.js'
 import type { HealthReport } from '../src/shapes/bot-status.js'
 import { type Person, typedPerson } from '../src/shapes/person.js'
@@ -16,7 +16,7 @@ import type { Database } from '../src/store/database.js'
 export interface Abilities {
   monitor: Pick<Monitor, 'check' | 'audit' | 'assertKnownOperator'>
   synchronizer: Pick<Synchronizer, 'syncRange'>
-  publisher: Pick<Publisher, 'republish'>
+  restores: Pick<Restores, 'refuseBeyondLimits' | 'begin' | 'state'>
   answers: Pick<ConsensusAnswers, 'listMonitors' | 'findRelays' | 'relayReport' | 'policy' | 'setPolicy'>
   errands: Pick<Errands, 'backUp' | 'seekVersions' | 'versions' | 'plan'>
   archive: Pick<ArchiveKeeper, 'horizon' | 'refusal' | 'keep'>

@@ -8,6 +8,7 @@ import { locate } from './locate.js'
 import { planRelays } from './plan-relays.js'
 import { recover } from './recover.js'
 import { relayReport } from './relay-report.js'
+import { restore } from './restore.js'
 import { syncRange } from './sync-range.js'
 import { watchRelay } from './watch-relay.js'
 
@@ -22,6 +23,7 @@ export const jobs = [
   watchRelay,
   auditRelay,
   backup,
+  restore,
   recover,
   planRelays,
   admin,

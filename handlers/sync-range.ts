@@ -1,17 +1,16 @@
 import { z } from 'zod'
-import type { NostrEvent } from '../src/nostr/event.js'
 import { selectionOf } from '../src/nostr/selection.js'
 import { DAY, now } from '../src/runtime/clock.js'
 import { Problem } from '../src/runtime/problem.js'
 import { bullets, count, plural, relayName, utcTime } from '../src/runtime/wording.js'
-import { deliverySchema } from '../src/shapes/errands.js'
+import { Later } from '../src/services/dvm/job.js'
+import { deliverySchema, restoreSchema } from '../src/shapes/errands.js'
 import { leftOutSchema } from '../src/shapes/person.js'
 import { type Gap, syncSchema } from '../src/shapes/sync-report.js'
 import { typedInteger, typedList, typedPubkey, typedRelayUrl, typedTime } from '../src/shapes/typed-input.js'
 import { forCustomer } from '../src/store/archive/owner.js'
 import { releaseCopies } from '../src/store/archive/provenance.js'
-import { visibleIds } from '../src/store/archive/visibility.js'
-import { defineJob, omittedSchema, oneRelay } from './define.js'
+import { type Abilities, defineJob, omittedSchema, oneRelay } from './define.js'
 import { requireRoom } from './room.js'
 import { compressParam, sendEvents } from './send-events.js'
 
@@ -22,6 +21,36 @@ const republishedSchema = z.object({
   reasons: z.record(z.string(), z.int()).describe('How often the relay gave each reason'),
   stopped: z.string().optional().describe('Why not all were offered'),
 })
+
+const result = syncSchema.extend({
+  delivery: deliverySchema.optional(),
+  republished: republishedSchema.optional().describe('restore in short; accepted includes what the relay had'),
+  restore: restoreSchema
+    .extend({ newer: z.int().describe('Of those offered, how many stand in for a found version that they replaced') })
+    .optional(),
+  omitted: omittedSchema,
+  leftOut: leftOutSchema,
+})
+
+type Result = z.infer<typeof result>
+
+function whyNone({ found, restore }: Result): string {
+  if (found === 0) return 'no event was found in the range'
+  const isAllOthers = restore?.withheld['not-yours'] === found
+  if (isAllOthers)
+    return 'none of the events found is by the key that signed this request, and only those are republished'
+  return `all were withheld: ${Object.keys(restore?.withheld ?? {}).join(', ')}`
+}
+
+async function resume(id: string, soFar: Result, { restores }: Abilities): Promise<Result | Later<Result>> {
+  const { relays, progress } = await restores.state(id)
+  if (progress) return new Later(soFar, progress)
+  if (!relays[0] || !soFar.restore) return soFar
+  const { url, offered, accepted, duplicate, refused, reasons } = relays[0]
+  const stopped = offered === 0 ? whyNone(soFar) : relays[0].stopped
+  const republished = { url, accepted: accepted + duplicate, refused, reasons, stopped }
+  return { ...soFar, republished, restore: { ...soFar.restore, relays } }
+}
 
 /** Half as many gaps that cover at least as much. */
 function mergeGaps(gaps: Gap[]): Gap[] {
@@ -46,20 +75,16 @@ export const syncRange = defineJob({
     to: typedRelayUrl.optional().describe('A relay to republish your own events among them to'),
     compress: compressParam,
   }),
-  result: syncSchema.extend({
-    delivery: deliverySchema.optional(),
-    republished: republishedSchema.optional(),
-    omitted: omittedSchema,
-    leftOut: leftOutSchema,
-  }),
+  result,
 
   needsRoom: true,
 
   async precheck(
-    { customer, input: url, params: { until = now(), since = Math.max(0, until - DAY), kinds, authors } },
+    { id, customer, input: url, params: { until = now(), since = Math.max(0, until - DAY), kinds, authors, to } },
     abilities,
   ) {
     if (since > until) throw new Problem('invalid', 'since is later than until; swap them')
+    if (to) await abilities.restores.refuseBeyondLimits({ id, customer, urls: [to] })
     // Nobody should pay on the chance that this relay has what the archive got from others.
     const isPriced = Boolean(abilities.config.dvm.prices['sync-range'])
     await requireRoom(
@@ -72,9 +97,9 @@ export const syncRange = defineJob({
 
   targets: (url, { to }) => (to ? [{ url }, { url: to }] : [{ url }]),
 
-  async run(call, abilities) {
-    const { synchronizer, publisher, config, db } = abilities
-    const { customer, signal } = call
+  async run(call, abilities): Promise<Result | Later<Result>> {
+    const { synchronizer, config, db } = abilities
+    const { id, customer, signal } = call
     const { since, until, kinds, authors, to } = call.params
     const owner = forCustomer(customer)
     try {
@@ -91,39 +116,28 @@ export const syncRange = defineJob({
         onProgress: ({ found }) => call.progress(`${found} events so far`),
         signal,
       })
-      async function* handOut(pubkeys: string[], wanted: (event: NostrEvent) => boolean): AsyncGenerator<NostrEvent[]> {
-        const audience = { pubkeys, publicUrl: config.http.public_url }
-        for await (const page of events()) {
-          const visible = new Set(
-            await visibleIds(
-              db.sql,
-              page.filter(wanted).map(({ id }) => id),
-              audience,
-            ),
-          )
-          yield page.filter(({ id }) => visible.has(id))
-        }
-      }
-
-      const republish = async (url: string): Promise<z.infer<typeof republishedSchema>> => ({
-        url,
-        ...(await publisher.republish(
-          { url, trusted: false },
-          handOut([customer], ({ pubkey }) => pubkey === customer),
-          signal,
-        )),
-      })
       const filter = { since: report.since, until: report.until, kinds, authors }
-      return {
-        ...report,
-        delivery: await sendEvents(call, abilities, { count: report.found, pages: events(), filter, own: 'messages' }),
-        republished: to ? await republish(to) : undefined,
-        omitted: call.omitted || undefined,
-      }
+      const delivery = await sendEvents(call, abilities, {
+        count: report.found,
+        pages: events(),
+        filter,
+        own: 'messages',
+      })
+      const synced = { ...report, delivery, omitted: call.omitted || undefined }
+      if (!to) return synced
+
+      const own = new Set<string>()
+      for await (const page of events()) for (const event of page) if (event.pubkey === customer) own.add(event.id)
+      const order = { id, customer, urls: [to] }
+      const { withheld, newer } = await abilities.restores.begin(order, (head) => own.has(head.id), true, signal)
+      if (report.found > own.size) withheld['not-yours'] = report.found - own.size
+      return resume(id, { ...synced, restore: { relays: [], withheld, newer } }, abilities)
     } finally {
       await releaseCopies(db.sql, owner)
     }
   },
+
+  resume,
 
   shrink: (result) => (result.gaps.length > 1 ? { ...result, gaps: mergeGaps(result.gaps) } : undefined),
 
@@ -133,6 +147,6 @@ export const syncRange = defineJob({
     complete ? 'That is all that it offers for that time.' : 'There may be more:',
     ...bullets([...new Set(gaps.map(({ reason }) => reason))], 3),
     to && `${relayName(to.url)} took ${count(to.accepted)} of yours, and refused ${count(to.refused)}.`,
-    to?.stopped && `It ended early: ${to.stopped}`,
+    to?.stopped && `Not all were sent: ${to.stopped}`,
   ],
 })

@@ -7,13 +7,11 @@ create table backup_readings (
 );
 create index backup_readings_by_age on backup_readings (began_at);
 
--- What a `restore`, or a `sync-range` with `to`, has chosen to offer.
+-- What a `restore`, or a `sync-range` with `to`, has chosen to offer. It goes when the job has its answer.
 create table restores (
   job bytea primary key references jobs on delete cascade,
   author bytea not null,
-  ids bytea not null, -- end to end, in the order of offering; emptied when all its relays are done
-  offered integer not null,
-  withheld jsonb not null
+  ids bytea not null -- end to end, in the order of offering
 );
 -- Ids do not compress, and a part of an uncompressed value is read without the rest.
 alter table restores alter ids set storage external;
@@ -23,10 +21,7 @@ create table restore_relays (
   url text not null,
   place smallint not null, -- among the job's relays
   host text not null, -- one restore at a time writes to it
-  -- The first accepted + duplicate + refused + unsent of the ids are dealt with.
-  tally jsonb not null,
-  first_answer_at bigint,
-  progress_at bigint not null,
+  tally jsonb not null, -- the first accepted + duplicate + refused + unsent of the ids are dealt with
   due_ms bigint, -- the longest due goes next; null when it is done
   primary key (job, url)
 );

@@ -18,6 +18,7 @@ import { Consensus } from './services/consensus/consensus.js'
 import type { Context } from './services/context.js'
 import { Dvm } from './services/dvm/dvm.js'
 import { Errands } from './services/errands/errands.js'
+import { Restores } from './services/errands/restores.js'
 import { Finder } from './services/finder/finder.js'
 import { Initializer } from './services/initializer/initializer.js'
 import { Monitor } from './services/monitor/monitor.js'
@@ -85,6 +86,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   const synchronizer = new Synchronizer(context)
   const publisher = new Publisher(context)
   const errands = new Errands(context, synchronizer)
+  const restores = new Restores(context)
   const answers = new ConsensusAnswers(context)
   const switchboard = new Switchboard(context, manager)
   const abilities: Abilities = {
@@ -93,9 +95,9 @@ export async function createApp(settings: { config: Config; environment: Environ
     archive: context.archive,
     monitor,
     synchronizer,
-    publisher,
     answers,
     errands,
+    restores,
     health,
     switchService: (name, isOn) => switchboard.switchEverywhere(name, isOn),
     ownRelayUrl: () => (config.http.public_url ?? api.url)?.replace(/^http/, 'ws') ?? null,
@@ -133,6 +135,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   await manager.add('synchronizer', synchronizer, { needs })
   await manager.add('consensus', new Consensus(context, () => health().components.dvm?.relays), { needs })
   await manager.add('errands', errands, { needs })
+  await manager.add('restores', restores, { needs })
   await manager.add('dvm', dvm, { needs: [...needs, 'publisher'] })
   await manager.add('relay', relay, { needs })
   await manager.add('api', api)
@@ -172,7 +175,7 @@ export async function createApp(settings: { config: Config; environment: Environ
     for (const loop of LOOPS) await switchboard.set(loop, config[loop].enabled)
     await manager.enable('switchboard')
     await manager.enable('errands')
-    if (takesJobs) await manager.enable('dvm')
+    if (takesJobs) for (const name of ['restores', 'dvm']) await manager.enable(name)
     await manager.enable('relay')
     isServing = true
     return api.url

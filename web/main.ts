@@ -3,6 +3,7 @@ import { fill, h } from './dom.js'
 import { now, span } from './format.js'
 import { get } from './server.js'
 import type { View, Visit } from './view.js'
+import { backupView } from './views/backup.js'
 import { jobsView } from './views/jobs.js'
 import { monitorsView } from './views/monitors.js'
 import { overviewView } from './views/overview.js'
@@ -16,6 +17,7 @@ const VIEWS = new Map<string, (visit: Visit) => View>([
   ['/relay', relayView],
   ['/monitors', monitorsView],
   ['/jobs', jobsView],
+  ['/backup', backupView],
 ])
 
 const element = (selector: string): HTMLElement => document.querySelector(selector) as HTMLElement

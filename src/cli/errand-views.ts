@@ -14,6 +14,7 @@ export function backupText({ relays, ...backup }: Backup): string {
     [
       ['relay', 'listed', 'events', 'whole', 'why not'],
       ...telling.map(({ url, listed, found, complete, reason }) => [url, listed, found, complete, reason ?? '']),
+      ...(backup.leftOut ?? []).map(({ url, reason }) => [url, 'now', null, false, reason]),
       ...(empty > 0 ? [[`and ${empty} more`]] : []),
     ],
     [

@@ -12,6 +12,7 @@ import { checkCommand } from './check.js'
 import { configCommand } from './config.js'
 import { exportCommand } from './export.js'
 import { importCommand } from './import.js'
+import { restoreCommand } from './restore.js'
 import { runCommand } from './run.js'
 import { startCommand } from './start.js'
 import { statusCommand } from './status.js'
@@ -53,6 +54,7 @@ function program(): Command {
     auditCommand,
     syncCommand,
     backupCommand,
+    restoreCommand,
     exportCommand,
     importCommand,
     statusCommand,

@@ -2,7 +2,7 @@ import type { JobName, JobResult } from '../client/index.js'
 import { softwareName } from '../shapes/software.js'
 import { printAudit } from './audit.js'
 import { printChecks } from './check.js'
-import { backupText } from './errand-views.js'
+import { backupText, restoreText } from './errand-views.js'
 import { type Cell, isoTime, printTable } from './output.js'
 import { printComponents } from './status.js'
 
@@ -51,7 +51,8 @@ const VIEWS: { [Name in JobName]?: (result: JobResult<Name>) => Row } = {
     return {}
   },
 
-  'sync-range'({ gaps, ...rest }) {
+  'sync-range'({ gaps, restore, ...rest }) {
+    if (restore) process.stdout.write(`${restoreText(restore)}\n`)
     printList(
       ['gap from', 'to', 'reason'],
       gaps.map(({ since, until, reason }) => [isoTime(since), isoTime(until), reason]),
@@ -109,6 +110,11 @@ const VIEWS: { [Name in JobName]?: (result: JobResult<Name>) => Row } = {
   backup(result) {
     process.stdout.write(`${backupText(result)}\n`)
     return {}
+  },
+
+  restore({ relays, withheld, ...rest }) {
+    process.stdout.write(`${restoreText({ relays, withheld })}\n`)
+    return rest
   },
 
   recover({ versions, event, part, ...rest }) {

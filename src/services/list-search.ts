@@ -3,7 +3,8 @@ import { newestFirst } from '../nostr/relay-list.js'
 import { normalizeRelayUrl } from '../nostr/relay-url.js'
 import { Problem } from '../runtime/problem.js'
 import { withSignal } from '../runtime/signals.js'
-import type { Person } from '../shapes/person.js'
+import { plainText } from '../runtime/text.js'
+import type { LeftOut, Person } from '../shapes/person.js'
 import { currentLists, listCollectors } from '../store/errands/lists.js'
 import type { Context } from './context.js'
 
@@ -30,6 +31,19 @@ export interface FoundLists {
 export function validUrls(texts: string[], origin: 'typed' | 'harvested' = 'harvested'): string[] {
   const parsed = texts.map((text) => normalizeRelayUrl(text, origin))
   return [...new Set(parsed.flatMap((relay) => ('url' in relay ? [relay.url] : [])))]
+}
+
+/** Relays that were left out are named in results, which must have room for more than that. */
+export const MAX_LEFT_OUT = 50
+
+export const leftOutAs = (url: string, reason: string): LeftOut => ({ url: plainText(url, 200), reason })
+
+/** Those of a stranger's `texts` that `validUrls` passes over. */
+export function invalidUrls(texts: string[]): LeftOut[] {
+  return [...new Set(texts)].flatMap((text) => {
+    const parsed = normalizeRelayUrl(text, 'harvested')
+    return 'reason' in parsed ? leftOutAs(text, `not the URL of a public relay: ${parsed.reason}`) : []
+  })
 }
 
 /** Seeks a person's list in the archive, on the home and hinted relays, and on relays that collect lists. */
@@ -80,15 +94,16 @@ export async function searchLists(
 export async function findList(
   context: Context,
   person: Person,
-  { kind, what, otherwise = '' }: { kind: number; what: string; otherwise?: string },
+  {
+    kind,
+    what,
+    otherwise = 'give an nprofile that names a relay with it',
+  }: { kind: number; what: string; otherwise?: string },
   search: Search,
 ): Promise<NostrEvent> {
   const { versions, isCutShort } = await searchLists(context, person, kind, search)
   if (versions[0]) return versions[0]
   throw isCutShort
     ? new Problem('rate-limited', `too many jobs are looking for lists on those relays; try again in a minute`)
-    : new Problem(
-        'not-found',
-        `no ${what} (kind ${kind}) was found for that key; give an nprofile that names a relay with it${otherwise}`,
-      )
+    : new Problem('not-found', `no ${what} (kind ${kind}) was found for that key; ${otherwise}`)
 }

@@ -1,6 +1,6 @@
 // What people ask about their own events, and what they are told.
 import { z } from 'zod'
-import { typedPerson } from './person.js'
+import { leftOutSchema, typedPerson } from './person.js'
 import { typedInteger } from './typed-input.js'
 
 const countsBy = z.record(z.string(), z.int())
@@ -35,6 +35,7 @@ export const backupSchema = z.object({
       since: z.int().optional().describe('What is older than this was read by an earlier backup, and not again'),
     }),
   ),
+  leftOut: leftOutSchema.describe('Entries of their relay list that are no public relay URL'),
   omitted: z.int().optional().describe('Relays that were asked and are not listed, to fit in an event'),
   atRisk: z.int().describe('Events in force that one living relay holds, or none'),
   onlyHere: z.int().describe('Those of them that no living relay holds'),

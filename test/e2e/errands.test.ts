@@ -1,16 +1,19 @@
 import { createHash } from 'node:crypto'
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { npubEncode } from 'nostr-tools/nip19'
+import { npubEncode, nsecEncode } from 'nostr-tools/nip19'
 import { describe, expect, test } from 'vitest'
 import { ask } from '../../src/client/index.js'
 import { now } from '../../src/runtime/clock.js'
+import { browserTest, openPage } from '../support/browser.js'
+import { decrypt, encrypt, makeRequest, tag } from '../support/customer.js'
 import { idsOf, isGenuine, makeEvent, makeEvents, makeKey } from '../support/events.js'
+import { examplesIn } from '../support/manual.js'
 import { sharedProvider } from '../support/provider.js'
 
 const NDJSON = 'application/x-ndjson'
 const DEAD = 'ws://127.0.0.1:1/'
-const { bot, client, home, relay, site } = await sharedProvider()
+const { bot, client, home, relay, site, sql } = await sharedProvider()
 
 const digestOf = (events) => createHash('sha256').update(idsOf(events).join('')).digest('hex')
 const parsed = (text) => text.split('\n').flatMap((line) => (line ? [JSON.parse(line)] : []))
@@ -87,17 +90,98 @@ describe.concurrent('backup', () => {
     expect((await download()).status).toBe(401)
   })
 
-  test('the command writes a file that matches the digest, or leaves the old one alone', async () => {
-    const { npub, all } = await person()
-    const file = join(site.path, 'me.jsonl')
+  test('the command leaves an earlier file alone when it finds nothing', async () => {
+    const file = join(site.path, 'earlier.jsonl')
     writeFileSync(file, 'precious')
-    const nobody = await site.run(['backup', makeKey().pubkey, '-o', 'me.jsonl'])
-    expect([nobody.code, readFileSync(file, 'utf8')]).toEqual([1, 'precious'])
-    const { code, stdout } = await site.run(['backup', npub, '-o', 'me.jsonl', '--json'])
-    const written = parsed(readFileSync(file, 'utf8'))
-    expect([code, JSON.parse(stdout).digest, written.every(isGenuine)]).toEqual([0, digestOf(written), true])
-    expect(idsOf(written)).toEqual(idsOf(all))
-    expect(readdirSync(site.path).filter((name) => name.endsWith('.part'))).toEqual([])
+    const { code, stderr } = await site.run(['backup', makeKey().pubkey, '-o', 'earlier.jsonl'])
+    expect([code, stderr, readFileSync(file, 'utf8')]).toEqual([1, expect.stringContaining('no event'), 'precious'])
+  })
+})
+
+describe.concurrent('restore', () => {
+  test('backs up first, sends the lists first and nothing deleted or replaced, and accounts for every event', async () => {
+    const { key, first, second, open, message } = await person()
+    const [regretted, ...kept] = open
+    const deletion = makeEvent({ kind: 5, created_at: 1_600_000_100, tags: [['e', regretted.id]] }, key)
+    second.add(deletion)
+    const target = await relay({
+      events: kept.slice(0, 2),
+      write: ({ kind }) => (kind === 4 ? 'blocked: no messages' : undefined),
+    })
+    const result = await client.ask(
+      5770,
+      [
+        ['i', target.url],
+        ['i', DEAD],
+      ],
+      key,
+    )
+    const none = { offered: 14, accepted: 0, duplicate: 0, refused: 0, unsent: 0 }
+    expect(result.relays).toEqual([
+      {
+        ...none,
+        url: `${target.url}/`,
+        accepted: 11,
+        duplicate: 2,
+        refused: 1,
+        reasons: { 'blocked: no messages': 1 },
+      },
+      {
+        ...none,
+        url: DEAD,
+        unsent: 14,
+        reasons: { [result.relays[1].stopped]: 14 },
+        stopped: expect.stringMatching(/refused/),
+      },
+    ])
+    expect(result.withheld).toEqual({ deleted: 1, replaced: 1, 'job-request': 1 })
+    expect(idsOf(target.find())).toEqual(idsOf([...kept, deletion]))
+    expect(target.written.slice(0, 2).map(({ kind }) => kind)).toEqual([10002, 5])
+    expect(idsOf(target.written)).toEqual(idsOf([...kept.slice(2), deletion, message]))
+
+    const { relays } = await client.ask(5770, [['param', 'kinds', '5']], key)
+    expect(relays).toMatchObject([{ url: `${first.url}/`, accepted: 1 }, { duplicate: 1 }, { unsent: 1 }])
+  })
+
+  test('one that waits for its relay holds no worker, reports progress, and is cancelled by a kind 5', async () => {
+    const { key } = await person()
+    const slow = await relay({ rateLimit: { count: 3, perMs: 3_600_000, of: 'writes' } })
+    const request = makeRequest(5770, [['i', slow.url]], key)
+    await client.send(request)
+    await expect
+      .poll(() => client.replies(request).map((event) => tag(event, 'status')[2]))
+      .toContain('3 of 14 events done')
+    const tasks = () =>
+      sql`select from graphile_worker._private_jobs where payload ->> 'id' = ${request.id} and locked_at is null`
+    await expect.poll(tasks).toHaveLength(1)
+    await client.send(makeEvent({ kind: 5, tags: [['e', request.id]] }, key))
+    expect(await client.answer(request)).toMatch(/cancelled/)
+    await expect.poll(() => slow.peers.size).toBe(0)
+  })
+
+  test('sync-range with `to` sends the newer profile in place of an old one, and says why it sent nothing', async () => {
+    const key = makeKey()
+    const [old, current] = [100, 50].map((age) => makeEvent({ kind: 0, created_at: now() - age }, key))
+    const notes = makeEvents(3, () => ({ key }))
+    const [from, to] = [await relay({ events: [old, ...notes, makeEvent()] }), await relay()]
+    await client.ask(5761, [['i', (await relay({ events: [current] })).url]])
+    const copy = (url, customer) =>
+      client.ask(
+        5761,
+        [
+          ['i', from.url],
+          ['param', 'to', url],
+        ],
+        customer,
+      )
+    expect(await copy(to.url, key)).toMatchObject({
+      found: 5,
+      republished: { accepted: 4, refused: 0 },
+      restore: { relays: [{ offered: 4 }], withheld: { replaced: 1, 'not-yours': 1 }, newer: 1 },
+    })
+    expect(idsOf(to.find())).toEqual(idsOf([current, ...notes]))
+    expect((await copy(to.url, makeKey())).republished.stopped).toMatch(/^none of the events found is by the key/)
+    expect((await copy(DEAD, key)).republished.stopped).toMatch(/refused/)
   })
 })
 
@@ -184,3 +268,89 @@ test.each([
   const response = await fetch(bot.url + path)
   expect([response.status, (await response.json()).error.message]).toEqual([status, expect.stringMatching(words)])
 })
+
+test("the manual's how-to runs as it is written", async () => {
+  const { key, npub, first, open, message, all } = await person()
+  const friend = makeKey()
+  const follows = followList(key, [friend.pubkey], 3000)
+  first.add(follows, makeEvent({}, friend))
+  await client.ask(5761, [
+    ['i', first.url],
+    ['param', 'authors', friend.pubkey],
+  ])
+  const target = await relay()
+  writeFileSync(join(site.path, 'my.key'), nsecEncode(key.secret))
+  const outputs = []
+  for (const line of examplesIn('docs/backup.md', 'sh').join('').trim().split('\n')) {
+    const words = line.replace('$NPUB', npub).replace('$NEW_RELAY', target.url).split(' ')
+    const { code, stdout, stderr } = await site.run(words.slice(1))
+    expect([line, code, stderr]).toEqual([line, 0, ''])
+    outputs.push(stdout)
+  }
+  const written = parsed(readFileSync(join(site.path, 'me.jsonl'), 'utf8'))
+  expect([idsOf(written), written.every(isGenuine)]).toEqual([idsOf([...all, follows]), true])
+  expect(readdirSync(site.path).filter((name) => name.endsWith('.part'))).toEqual([])
+  for (const filled of [target, first])
+    expect(idsOf(filled.find({ authors: [key.pubkey] }))).toEqual(idsOf([...open, message, follows]))
+  const shown = [digestOf(written), 'replaced', DEAD, follows.id, first.url]
+  expect(outputs).toEqual(shown.map((text) => expect.stringContaining(text)))
+})
+
+browserTest(
+  'on the page a person sees what is at risk, downloads, restores, and brings back a follow list',
+  async () => {
+    const { key, npub, first, second, former, open, message, all } = await person()
+    const friend = makeKey()
+    const whole = followList(key, [friend.pubkey, ...strangers(1100)], 3000)
+    former.add(whole, makeEvent({ kind: 0, content: '{"name":"<b>Ada</b>"}' }, friend))
+    first.add(followList(key, strangers(1, 5000), 4000))
+    await client.ask(5761, [['i', former.url]])
+
+    const page = await openPage(`${bot.url}/#/backup`)
+    const press = (name) => page.getByRole('button', { name, exact: true }).click()
+    const shows = (text) => expect.poll(() => page.locator('main').innerText()).toMatch(text)
+    await page.getByLabel('Your npub').fill(nsecEncode(key.secret))
+    await press('Back up')
+    await shows('Never give your nsec')
+    await page.getByLabel('Your npub').fill(npub)
+    await press('Back up')
+    await shows(/Saved\s+17 events.*At risk\s+7 events.*Online.*Offline/s)
+    const downloaded = async (click) => {
+      const [download] = await Promise.all([page.waitForEvent('download'), click()])
+      return idsOf(parsed(readFileSync(await download.path(), 'utf8')))
+    }
+    const inForce = [...open, ...first.find({ kinds: [3] })]
+    expect(await downloaded(() => page.getByRole('link', { name: 'Download 14 events' }).click())).toEqual(
+      idsOf(inForce),
+    )
+    await press('Restore')
+    await shows('needs a NIP-07 signer')
+
+    const signer = {
+      getPublicKey: () => key.pubkey,
+      signEvent: (template) => makeEvent(template, key),
+      encrypt: (peer, text) => encrypt('nip44', key, peer, text),
+      decrypt: (peer, text) => decrypt('nip44', key, peer, text),
+    }
+    await page.exposeFunction('askSigner', (name, args) => signer[name](...args))
+    await page.evaluate(`{
+    const { getPublicKey, signEvent, encrypt, decrypt } = new Proxy({}, { get: (_, name) => (...args) => askSigner(name, args) })
+    window.nostr = { getPublicKey, signEvent, nip44: { encrypt, decrypt } }
+  }`)
+    expect(await downloaded(() => press('Sign to add your messages'))).toEqual(idsOf([...inForce, message]))
+    await press('Restore')
+    await shows('Not offered: 2 replaced')
+    expect(idsOf(second.find())).toEqual(idsOf([...all, ...first.find({ kinds: [3] })]))
+
+    second.set({ auth: 'write' })
+    await press('Show versions')
+    await press('Compare')
+    await shows(/Brings back 1,101\s+<b>Ada<\/b>.*Takes away 1/s)
+    await page.getByLabel('Keep the 1 too').check()
+    await press('Sign and publish')
+    await shows('It is back')
+    const tags = [...whole.tags, ['p', strangers(1, 5000)[0]]]
+    for (const own of [first, second])
+      expect(own.find({ kinds: [3], limit: 1 })).toMatchObject([{ pubkey: key.pubkey, tags }])
+  },
+)

@@ -26,7 +26,8 @@ const CONTENT_SECURITY_POLICY = [
   "script-src 'self'",
   "style-src 'self'",
   "img-src 'self'",
-  "connect-src 'self'",
+  // A list that its author has signed anew goes from the page to their own relays.
+  "connect-src 'self' wss: ws:",
   "base-uri 'none'",
   "form-action 'none'",
   "frame-ancestors 'none'",

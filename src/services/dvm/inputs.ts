@@ -1,12 +1,10 @@
 import { decode } from 'nostr-tools/nip19'
 import { z } from 'zod'
-import type { NostrEvent } from '../../nostr/event.js'
+import { isHex, type NostrEvent } from '../../nostr/event.js'
 import { cipherOf, isMessage, type JobInput } from '../../nostr/job-request.js'
 import { listedRelays, RELAY_LIST } from '../../nostr/relay-list.js'
-import { normalizeRelayUrl } from '../../nostr/relay-url.js'
 import { Problem } from '../../runtime/problem.js'
 import { withSignal } from '../../runtime/signals.js'
-import { plainText } from '../../runtime/text.js'
 import { parseOrRefuse } from '../../shapes/parse-or-refuse.js'
 import { type LeftOut, typedPerson } from '../../shapes/person.js'
 import { typedEventId } from '../../shapes/typed-input.js'
@@ -14,7 +12,7 @@ import { eventsById } from '../../store/archive/events.js'
 import { visibleIds } from '../../store/archive/visibility.js'
 import { loadJob } from '../../store/jobs/jobs.js'
 import type { Context } from '../context.js'
-import { findList, validUrls } from '../list-search.js'
+import { findList, invalidUrls, leftOutAs, MAX_LEFT_OUT, validUrls } from '../list-search.js'
 import type { Job } from './job.js'
 import type { Thread } from './replies.js'
 
@@ -23,9 +21,12 @@ const UNKNOWN_JOB_PATIENCE_MS = 10_000
 const OPEN_JOB_PATIENCE_MS = 3_600_000
 const MAX_REFERENCES = 10
 const MAX_HINTS = 3
-/** So that the names leave room for the result. */
-const MAX_NAMED = 50
-const MAX_NAME_LENGTH = 200
+/** What to do about a person who has no relay list. */
+const NO_LIST = {
+  own: 'name the relays',
+  hex: 'if it is the id of a job or an event, say so: job:ID or event:ID',
+  other: undefined,
+}
 
 const withUrl = z.object({ url: z.string() })
 const relaysInResult = z.union([
@@ -85,9 +86,7 @@ export class RelayInputs {
     const named = references.map((input) => ({ ...input, id: parseOrRefuse(typedEventId, input.value, 'input: ') }))
     const persons = people.map(({ value, relay }) => {
       const { pubkey, hints } = parseOrRefuse(typedPerson, value, 'input: ')
-      const otherwise = /^\w{64}$/.test(value)
-        ? '. If it is the id of a job or an event, say so: job:ID or event:ID'
-        : ''
+      const otherwise = given.length === 0 ? NO_LIST.own : isHex(value) ? NO_LIST.hex : NO_LIST.other
       return { pubkey, hints: relay ? [relay, ...hints] : hints, otherwise }
     })
     // Jobs first: while one is waited for, this runs again and again.
@@ -112,13 +111,8 @@ export class RelayInputs {
   /** Fills the room that `direct` leaves. One bad address in somebody's relay list must not cost the rest. */
   private async choose(direct: JobInput[], texts: string[], max: number, signal: AbortSignal): Promise<Resolved> {
     const { dialer } = this.context
-    const leftOut: LeftOut[] = []
-    const leave = (url: string, reason: string): void =>
-      void leftOut.push({ url: plainText(url, MAX_NAME_LENGTH), reason })
-    for (const text of new Set(texts)) {
-      const parsed = normalizeRelayUrl(text, 'harvested')
-      if ('reason' in parsed) leave(text, `not a relay URL: ${parsed.reason}`)
-    }
+    const leftOut = invalidUrls(texts)
+    const leave = (url: string, reason: string): unknown => leftOut.push(leftOutAs(url, reason))
     const given = validUrls(
       direct.map(({ value }) => value),
       'typed',
@@ -138,7 +132,7 @@ export class RelayInputs {
         leave(url, max === 1 ? 'the job takes one relay' : `the job takes ${max} relays`)
       }
     }
-    if (inputs.length > 0) return { inputs, omitted, leftOut: leftOut.slice(0, MAX_NAMED) }
+    if (inputs.length > 0) return { inputs, omitted, leftOut: leftOut.slice(0, MAX_LEFT_OUT) }
     const cause = leftOut[0] ? ` (${leftOut[0].url}: ${leftOut[0].reason})` : ''
     throw new Problem('not-found', `the input names no relay that can be dialled${cause}`)
   }

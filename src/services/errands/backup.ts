@@ -5,7 +5,7 @@ import { DAY, HOUR, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import { abortable, withSignal } from '../../runtime/signals.js'
 import type { Backup } from '../../shapes/errands.js'
-import type { Person } from '../../shapes/person.js'
+import type { LeftOut, Person } from '../../shapes/person.js'
 import { forCustomer, OPERATOR, type Owner } from '../../store/archive/owner.js'
 import { releaseCopies } from '../../store/archive/provenance.js'
 import {
@@ -18,7 +18,7 @@ import {
   unreadSince,
 } from '../../store/errands/backups.js'
 import type { Context } from '../context.js'
-import { type Search, searchLists, validUrls } from '../list-search.js'
+import { invalidUrls, MAX_LEFT_OUT, type Search, searchLists, validUrls } from '../list-search.js'
 import type { Synchronizer } from '../synchronizer/synchronizer.js'
 import type { SyncShares } from './sync-shares.js'
 
@@ -66,6 +66,9 @@ class BackupRun {
   private readonly counts = { named: 0, read: 0, stored: 0 }
   private readonly author: string
   readonly reader: Owner
+  /** The home relays as they are written, by their normal form. */
+  private readonly home: Map<string, string>
+  private leftOut: LeftOut[] = []
 
   constructor(
     private readonly resources: BackupResources,
@@ -73,6 +76,8 @@ class BackupRun {
   ) {
     this.author = order.person.pubkey
     this.reader = this.ownerFor(READING_SECONDS)
+    const { relays } = resources.context.config.nostr
+    this.home = new Map(relays.flatMap((written) => validUrls([written], 'typed').map((url) => [url, written])))
   }
 
   async run(): Promise<BackedUp> {
@@ -94,6 +99,7 @@ class BackupRun {
       digest: digestOfPacked(ids),
       complete: relays.length > 0 && relays.every(({ complete }) => complete) && found < limit,
       relays,
+      leftOut: this.leftOut.length > 0 ? this.leftOut : undefined,
       ...risk,
       keptUntil: await this.keep(ids),
       public: { events: countIds(publicIds), digest: digestOfPacked(publicIds) },
@@ -117,9 +123,9 @@ class BackupRun {
 
   private async readAll(): Promise<Reading[]> {
     const { context } = this.resources
-    const { config, db, dialer } = context
+    const { db, dialer } = context
     const { person, wide } = this.order
-    this.ask(validUrls(config.nostr.relays, 'typed'))
+    this.ask([...this.home.keys()])
     await this.askListed()
     this.askNamed(validUrls([...person.hints, ...(await relaysHolding(db.sql, this.author, 2 * MAX_RELAYS))]))
     const { versions, holders } = await searchLists(context, person, RELAY_LIST, this.order)
@@ -141,7 +147,9 @@ class BackupRun {
   private async askListed(): Promise<void> {
     const lists = await listsNamingRelays(this.resources.context.db.sql, this.author)
     const urls = validUrls(lists.flatMap((list) => listedRelays(list).slice(0, 2 * MAX_RELAYS)))
-    const current = new Set(lists[0]?.kind === RELAY_LIST ? validUrls(listedRelays(lists[0])) : [])
+    const entries = lists[0]?.kind === RELAY_LIST ? listedRelays(lists[0]) : []
+    const current = new Set(validUrls(entries))
+    this.leftOut = invalidUrls(entries).slice(0, MAX_LEFT_OUT)
     for (const url of urls) this.listed.set(url, current.has(url) ? 'now' : 'before')
     this.askNamed(urls)
   }
@@ -176,14 +184,17 @@ class BackupRun {
     const { config, db, dialer } = context
     const { kinds, full, isPrivate, mayDial, signal } = this.order
     signal.throwIfAborted()
-    if (!dialer.screen(url) && !mayDial(url)) {
+    const home = this.home.get(url)
+    if (!dialer.screen(url, home !== undefined) && !mayDial(url)) {
       return unread(url, `rate-limited: too many jobs are aimed at ${hostOf(url)}; try again in a minute`)
     }
     const source = { author: this.author, url }
     const since = full || kinds ? 0 : await unreadSince(db.sql, source)
     const { report } = await synchronizer.syncRange({
-      url,
-      trust: false,
+      url: home ?? url,
+      trust: home !== undefined,
+      // The customer must not read through the bot what only the bot may read.
+      anonymous: true,
       owner: this.reader,
       since,
       kinds,

@@ -12,8 +12,7 @@ import type { WaitingLane } from '../../store/publishing/outbox-lanes.js'
 import { announcePassing } from '../../store/publishing/passing-events.js'
 import type { Context } from '../context.js'
 import { Dispatcher } from './dispatcher.js'
-import { type Republished, republishOver } from './republish.js'
-import { openWriter, Writers } from './writers.js'
+import { Writers } from './writers.js'
 
 const TIMING = { answerMs: 10_000, sweepMs: 15_000, idleMs: 30_000 }
 const LEASE = 'publisher'
@@ -123,15 +122,6 @@ export class Publisher implements Component, ReportsHealth {
     for (const writer of new Set(relays.map((relay) => writers.to(relay)))) void this.pass(writer, event)
     if (this.unannounced.length < MAX_PASSING.database) this.unannounced.push(event)
     if (!this.isAnnouncing) void this.announce()
-  }
-
-  /**
-   * Hands other people's events to a relay. It logs in there with a key of no worth, on a connection of its own, so that
-   * a customer cannot write where only the bot is allowed to.
-   */
-  async republish(to: Destination, pages: AsyncIterable<NostrEvent[]>, signal: AbortSignal): Promise<Republished> {
-    const writer = openWriter(this.context.relays, to, { timeoutMs: this.timing.answerMs, signal })
-    return republishOver(writer, pages).finally(() => writer.session.close())
   }
 
   private dispatcher(writers: Writers): Dispatcher {

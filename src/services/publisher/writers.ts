@@ -17,7 +17,7 @@ export interface WritersOptions extends Pick<RelayOptions, 'signer' | 'signal'> 
 }
 
 /** A stranger's relay may come from an encrypted request, and so nothing about it is kept. */
-export function openWriter(
+function openWriter(
   client: RelayClient,
   { url, trusted }: Destination,
   { onTrouble, onAnswer, ...options }: WritersOptions & Pick<RelayOptions, 'mayDial'>,

@@ -127,3 +127,11 @@ export async function readableRelays(sql: Sql): Promise<string[]> {
     where not r.alias and (r.online and m.readable or r.latest_check is null and r.source = 'seed') order by r.id`
   return rows.map(({ url }) => url)
 }
+
+/** The ids of the author's newest `limit` events, packed and sorted. */
+export async function authorIds(sql: Sql, author: string, limit: number): Promise<Buffer> {
+  const [{ ids }] = await sql<[{ ids: Buffer }]>`
+    select coalesce(string_agg(id, '' order by id), '') as ids
+    from (select id from events e where ${byAuthor(sql, author)} order by created_at desc limit ${limit}) e`
+  return ids
+}

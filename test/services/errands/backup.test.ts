@@ -90,10 +90,11 @@ test('relays are read side by side, and one that never answers is dialled once a
 test('the guard and the limit on each host hold for listed relays, and wide asks every readable one', async () => {
   const { sql, key, list, backUp } = await setUp()
   const [busy, unlisted] = [await relay(), await relay({ events: [makeEvent({}, key)] })]
-  list(['ws://10.0.0.1', busy.url])
+  list(['ws://10.0.0.1', 'ws://localhost:4869', busy.url])
   const report = await backUp({ mayDial: (url) => url !== `${busy.url}/` })
   expect(rowOf(report, { url: 'ws://10.0.0.1' }).reason).toMatch(/^blocked: /)
   expect([rowOf(report, busy).reason, busy.stats.connections]).toEqual([expect.stringMatching(/^rate-limited: /), 0])
+  expect(report.leftOut).toMatchObject([{ url: 'ws://localhost:4869' }])
   await storeCheck(sql, `${unlisted.url}/`)
   expect(rowOf(await backUp(), unlisted)).toBeUndefined()
   expect(rowOf(await backUp({ wide: true }), unlisted)).toMatchObject({ found: 1, complete: true })

@@ -4,7 +4,7 @@ import { Publisher } from '../../../src/services/publisher/publisher.js'
 import { publish } from '../../../src/store/publishing/outbox.js'
 import { hearPassing } from '../../../src/store/publishing/passing-events.js'
 import { enabled, testContext } from '../../support/context.js'
-import { idsOf, makeEvent, makeEvents, makeKey } from '../../support/events.js'
+import { idsOf, makeEvent, makeEvents } from '../../support/events.js'
 import { type RelayOptions, startRelay, type TestRelay } from '../../support/relay.js'
 
 const TIMING = { answerMs: 10_000, sweepMs: 200, idleMs: 30_000 }
@@ -309,36 +309,4 @@ test('sendOnce reaches relays and every process, and stores nothing', async () =
   await expect.poll(() => idsOf(home.find())).toEqual(idsOf(events))
   await expect.poll(() => heard).toEqual(events)
   expect(await sql`select from own_events`).toHaveLength(0)
-})
-
-describe('republish', () => {
-  async function* pages(...lists) {
-    yield* lists
-  }
-
-  test('counts what was taken and what was refused, through AUTH and a rate limit', async () => {
-    const key = makeKey()
-    const [good, bad] = [makeEvents(60, () => ({ key })), makeEvents(3, () => ({ key, kind: 7 }))]
-    const target = await relay({
-      auth: 'write',
-      events: good.slice(0, 5),
-      rateLimit: { count: 50, perMs: 300 },
-      write: ({ kind }) => (kind === 7 ? 'blocked: no reactions' : undefined),
-    })
-    const { publisher, context } = await setUp([])
-    const report = await publisher.republish(stranger(target), pages(good, bad), never)
-    expect(report).toEqual({ accepted: 60, refused: 3, reasons: { 'blocked: no reactions': 3 } })
-    expect(idsOf(target.find())).toEqual(idsOf(good))
-    expect(target.received.find(([verb]) => verb === 'AUTH')?.[1].pubkey).not.toBe(context.signer.pubkey)
-  })
-
-  test('says why it stopped', async () => {
-    const [down, limited] = [await relay(), await relay({ write: () => 'rate-limited: slow down' })]
-    await down.stop()
-    const { publisher } = await setUp([])
-    const unreachable = await publisher.republish(stranger(down), pages(makeEvents(2)), never)
-    expect(unreachable).toMatchObject({ accepted: 0, refused: 0, stopped: expect.stringContaining('refused') })
-    const interrupted = await publisher.republish(stranger(limited), pages(makeEvents(2)), AbortSignal.timeout(300))
-    expect(interrupted).toMatchObject({ accepted: 0, stopped: 'interrupted' })
-  })
 })
