@@ -19,6 +19,8 @@ export class EndCheck {
   private kindsAtOnce = 10
   private wideLimit? = WIDE_LIMIT
   private isHiding = false
+  /** The relay counts events of public kinds that it does not send. */
+  private withholds = false
 
   constructor(
     private readonly pager: Pager,
@@ -41,12 +43,34 @@ export class EndCheck {
       pager.distrust(query)
       return { isEnd: false, hidden: count }
     }
-    // Too few to have filled a page: the relay counts them, and keeps them from us.
     const isFew =
       count === undefined ? !this.isHiding : count < Math.max(SMALLEST_CAP, pager.largest.get(page.limit) ?? 0)
-    if (isFew || isAllPrivate(query.kinds) || !(await gauge.isCountingByTime())) return { isEnd: true }
+    if (isAllPrivate(query.kinds) || (isFew && (await this.areWithheld(query, span, page, count))))
+      return { isEnd: true }
+    if (!(await gauge.isCountingByTime())) return { isEnd: true }
     this.isHiding = true
     return { isEnd: false, hidden: count }
+  }
+
+  /**
+   * Whether a few events that are counted and not sent are kept from us. They may instead lie behind deleted ones, which
+   * fill a page and are not counted: that is ruled out only for private kinds, or once halving has led to a single second.
+   */
+  private async areWithheld(query: Query, span: Span, page: Page, count = 0): Promise<boolean> {
+    if (count <= page.size || this.withholds) return true
+    const kinds = this.publicKinds(query)
+    const isAllPublic = kinds.length === query.kinds?.length
+    const open = isAllPublic ? count : await this.gauge.count({ ...query, kinds, ...this.pager.boundsFor(span) })
+    if ((open ?? 0) <= page.size) return true
+    this.withholds = span.since === span.until
+    return this.withholds
+  }
+
+  /** Those of the query, or else a few likely ones. */
+  private publicKinds({ kinds }: Query): number[] {
+    const likely = new Set([...[...this.pager.kindsSeen].slice(0, 5), ...COMMON_KINDS])
+    const open = (kinds ?? [...likely]).filter((kind) => !PRIVATE_KINDS.includes(kind))
+    return kinds ? open : open.slice(0, Math.min(this.kindsAtOnce, this.lists.knownLength('kinds')))
   }
 
   /** A larger page reaches past a run of dropped events. */
@@ -60,14 +84,11 @@ export class EndCheck {
 
   /** Naming kinds leaves the private ones out, and satisfies a relay that wants more in a filter. */
   private async ofFewKinds(query: Query, span: Span): Promise<Page | undefined> {
-    const all = query.kinds ?? [...new Set([...[...this.pager.kindsSeen].slice(0, 5), ...COMMON_KINDS])]
-    const kinds = all.filter((kind) => !PRIVATE_KINDS.includes(kind))
+    const kinds = this.publicKinds(query)
     if (kinds.length === 0 || kinds.length === query.kinds?.length) return undefined
-    for (;;) {
-      const length = query.kinds ? kinds.length : Math.min(this.kindsAtOnce, this.lists.knownLength('kinds'))
-      const page = await this.pager.page({ ...query, kinds: kinds.slice(0, length) }, span)
-      if (!refusalIn(page.ending) || query.kinds || length <= 3) return page
-      this.kindsAtOnce = 3
-    }
+    const page = await this.pager.page({ ...query, kinds }, span)
+    if (!refusalIn(page.ending) || query.kinds || kinds.length <= 3) return page
+    this.kindsAtOnce = 3
+    return this.ofFewKinds(query, span)
   }
 }

@@ -57,8 +57,9 @@ export class Reader {
     return (await this.lists.seekWitness()) !== undefined
   }
 
-  speaksNegentropy(): Promise<boolean> {
-    return this.reconciler.isSpoken()
+  /** Not for a filter that has to be split: a relay that cuts a list short would compare only a part, without a word. */
+  async speaksNegentropy(): Promise<boolean> {
+    return (await this.reconciler.isSpoken()) && (await this.lists.fit(this.query)).length === 1
   }
 
   /** By NIP-45. */
@@ -72,7 +73,7 @@ export class Reader {
    */
   async read(span: Span, isEnough?: IsEnough): Promise<Span[]> {
     const { windows, reconciler, sink } = this
-    const isFirst = sink.holdings !== undefined && (await reconciler.isSpoken())
+    const isFirst = sink.holdings !== undefined && (await this.speaksNegentropy())
     this.hasRead = true
     for (let rest = span, events = SLICE.first; ; events = Math.min(2 * events, SLICE.most)) {
       const slice = isFirst && isEnough ? await this.newestOf(rest, events) : rest
@@ -91,8 +92,7 @@ export class Reader {
   /** The newest part of a span that holds about so many events, to judge by a few. */
   private async newestOf(span: Span, events: number): Promise<Span> {
     if (secondsIn([span]) <= SLICE.above) return span
-    const [query = this.query] = await this.lists.fit(this.query)
-    const { times } = await this.pager.page(query, span, { limit: SLICE.sample, probe: true })
+    const { times } = await this.pager.page(this.query, span, { limit: SLICE.sample, probe: true })
     const [newest, oldest] = [Math.min(span.until, Math.max(...times)), Math.min(...times)]
     if (times.length < SLICE.sample / 4) return span
     return {
@@ -107,7 +107,7 @@ export class Reader {
   private async reconcile(gaps: Gap[]): Promise<Gap[]> {
     const left: Gap[] = []
     for (const gap of gaps) {
-      const rest = (await this.reconciler.isSpoken()) ? await this.reconciler.read(gap) : [gap]
+      const rest = (await this.speaksNegentropy()) ? await this.reconciler.read(gap) : [gap]
       left.push(...rest.map((span) => ({ ...gap, ...span })))
     }
     return left

@@ -135,6 +135,25 @@ describe('an empty page is no proof', () => {
     await expectAll(await sync(await relayWith({ events: notes, ...options }), request), notes)
   })
 
+  test.each([{}, { kinds: [1] }])(
+    'when only a few events lie behind deleted ones that fill the largest page: %j',
+    async (request) => {
+      const few = [...dated(2, 20), ...dated(3, 500)]
+      const { sync, expectAll } = await rig()
+      await expectAll(await sync(await relayWith({ ...deleted, events: [...few, ...gone], cap: 50 }), request), few)
+    },
+  )
+
+  test('when NIP-77 compares only the first authors of a list', async () => {
+    const other = makeKey('other')
+    const events = [...notes, ...dated(5, 700, { key: other })]
+    const relay = await relayWith({ events, negentropy: 'real', longLists: { authors: 100, how: 'cut' } })
+    const { sync, expectAll } = await rig()
+    const [first, last] = [notes[0].pubkey, other.pubkey].sort()
+    const between = Array.from({ length: 150 }, (_, at) => `${first.slice(0, 8)}ffffff${String(at).padStart(50, '0')}`)
+    await expectAll(await sync(relay, { authors: [first, ...between, last] }), events)
+  })
+
   test('and an ordinary relay pays one COUNT for the second sign', async () => {
     const { sync } = await rig()
     const relay = await relayWith({ events: notes, cap: 50 })
