@@ -1,5 +1,5 @@
 import { existsSync, mkdirSync, readdirSync, renameSync, statSync, writeFileSync } from 'node:fs'
-import { dirname, join } from 'node:path'
+import { basename, dirname, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 
 const root = fileURLToPath(new URL('..', import.meta.url))
@@ -18,21 +18,33 @@ export async function ensureBuilt() {
     .flatMap((folder) => readdirSync(join(root, folder), { recursive: true }).map((file) => join(folder, file)))
     .filter((file) => file.endsWith('.ts') && !file.endsWith('.d.ts'))
     .filter((file) => changedAt(compiledPath(file)) <= (isCheckout ? changedAt(join(root, file)) : 0))
-  if (stale.length === 0) return
+  if (stale.length === 0 && changedAt(join(root, 'dist/command/main.js')) > 0) return
 
+  // Node takes a millisecond for each module that it loads, so the command gets ours joined into a few files.
+  // It goes first: whoever finds no stale file may run it.
+  await compile({
+    entryPoints: ['src/cli/main.ts'],
+    outdir: 'dist/command',
+    bundle: true,
+    splitting: true,
+    packages: 'external',
+  })
+  await compile({ entryPoints: stale, outbase: '.', outdir: 'dist' })
+}
+
+async function compile(options) {
   const { build } = await import('esbuild')
   const { outputFiles } = await build({
     absWorkingDir: root,
-    entryPoints: stale,
-    outbase: '.',
-    outdir: 'dist',
     format: 'esm',
     platform: 'node',
     target: 'node20',
     write: false,
+    ...options,
   })
-  for (const { path, contents } of outputFiles) {
-    // Renamed into place, because another command may be loading the file.
+  // Renamed into place, and the entry after its parts, because another command may be loading them.
+  const isEntry = ({ path }) => Number(basename(path) === 'main.js')
+  for (const { path, contents } of outputFiles.sort((a, b) => isEntry(a) - isEntry(b))) {
     mkdirSync(dirname(path), { recursive: true })
     writeFileSync(`${path}.${process.pid}`, contents)
     renameSync(`${path}.${process.pid}`, path)

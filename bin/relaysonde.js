@@ -2,4 +2,4 @@
 import { ensureBuilt } from './build.js'
 
 await ensureBuilt()
-await import('../dist/src/cli/main.js')
+await import('../dist/command/main.js')

@@ -1,5 +1,6 @@
+import { createRequire } from 'node:module'
 import { type Logger, pino } from 'pino'
-import pretty from 'pino-pretty'
+import type { PrettyOptions, PrettyStream } from 'pino-pretty'
 import { codeOf, messageOf, Problem } from './problem.js'
 import { hideSecrets } from './secrets.js'
 
@@ -18,6 +19,9 @@ function describeError(error: unknown): object {
 // JSON escapes C0 controls, but pino-pretty decodes them again, and C1 controls pass through JSON as they are.
 const disarm = (line: string): string =>
   line.replace(/\\\\|\\u00[01][0-9a-f]|\\[bfnr]|[\u007f-\u009f]/g, (match) => (match === '\\\\' ? match : '\ufffd'))
+
+/** Loaded only for a terminal. */
+const pretty = (options: PrettyOptions): PrettyStream => createRequire(import.meta.url)('pino-pretty')(options)
 
 /** JSON lines when `stream` is piped, readable lines on a terminal. Log errors as `{ err }`. */
 export function createLogger(level: LogLevel, stream: NodeJS.WritableStream & { isTTY?: boolean }): Logger {

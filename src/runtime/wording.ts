@@ -1,6 +1,5 @@
 // Numbers, times and addresses as people read them, in messages and on the status page.
 
-const whole = new Intl.NumberFormat('en')
 const utc = (options: Intl.DateTimeFormatOptions): Intl.DateTimeFormat =>
   new Intl.DateTimeFormat('en-GB', { ...options, timeZone: 'UTC' })
 
@@ -11,7 +10,7 @@ export const UNITS = [
   ['minute', 60],
 ] as const
 
-export const count = (value: number): string => whole.format(value)
+export const count = (value: number): string => value.toLocaleString('en')
 export const plural = (value: number, noun: string): string => `${count(value)} ${noun}${value === 1 ? '' : 's'}`
 
 /** Rounded down, so that only a perfect record reads 100%. */
