@@ -32,8 +32,8 @@ describe.concurrent('with no bot', () => {
       'status',
       'config',
     ])
-    for (const name of names)
-      expect((await idle.run([name, '--help'])).stdout).toContain(`Examples:\n  relaysonde ${name}`)
+    const helps = await Promise.all(names.map((name) => idle.run([name, '--help'])))
+    for (const [at, name] of names.entries()) expect(helps[at].stdout).toContain(`Examples:\n  relaysonde ${name}`)
   })
 
   test.each([

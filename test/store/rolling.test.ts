@@ -178,7 +178,7 @@ test('what a job found already archived is free, and is let go when the job ends
 })
 
 test('of many versions of a follow list, the newest are kept and the one from before a wipe', async () => {
-  const { store, cover, held, falselyCovered, tidy } = await archiveWith(1e9)
+  const { sql, store, cover, held, falselyCovered, tidy } = await archiveWith(1e9)
   const follows = (count) => Array.from({ length: count }, (_, at) => ['p', hex(at)])
   const versions = bulk(60, OLD, (at) => ({
     pubkey: hex('a'),
@@ -188,6 +188,8 @@ test('of many versions of a follow list, the newest are kept and the one from be
   }))
   await cover(A)
   await store(versions, A)
+  // Seen at one time: a relay that shows a newer version in a later second has let go of the older ones.
+  await sql`update sightings set seen_at = (select min(seen_at) from sightings)`
   await store([versions[3]], undefined, OPERATOR)
   expect(await tidy()).toBe(50)
   expect(await held(versions)).toEqual([versions[3], versions[19], ...versions.slice(-8)])
