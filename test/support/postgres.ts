@@ -5,6 +5,8 @@ import { migrate } from '../../src/store/housekeeping/migrations.js'
 import { scratchFolder } from './scratch.js'
 
 const TEMPLATE = 'relaysonde_template'
+/** Each `drop database` and each checkpoint goes through all the buffers. */
+const THROWAWAY = ['fsync = off', 'full_page_writes = off', `shared_buffers = '128MB'`]
 
 export const withDatabaseName = (url: string, name: string) =>
   Object.assign(new URL(url), { pathname: `/${name}` }).href
@@ -20,7 +22,7 @@ export async function startPostgres({ durable = true } = {}) {
   const server = new EmbeddedServer(folder.path)
   let url = await server.start()
   await administer(url, 'alter system set max_connections = 400')
-  if (!durable) await administer(url, 'alter system set fsync = off')
+  if (!durable) for (const setting of THROWAWAY) await administer(url, `alter system set ${setting}`)
   await server.stop()
   url = await server.start()
   await administer(url, `create database ${TEMPLATE}`)
@@ -39,7 +41,7 @@ export async function startPostgres({ durable = true } = {}) {
 /** A fresh database on a server from `startPostgres`; migrated unless `empty`. */
 export async function createDatabase(serverUrl: string, { empty = false } = {}) {
   const name = `test_${randomBytes(6).toString('hex')}`
-  await administer(serverUrl, `create database ${name} template ${empty ? 'template0' : TEMPLATE}`)
+  await administer(serverUrl, `create database ${name} template ${empty ? 'template0' : TEMPLATE} strategy file_copy`)
   const url = withDatabaseName(serverUrl, name)
   const sql = connect(url, 4)
   return {
