@@ -17,7 +17,12 @@ test('three processes share PostgreSQL 15 and do nothing twice, also when one is
   const [checked, synced] = [relays.slice(0, 3), relays.slice(3)]
   const settings = {
     database: { url: postgres.url },
-    synchronizer: { source: { from_database: false }, overrides: synced.map(({ url }) => ({ url })) },
+    synchronizer: {
+      source: { from_database: false },
+      overrides: synced.map(({ url }) => ({ url })),
+      // A connection that follows a relay may rightly read beside one that syncs it.
+      live: { max_relays: 0 },
+    },
   }
   const env = { NOSTR_PRIVATE_KEY: Buffer.from(makeKey().secret).toString('hex') }
   const bots = await Promise.all([
