@@ -80,6 +80,21 @@ test('bad texts are named and cost no other, and a forged copy of a held event i
   expect(ingest.counts.stored).toBe(3)
 })
 
+test('events that are dropped while their batch is being stored are stored again, and counted once', async () => {
+  const { sql, pool } = await open()
+  await insertEvents(sql, toColumns([some[0]]))
+  let writes = 0
+  const write = async (owner, _, statement) => {
+    if (++writes === 2) await sql`select remove_events(array(select seq from events), true, null, false, 0)`
+    return statement(owner)
+  }
+  const ingest = new Ingest({ sql, pool, keeper: { write } })
+  for (const event of some.slice(0, 2)) ingest.add(Buffer.from(JSON.stringify(event)), 0)
+  await ingest.flush()
+  expect(ingest.counts).toEqual({ valid: 2, stored: 2, rejected: 0 })
+  expect(await eventsById(sql, idsOf(some))).toEqual(byId(some.slice(0, 2)))
+})
+
 test('a batch survives the death of its thread', async () => {
   const { pool, ingest, add } = await open()
   ingest.add(Buffer.from(JSON.stringify(some[0])), 0, null)

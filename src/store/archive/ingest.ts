@@ -173,6 +173,8 @@ export class Ingest {
       const { refused: turnedAway = [] } = inserted ?? {}
       const refused = new Set(turnedAway.map(({ id }) => id))
       const valid = freshIds.concat(copies).filter((id) => !refused.has(id))
+      // One that was dropped between two rounds has been stored twice.
+      stored = Math.min(stored, valid.length)
       this.counts.valid += valid.length
       this.counts.stored += stored
       this.counts.rejected += rejections.length
