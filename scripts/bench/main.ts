@@ -4,9 +4,9 @@ import { ensureBuilt } from '../../bin/build.js'
 import { printTable } from '../../src/cli/output.js'
 import type { Figure, Part } from './measure.js'
 
-const PARTS = ['archive', 'link', 'relay', 'filters', 'million', 'sweep', 'consensus', 'jobs', 'plan']
-/** These take long, and run only when they are named. */
-const BY_NAME = ['ten-million']
+const PARTS = ['archive', 'link', 'relay', 'filters', 'million', 'sweep', 'consensus', 'jobs', 'plan', 'life']
+/** These run only when they are named: one takes long, and the others are the stages of `life`. */
+const BY_NAME = ['ten-million', 'life/live', 'life/day', 'life/months']
 
 function row({ name, value, unit, atLeast, atMost }: Figure): string[] {
   const shown = `${Number(value.toPrecision(3)).toLocaleString('en')} ${unit}`

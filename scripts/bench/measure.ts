@@ -17,14 +17,17 @@ export function percentile(values: number[], share: number): number {
   return sorted[Math.min(sorted.length - 1, Math.floor(sorted.length * share))] ?? Number.NaN
 }
 
+/** Unix milliseconds that agree between processes, whatever is done to `Date.now`. */
+export const instant = (): number => performance.timeOrigin + performance.now()
+
 export async function seconds(work: () => Promise<unknown>): Promise<number> {
   const started = performance.now()
   await work()
   return (performance.now() - started) / 1000
 }
 
-/** A running process's resident memory in MB, now (`VmRSS`) or at its highest (`VmHWM`). Linux only. */
-export function residentMb(pid: number, field: 'VmRSS' | 'VmHWM' = 'VmHWM'): number {
+/** A running process's resident memory in MB, now (`VmRSS`), at its highest (`VmHWM`) or unshared. Linux only. */
+export function residentMb(pid: number, field: 'VmRSS' | 'VmHWM' | 'RssAnon' = 'VmHWM'): number {
   const [, kilobytes] = new RegExp(`${field}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8')) ?? []
   return (Number(kilobytes) * 1024) / 1e6
 }

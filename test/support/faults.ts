@@ -34,7 +34,7 @@ export function signalPostgres(postmaster: number, signal: NodeJS.Signals) {
   return pids
 }
 
-function childrenOf(parent: number) {
+export function childrenOf(parent: number) {
   const isChild = (pid: string) => {
     try {
       return readFileSync(`/proc/${pid}/status`, 'utf8').includes(`\nPPid:\t${parent}\n`)

@@ -4,6 +4,8 @@ import { isAddressableKind, isReplaceableKind } from 'nostr-tools/kinds'
 
 const newestFirst = (a: NostrEvent, b: NostrEvent) => b.created_at - a.created_at || (a.id < b.id ? -1 : 1)
 
+const NEAR_FRONT = 20_000
+
 function addressOf(event: NostrEvent) {
   if (isReplaceableKind(event.kind)) return `${event.kind}:${event.pubkey}`
   if (isAddressableKind(event.kind))
@@ -18,8 +20,11 @@ export class RelayStore {
 
   /** Keeps the event as it is, even a broken or a replaced one. */
   add(event: NostrEvent) {
+    const place = this.byId.has(event.id) ? undefined : this.sorted?.findIndex((held) => newestFirst(event, held) < 0)
     this.byId.set(event.id, event)
-    this.sorted = undefined
+    // New events belong near the front, and a large store should not be sorted again for each.
+    if (place >= 0 && place < NEAR_FRONT) this.sorted.splice(place, 0, event)
+    else this.sorted = undefined
   }
 
   /** Keeps it as a relay does: false when it is already there, or a newer version is. */
@@ -29,7 +34,7 @@ export class RelayStore {
     if (address) {
       const held = this.byAddress.get(address)
       if (held && newestFirst(held, event) < 0) return false
-      if (held) this.byId.delete(held.id)
+      if (held) this.remove(held.id)
       this.byAddress.set(address, event)
     }
     this.add(event)
