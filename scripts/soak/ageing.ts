@@ -1,4 +1,4 @@
-import { DAY } from '../../src/runtime/clock.js'
+import { DAY, HOUR } from '../../src/runtime/clock.js'
 import type { Customers } from './customers.js'
 import type { Site } from './site.js'
 import type { World } from './world.js'
@@ -6,6 +6,8 @@ import type { World } from './world.js'
 /** Rows are kept this long, in place of days. */
 export const KEEP_SECONDS = 60
 const SHIFT = 400 * DAY
+/** A request that the bot read just before it left the relays may be on its way to the database for this long. */
+const IN_HAND_MS = 15_000
 
 /** Seconds between two passes of the bot's pruning, with the soak's settings. */
 export const PRUNED_EVERY = { jobs: 300, own_events: 15, relay_metadata: 60 }
@@ -19,6 +21,8 @@ export class Ageing {
   readonly datedBack: Record<AgedTable, number> = { jobs: 0, own_events: 0, relay_metadata: 0 }
   /** The answer that each job's row held when it was last read. */
   readonly storedAnswers = new Map<string, string | null>()
+  /** When each request was taken off the home relays. */
+  private readonly removedAt = new Map<string, number>()
 
   constructor(
     private readonly site: Site,
@@ -41,8 +45,11 @@ export class Ageing {
       this.storedAnswers.set(id, answer)
       // A request that was really so old would be refused. These still look new, and would be taken again.
       for (const home of this.world.homes) home.store.remove(id)
+      if (!this.removedAt.has(id)) this.removedAt.set(id, Date.now())
     }
-    const served = jobs.map(({ id }) => id).filter((id) => this.customers.isServed(id))
+    const served = jobs
+      .map(({ id }) => id)
+      .filter((id) => this.customers.isServed(id) && Date.now() - this.removedAt.get(id) > IN_HAND_MS)
     const dated = {
       jobs: await sql`
         update jobs set received_ms = received_ms - ${SHIFT * 1000}::bigint where encode(id, 'hex') = any(${served}::text[])`,
@@ -55,6 +62,12 @@ export class Ageing {
         where checked_at between ${before - DAY}::bigint and ${before}::bigint
           and not exists (select from relays where latest_check = relay_metadata.id)`,
     }
+    // What a job fetched is kept for an hour, which would use up the jobs' reserve in so small an archive.
+    await sql`
+      update kept_events set keep_until = keep_until - ${SHIFT}::bigint
+      where ctid = any (array(
+        select ctid from kept_events where keep_until between ${before}::bigint and ${before + HOUR}::bigint
+        for update skip locked))`
     for (const [table, { count }] of Object.entries(dated)) this.datedBack[table as AgedTable] += count
   }
 

@@ -2,9 +2,12 @@ import { hash } from 'node:crypto'
 import type { NostrEvent } from 'nostr-tools/core'
 import type { Sql } from '../../src/store/database.js'
 import { idsOf, isGenuine } from '../../test/support/events.js'
+import { MAX_SIZE } from './ballast.js'
 import type { Customers, Order } from './customers.js'
+import type { Sample } from './samples.js'
 import type { Site } from './site.js'
-import type { Source, World } from './world.js'
+import type { Source } from './source.js'
+import type { World } from './world.js'
 
 /** One line of the report. `holds` is undefined for what could not be judged. */
 export interface Finding {
@@ -55,10 +58,15 @@ export function auditAnswers(customers: Customers, stored: Map<string, string | 
 
 /** The ranges marked covered, and those of them from which the archive lacks an event. */
 export async function auditCoverage(sql: Sql, sources: Source[]): Promise<{ ranges: number; holes: string[] }> {
-  const ranges = await sql<{ url: string; kinds: number[] | null; since: number; until: number }[]>`
-    select url, filter -> 'kinds' as kinds, lower(span)::float as since, (upper(span) - 1)::float as until
-    from sync_coverage join archive_relays on id = relay_id, unnest(covered) span`
-  const held = new Set((await sql`select encode(id, 'hex') from events`.values()).flat())
+  // In one statement, so that nothing is dropped between the two.
+  const [{ ranges, ids }] = await sql<
+    [{ ranges: { url: string; kinds: number[] | null; since: number; until: number }[]; ids: string[] }]
+  >`
+    select array(select encode(id, 'hex') from events) as ids, (
+      select coalesce(json_agg(covered), '[]') from (
+        select url, filter -> 'kinds' as kinds, lower(span) as since, upper(span) - 1 as until
+        from sync_coverage join archive_relays on id = relay_id, unnest(covered) span) covered) as ranges`
+  const held = new Set(ids)
   const holes = ranges.flatMap(({ url, kinds, since, until }) => {
     const source = sources.find(({ relay }) => relay.port === Number(new URL(url).port))
     const missing =
@@ -75,6 +83,17 @@ export async function auditEvents(sql: Sql): Promise<Finding> {
   const own = await sql`select json from own_events`
   const all = [...events, ...own.map(({ json }) => JSON.parse(json))]
   return finding('every stored event verifies', all.length, 'events', idsOf(all.filter((event) => !isGenuine(event))))
+}
+
+/** Without this, the audit of coverage could pass on an archive that never dropped anything. */
+export async function auditRolling(site: Site, samples: Sample[]): Promise<Finding[]> {
+  const [{ removed, horizon }] = await site.sql`
+    select (select sum(removed)::float from archive_growth) as removed, horizon::float from archive_state`
+  const peak = Math.max(...samples.map(({ databaseBytes }) => databaseBytes)) / MAX_SIZE
+  return [
+    finding('the full archive rolled', removed, 'events dropped', horizon === null ? ['no horizon'] : []),
+    { what: 'the database stayed within 105% of max_size', seen: `${Math.round(100 * peak)}%`, holds: peak <= 1.05 },
+  ]
 }
 
 export function auditOverlaps({ watches }: World): Finding {

@@ -4,7 +4,8 @@ import { now } from '../../src/runtime/clock.js'
 import { makeEvent, makeKey } from '../../test/support/events.js'
 import type { TestRelay } from '../../test/support/relay.js'
 import type { Chance } from './chance.js'
-import type { Source, World } from './world.js'
+import type { Source } from './source.js'
+import type { World } from './world.js'
 
 export interface Order {
   request: NostrEvent

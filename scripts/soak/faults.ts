@@ -14,6 +14,8 @@ import type { Bot, Site } from './site.js'
 import { until } from './until.js'
 import type { World } from './world.js'
 
+const POUR_EVERY_MS = 10_000
+
 export interface Stage {
   site: Site
   world: World
@@ -43,11 +45,28 @@ async function takenOver(site: Site, held: { id: string; owner: string }[], sinc
   return (Date.now() - since) / 1000
 }
 
+/** Overfills the archive, and resolves while the statement that drops events is running. */
+async function whileDropping({ site, world: { ballast } }: Stage): Promise<void> {
+  let pouredAt = 0
+  const isDropping = async (): Promise<boolean> => {
+    if (ballast.isFollowed && Date.now() - pouredAt > POUR_EVERY_MS) {
+      ballast.pour()
+      pouredAt = Date.now()
+    }
+    const dropping = await site.sql`
+      select from pg_stat_activity where state = 'active' and pid <> pg_backend_pid() and query like '%remove_events(%'`
+    return dropping.length > 0
+  }
+  await until('the archive to drop events', isDropping, 1)
+}
+
 const killed =
-  (alsoKill?: (postmaster: number) => unknown): Fault =>
-  async ({ site, resumed }) => {
+  (alsoKill?: (postmaster: number) => unknown, when?: (stage: Stage) => Promise<void>): Fault =>
+  async (stage) => {
+    const { site, resumed } = stage
     const { bot, postmaster } = site
     const held = await heldBy(site, bot)
+    await when?.(stage)
     const since = Date.now()
     const ended = site.end(bot, 'SIGKILL')
     if (postmaster) alsoKill?.(postmaster)
@@ -102,6 +121,8 @@ export const KILLS: Record<string, Fault> = {
   'kill -9, Postgres left running': killed(),
   'kill -9, with the postmaster': killed((pid) => process.kill(pid, 'SIGKILL')),
   'kill -9, with all of Postgres': killed((pid) => signalPostgres(pid, 'SIGKILL')),
+  'kill -9 while dropping, Postgres left running': killed(undefined, whileDropping),
+  'kill -9 while dropping, with all of Postgres': killed((pid) => signalPostgres(pid, 'SIGKILL'), whileDropping),
   'kill -9, and again while starting': async ({ site, chance }) => {
     for (const waitMs of [chance.between(200, 3000), 0]) {
       await site.end(site.bot, 'SIGKILL')
@@ -141,7 +162,7 @@ export const UPSETS: Record<string, Fault> = {
     const [home] = world.homes
     await until('the bot to listen', () => home.subscriptions.length > 0)
     const silenced = [...home.peers]
-    for (const relay of [...world.homes, ...world.sources.map((source) => source.relay)]) relay.silenceConnections()
+    for (const relay of [...world.homes, ...world.archived.map((source) => source.relay)]) relay.silenceConnections()
     await until('the bot to drop the silent sockets', () => !silenced.some((peer) => home.peers.has(peer)))
   },
 

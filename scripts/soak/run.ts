@@ -2,10 +2,20 @@ import { now, pause } from '../../src/runtime/clock.js'
 import { messageOf } from '../../src/runtime/problem.js'
 import { percentile } from '../bench/measure.js'
 import { Ageing } from './ageing.js'
-import { auditAnswers, auditCoverage, auditEvents, auditOutput, auditOverlaps, type Finding, finding } from './audit.js'
+import {
+  auditAnswers,
+  auditCoverage,
+  auditEvents,
+  auditOutput,
+  auditOverlaps,
+  auditRolling,
+  type Finding,
+  finding,
+} from './audit.js'
 import { Chance } from './chance.js'
 import { Customers } from './customers.js'
 import { type Fault, KILLS, PEER_FAULTS, type Stage, UPSETS } from './faults.js'
+import { Following } from './following.js'
 import { judgeLevelling } from './levelling.js'
 import { type Sample, takeSample } from './samples.js'
 import type { Site } from './site.js'
@@ -32,6 +42,7 @@ export class Run {
   private readonly started = Date.now()
   private readonly stage: Stage
   private readonly ageing: Ageing
+  private readonly following: Following
   private readonly traffic = new AbortController()
   private readonly injected = new Map<string, { count: number; wrong: string[]; skipped?: string }>()
   private readonly coverage = { ranges: 0, holes: [] as string[] }
@@ -41,10 +52,12 @@ export class Run {
     site: Site,
     world: World,
   ) {
-    const customers = new Customers(world, new Chance(`${plan.seed} jobs`), `ws://127.0.0.1:${site.port}`)
+    const ownRelay = `ws://127.0.0.1:${site.port}`
+    const customers = new Customers(world, new Chance(`${plan.seed} jobs`), ownRelay)
     const resumed = { here: [], elsewhere: [] }
     this.stage = { site, world, customers, resumed, chance: new Chance(`${plan.seed} faults`) }
     this.ageing = new Ageing(site, world, customers)
+    this.following = new Following(world.ballast, ownRelay)
   }
 
   private get elapsed(): number {
@@ -119,12 +132,13 @@ export class Run {
     tally.count++
     await site.serving()
     await this.noteCoverage()
+    await this.following.tryAfter(name)
   }
 
   /** After every fault, before later syncs can fill a hole. */
   private noteCoverage(): Promise<void> {
     return until('the database to answer', async () => {
-      const { ranges, holes } = await auditCoverage(this.stage.site.sql, this.stage.world.sources)
+      const { ranges, holes } = await auditCoverage(this.stage.site.sql, this.stage.world.archived)
       this.coverage.ranges += ranges
       this.coverage.holes.push(...holes)
       return true
@@ -163,10 +177,10 @@ export class Run {
       ]),
       await isEmpty('nothing is stuck in the outbox', () => sql`select from outbox`),
       await isEmpty(
-        'the archive has caught up with every relay',
+        'the archive has caught up with every relay, from its horizon on',
         () => sql`
-          select from archive_relays left join sync_coverage on relay_id = id and filter_key = 'all'
-          where not coalesce(covered @> int8range(0, ${lagging}::bigint), false)`,
+          select from archive_relays left join sync_coverage on relay_id = id and filter_key = 'all', archive_state
+          where not coalesce(covered + unwanted @> int8range(coalesce(horizon, 0), ${lagging}::bigint), false)`,
       ),
       await isEmpty(
         'every relay is still being checked',
@@ -184,6 +198,8 @@ export class Run {
     return [
       ...auditAnswers(customers, this.ageing.storedAnswers),
       finding('every range marked covered is whole', this.coverage.ranges, 'ranges', this.coverage.holes),
+      ...(await auditRolling(site, this.samples)),
+      this.following.finding,
       await auditEvents(sql),
       ...drained,
       auditOverlaps(world),

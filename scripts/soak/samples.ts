@@ -14,6 +14,7 @@ export interface Sample {
   connections: number
   rows: Record<string, number>
   tablesMb: number
+  databaseBytes: number
   datedBack: Record<AgedTable, number>
   overdue: Record<AgedTable, number>
 }
@@ -38,8 +39,9 @@ export async function takeSample(site: Site, ageing: Ageing, at: number): Promis
     where relname <> all(${ARCHIVE}::text[])`
   const counts = tables.map(({ name }) => `(select count(*)::int from ${name}) as "${name}"`)
   const [rows] = await sql.unsafe(`select ${counts.join()}`)
-  const [{ connections }] = await sql`
-    select count(*)::int as connections from pg_stat_activity where application_name = 'relaysonde'`
+  const [{ connections, databaseBytes }] = await sql`
+    select count(*)::int as connections, pg_database_size(current_database())::float as "databaseBytes"
+    from pg_stat_activity where application_name = 'relaysonde'`
   return {
     at,
     process: {
@@ -52,6 +54,7 @@ export async function takeSample(site: Site, ageing: Ageing, at: number): Promis
     connections,
     rows,
     tablesMb: tables.reduce((sum, { bytes }) => sum + bytes, 0) / 1e6,
+    databaseBytes,
     datedBack: { ...ageing.datedBack },
     overdue: await ageing.overdue(),
   }

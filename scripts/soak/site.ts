@@ -6,6 +6,7 @@ import { installation } from '../../test/support/bot.js'
 import { makeKey } from '../../test/support/events.js'
 import { THREAD_KILLER } from '../../test/support/faults.js'
 import { mountSmallDisk } from '../../test/support/small-disk.js'
+import { MAX_SIZE } from './ballast.js'
 import { until } from './until.js'
 import type { World } from './world.js'
 
@@ -45,6 +46,7 @@ export class Site {
     const homes = world.homes.map(({ url }) => url)
     this.settings = {
       nostr: { relays: homes, nip66_relays: homes.slice(0, 1) },
+      storage: { max_size: MAX_SIZE },
       seed: { enabled: true, file_path: seedFile },
       finder: { interval: 60 },
       monitor: { interval: 60, timeouts: { clearnet: 3 }, selection: { min_age_since_check: 60 } },
@@ -54,7 +56,7 @@ export class Site {
         time_range: { lookback_seconds: 0 },
         timeouts: { clearnet: { request: 5 } },
         source: { from_database: false },
-        overrides: world.sources.map(({ relay }) => ({ url: relay.url })),
+        overrides: world.archived.map(({ relay }) => ({ url: relay.url })),
       },
       consensus: { interval: 60 },
       dvm: { rate_limit: { per_minute: 1000, per_host_per_minute: 10_000 }, max_queued: 10_000 },

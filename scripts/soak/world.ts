@@ -3,38 +3,44 @@ import { now } from '../../src/runtime/clock.js'
 import { forge, makeEvent, makeKey } from '../../test/support/events.js'
 import { HOSTILE_RELAYS } from '../../test/support/hostile.js'
 import { watchOverlaps } from '../../test/support/overlaps.js'
-import { type RelayOptions, startRelay, type TestRelay } from '../../test/support/relay.js'
+import { type Message, type RelayOptions, startRelay, type TestRelay } from '../../test/support/relay.js'
+import { Ballast } from './ballast.js'
 import type { Chance } from './chance.js'
+import { isOpenEnded, type Source } from './source.js'
 
 const HISTORY = 2000
 const CHECKED_RELAYS = 12
 const SOURCES: RelayOptions[] = [{ negentropy: 'real' }, { cap: 100 }, { cap: 300, hints: true }, { exclusive: 'both' }]
 
-/** A relay that the bot archives, with the genuine events among those that it serves. */
-export interface Source {
-  relay: TestRelay
-  genuine: NostrEvent[]
-}
-
 /** The relays around the bot. All are on loopback, in this process. */
 export class World {
   readonly homes: TestRelay[] = []
   readonly sources: Source[] = []
+  readonly ballast: Ballast
   readonly checked: TestRelay[] = []
   readonly hostile: TestRelay[] = []
   readonly watches: { reads: number; overlaps: number }[] = []
   onWritten?: (event: NostrEvent, home: TestRelay) => void
   private readonly authors = Array.from({ length: 20 }, (_, index) => makeKey(`author ${index}`))
 
-  constructor(private readonly chance: Chance) {}
+  constructor(private readonly chance: Chance) {
+    this.ballast = new Ballast(chance)
+  }
+
+  /** All that the loop archives. */
+  get archived(): Source[] {
+    return [...this.sources, ...this.ballast.sources]
+  }
 
   async start(): Promise<void> {
     const start = (options: RelayOptions): Promise<TestRelay> => startRelay({ ...options, record: false })
     // Reads are held for a while, which also makes kills land in the middle of checks and syncs.
-    const watched = (options: RelayOptions): Promise<TestRelay> => {
+    const watched = (options: RelayOptions, isFollowed = false): Promise<TestRelay> => {
       const { counts, intercept } = watchOverlaps(this.chance.between(50, 250))
       this.watches.push(counts)
-      return start({ ...options, intercept })
+      // Following goes on beside the turns, on a connection of its own.
+      const isLive = ([verb, , filter]: Message): boolean => isFollowed && verb === 'REQ' && isOpenEnded(filter)
+      return start({ ...options, intercept: (message, peer) => !isLive(message) && intercept(message, peer) })
     }
     for (let index = 0; index < 2; index++) {
       const home: TestRelay = await start({
@@ -42,9 +48,10 @@ export class World {
       })
       this.homes.push(home)
     }
-    for (const options of SOURCES) this.sources.push({ relay: await watched(options), genuine: [] })
+    for (const options of SOURCES) this.sources.push({ relay: await watched(options, true), genuine: [] })
     for (let index = 0; index < CHECKED_RELAYS; index++) this.checked.push(await watched({}))
     for (const options of Object.values(HOSTILE_RELAYS)) this.hostile.push(await start(options))
+    await this.ballast.start(HISTORY)
     for (let age = HISTORY; age > 0; age--) this.write(now() - age)
   }
 
@@ -62,8 +69,8 @@ export class World {
     for (const { relay, genuine } of this.sources) {
       const event = chance.between(0, 1) < 0.3 ? shared : make()
       genuine.push(event)
-      relay.store.add(event)
-      if (chance.between(0, 1) < 0.01) relay.store.add(forge(make()))
+      relay.add(event)
+      if (chance.between(0, 1) < 0.01) relay.add(forge(make()))
     }
   }
 }
