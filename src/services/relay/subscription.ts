@@ -1,5 +1,5 @@
 import type { EventFilter } from '../../nostr/filter.js'
-import { MINUTE, now } from '../../runtime/clock.js'
+import { MINUTE, now, pause } from '../../runtime/clock.js'
 import { arrivals } from '../../store/archive/arrivals.js'
 import { type EventKey, eventTexts, newestFirst, type Page, piecesOf } from '../../store/archive/event-queries.js'
 import { type Audience, mayRead } from '../../store/archive/visibility.js'
@@ -33,7 +33,6 @@ export class Subscription implements Subscriber {
   awaitsAfter = Infinity
   /** Ids that may come a second time. */
   private sent?: Set<string> = new Set()
-  private overlapEndsAt = Infinity
   /** The archive's head when the REQ came. */
   private readonly openedAt: number
 
@@ -50,7 +49,6 @@ export class Subscription implements Subscriber {
   }
 
   deliver(eventId: string, json: string, seq?: number): void {
-    if (performance.now() > this.overlapEndsAt) this.sent = undefined
     if (seq === undefined) this.send(eventId, json, true)
     else if (this.connection.wire.isBackedUp) this.follow(seq - 1)
     else this.send(eventId, json, false)
@@ -80,6 +78,15 @@ export class Subscription implements Subscriber {
     if (this.sent?.has(eventId)) return
     if (mayRecur && this.sent && this.sent.size < LIMITS.page) this.sent.add(eventId)
     this.connection.wire.sendEvent(this.id, json)
+  }
+
+  private endOverlap(): void {
+    const { signal } = this.connection
+    const forget = (): void => {
+      this.sent = undefined
+    }
+    if (!this.sent?.size || signal.aborted) forget()
+    else void pause(OVERLAP_MS, signal).then(forget)
   }
 
   /** One more than the limit is looked for, so that the NIP-67 hint is known and not guessed. */
@@ -114,10 +121,12 @@ export class Subscription implements Subscriber {
    */
   private follow(after: number): void {
     const { archive, audience, wire, query, signal, inTurn } = this.connection
-    const isLevel = after >= archive.head
-    this.awaitsAfter = isLevel ? after : Infinity
-    this.overlapEndsAt = isLevel ? performance.now() + OVERLAP_MS : Infinity
-    if (isLevel) return
+    if (after >= archive.head) {
+      this.awaitsAfter = after
+      this.endOverlap()
+      return
+    }
+    this.awaitsAfter = Infinity
     inTurn(async () => {
       await wire.drained()
       const span = { after, head: archive.head }

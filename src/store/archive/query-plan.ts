@@ -69,7 +69,9 @@ export function firstReach(filter: EventFilter, limit: number): Reach | undefine
   const start = startOf(filter, 'archive')
   const { index, values } = start
   if (index === 'author' ? hasOneEach(filter) : index !== 'tag' && index !== 'kind') return undefined
-  if ((streamCount(start, filter) - 1) * limit <= FEW_ROWS) return undefined
+  // Few threads fill a page.
+  const filled = start.index === 'tag' && NARROW_TAGS.includes(start.letter) ? 0.1 : 1
+  if ((streamCount(start, filter) - 1) * limit * filled <= FEW_ROWS) return undefined
   return {
     depth: Math.ceil(limit * (filter.kinds ? 1.05 : 1.25)) + 4,
     isGuessed: index === 'author' && values.length >= MANY_AUTHORS && !stepsOverKinds(filter),

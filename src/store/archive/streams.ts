@@ -42,18 +42,19 @@ export function across(sql: Sql, authors: Iterable<string>, kinds: Iterable<numb
       order by pubkey offset 0) e`
 }
 
-/** Rows of (value, kind): the filter's kinds, or else those that the index has under each value. */
+/** Rows of (value, kind): the filter's kinds, or else those that the index has under each value, with their `newest` date. */
 export function streams(sql: Sql, start: Start, filter: EventFilter): Fragment {
   const values = startValues(sql, start)
   if (start.index !== 'tag' && start.index !== 'author') return sql`select value, 0 as kind from (${values}) stream`
   const kinds = filter.kinds && sql`${[...filter.kinds]}::integer[]`
   if (kinds && !stepsOverKinds(filter)) return sql`select value, unnest(${kinds}) as kind from (${values}) stream`
   return sql`
-    select value, kind from (${values}) stream, lateral (
-      with recursive seen (kind) as (
-        select -1 union all
-        select next.kind from seen, lateral (${under(sql, start)} and kind > seen.kind order by lead, kind limit 1) next
-      ) select kind from seen where ${kinds ? sql`kind = any (${kinds})` : sql`kind >= 0`} offset 0) kinds`
+    select value, kind, newest from (${values}) stream, lateral (
+      with recursive seen (kind, newest) as (
+        select 2147483647, null::bigint union all
+        select next.kind, next.created_at from seen, lateral (
+          ${under(sql, start)} and kind < seen.kind order by lead desc, kind desc, created_at desc limit 1) next
+      ) select * from seen where newest >= ${filter.since} ${kinds ? sql`and kind = any (${kinds})` : sql``} offset 0) kinds`
 }
 
 /**
@@ -66,9 +67,16 @@ function floorOf(sql: Sql, start: Start, filter: EventFilter, depth: number): Fr
     sql`select created_at from (${entries(sql, start, since, filter.until)}) e limit ${count}`
   const few = Math.min(depth, Math.ceil((2 * depth) / streamCount(start, filter)))
   const since = sql`coalesce((select created_at from sample offset ${depth - 1} limit 1), ${filter.since})`
+  const all = streams(sql, start, filter)
+  const likely =
+    start.index !== 'kind' && stepsOverKinds(filter)
+      ? sql`select value, kind from (
+          select *, rank() over (partition by newest > ${filter.until} order by newest desc) from (${all}) stream
+        ) stream where newest > ${filter.until} or rank <= ${depth}`
+      : all
   return sql`
     sample as materialized (
-      select * from (${streams(sql, start, filter)}) stream, lateral (${newest(sql`${filter.since}`, few)}) e
+      select * from (${likely}) stream, lateral (${newest(sql`${filter.since}`, few)}) e
       order by created_at desc fetch first (${depth}::bigint) rows with ties
     ), heads as materialized (
       select value, kind, max(created_at) as newest from sample group by 1, 2

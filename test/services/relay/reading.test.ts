@@ -100,9 +100,14 @@ test.each([
   const { archive, connect } = await ownRelay()
   await archive(events)
   const { query } = await connect()
-  const newest = sortEvents(events.filter(({ tags }) => tags.length === 0)).slice(0, 12)
-  for (const kinds of [[1, 6], undefined])
-    expect(await query({ authors, kinds, limit: 12 })).toMatchObject({ events: newest, hint: 'more' })
+  for (const until of [1000, 40]) {
+    const newest = sortEvents(events.filter(({ tags, created_at }) => tags.length === 0 && created_at <= until))
+    for (const kinds of [[1, 6], undefined])
+      expect(await query({ authors, kinds, until, limit: 12 })).toMatchObject({
+        events: newest.slice(0, 12),
+        hint: 'more',
+      })
+  }
 })
 
 test('look-ups that share a statement each get their own page, also beside a long thread', async () => {
