@@ -30,6 +30,8 @@ test('every link in the manual leads to a file and a heading', () => {
   ).toEqual([])
 })
 
-test.each(examplesIn('docs/configuration.md', 'yaml'))('example config %# is taken', (text) => {
+const configs = ['docs/configuration.md', 'docs/how-to.md'].flatMap((page) => examplesIn(page, 'yaml'))
+
+test.each(configs)('example config %# is taken', (text) => {
   expect(buildConfig([parse(text.replace('npub1...', npubEncode(makeKey().pubkey)))])).not.toEqual(buildConfig([]))
 })
