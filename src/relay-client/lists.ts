@@ -24,6 +24,9 @@ const LENGTHS = {
   authors: { steps: [1000, 500, 250, 100, 50, 10, 1], usual: 250, short: 10 },
 }
 
+/** The last outlasts one failed query, and reaches past a few deleted events. */
+const WITNESS_FILTERS = [{ kinds: [0, 1, 7] }, {}, { kinds: [1], limit: 100 }]
+
 /** With shorter lists than this, asking for every kind takes too many requests. */
 const ALL_KINDS_LENGTH = 100
 
@@ -63,7 +66,7 @@ export class Lists {
   }
 
   async seekWitness(): Promise<EventHead | undefined> {
-    for (const filter of this.hasSought ? [] : [{ kinds: [0, 1, 7] }, {}]) {
+    for (const filter of this.hasSought ? [] : WITNESS_FILTERS) {
       this.witness ??= (await this.firstOf(filter)).head
       if (!this.session.hasAnswered) return undefined
     }
@@ -120,7 +123,7 @@ export class Lists {
       head = peekEvent(json)
       return head === undefined
     }
-    const ending = await session.ask(() => ['REQ', session.nextId(), { ...filter, limit: 1 }], {
+    const ending = await session.ask(() => ['REQ', session.nextId(), { limit: 1, ...filter }], {
       listen: () => onEvent,
     })
     return { head, ending }

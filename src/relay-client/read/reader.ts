@@ -52,7 +52,7 @@ export class Reader {
     return this.lists.witness !== undefined
   }
 
-  /** Whether the relay sends any event at all to two small questions. */
+  /** Whether the relay sends any event at all to a few small questions. */
   async showsAny(): Promise<boolean> {
     return (await this.lists.seekWitness()) !== undefined
   }
