@@ -5,6 +5,7 @@ import { unwatch } from '../handlers/unwatch.js'
 import type { Environment } from './config/environment.js'
 import type { Config } from './config/schema.js'
 import { Dialer } from './net/dialer.js'
+import { RESULT_KIND_OFFSET } from './nostr/job-reply.js'
 import { type Counts, ONCE } from './runtime/component.js'
 import { Cycles } from './runtime/cycles.js'
 import type { Logger } from './runtime/log.js'
@@ -120,8 +121,9 @@ export async function createApp(settings: { config: Config; environment: Environ
   })
 
   const needs = ['queue', 'signer']
+  const resultKinds = jobs.map(({ kind }) => kind + RESULT_KIND_OFFSET)
   await manager.add('local-key', new LocalKey(signer, config.data_dir, environment.privateKey), { slot: 'signer' })
-  await manager.add('bunker', new Bunker(signer, context, environment.bunkerUrl), { slot: 'signer' })
+  await manager.add('bunker', new Bunker(signer, context, environment.bunkerUrl, resultKinds), { slot: 'signer' })
   await manager.add('embedded-database', new EmbeddedDatabase(db, config, log), { slot: 'database' })
   await manager.add('external-database', new ExternalDatabase(db, config, log), { slot: 'database' })
   await manager.add('initializer', new Initializer(context), { needs: ['database'] })
