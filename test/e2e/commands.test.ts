@@ -27,6 +27,7 @@ describe.concurrent('with no bot', () => {
       'audit',
       'sync',
       'backup',
+      'restore',
       'export',
       'import',
       'status',
