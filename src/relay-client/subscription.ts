@@ -41,7 +41,9 @@ export class Subscription {
   private readonly broken = new Wakeup()
   private isBroken = false
   private wasRefused = false
-  private ends: (() => void)[] = []
+  /** The last renewal was refused as too fast. The old subscription is kept, but nothing shows that it lives. */
+  private isUnrenewed = false
+  private readonly ends: (() => void)[] = []
   private readonly heard = new Set<string>()
   private filtersAtOnce = FILTERS_AT_ONCE
 
@@ -58,6 +60,11 @@ export class Subscription {
       const startedAt = performance.now()
       const trouble = await this.subscribe(signal).catch(messageOf)
       if (signal.aborted) break
+      if (this.isUnrenewed) {
+        if (failures++ > 0) this.note(false, trouble)
+        await this.broken.wait((this.options.renewMs ?? RENEW_MS) / 2, signal)
+        continue
+      }
       if (trouble === undefined) {
         this.note(true)
         await this.broken.wait(this.options.renewMs ?? RENEW_MS, signal)
@@ -81,27 +88,27 @@ export class Subscription {
   /** Resolves to what went wrong. */
   private async subscribe(signal: AbortSignal): Promise<string | undefined> {
     const { session, lists, options } = this
+    const isRenewal = (this.isListening || this.isUnrenewed) && !this.isBroken
+    this.isUnrenewed = false
     const failure = await session.open()
     if (failure) return failure.message
-    const isRenewal = this.isListening && !this.isBroken
     if (!isRenewal) this.unsubscribe()
     this.isBroken = false
-    const old = this.ends.splice(0)
     const stored: string[] = []
     const filters = (await Promise.all(options.filters.map((filter) => lists.fit(filter, this.wasRefused)))).flat()
     const groups = chunks(filters, this.filtersAtOnce)
+    const old = this.ends.length
     const endings = await Promise.all(groups.map((group) => this.request(group, stored)))
     const failed = endings.find(({ type }) => type !== 'EOSE')
     const refusal = failed && refusalIn(failed)
     this.wasRefused = Boolean(refusal) && !asksToSlowDown(refusal ?? '')
-    if (failed && isRenewal && asksToSlowDown(refusal ?? '') && !/subscription|concurrent/i.test(refusal ?? '')) {
-      // The old one still stands.
-      this.unsubscribe()
-      this.ends = old
-      return undefined
+    this.isUnrenewed = isRenewal && asksToSlowDown(refusal ?? '') && !/subscription|concurrent/i.test(refusal ?? '')
+    if (failed && this.isUnrenewed) {
+      for (const end of this.ends.splice(old)) end()
+      return `it does not renew our subscription: ${reasonOf(failed)}`
     }
     if (!failed && isRenewal) await pause(OVERLAP_MS, signal)
-    for (const end of old) end()
+    for (const end of this.ends.splice(0, old)) end()
     // A relay that ends every subscription at once can still be asked again and again.
     if (refusal === '' || (!failed && (!isRenewal || stored.some((id) => !this.heard.has(id))))) options.onGap?.()
     for (const id of stored) this.remember(id)
