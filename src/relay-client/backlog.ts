@@ -9,7 +9,6 @@ import type { Sink } from './read/sink.js'
 
 /** About 10 ms of signature checks with the native verifier. */
 const BATCH = 200
-/** More than a page, so that whoever takes a page's events can still ask the relay something. */
 const MAX_WAITING_BYTES = 32 * 2 ** 20
 
 export interface Taking {

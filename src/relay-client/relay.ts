@@ -18,6 +18,8 @@ export class Relay {
   readonly session: Session
   readonly writer: Writer
   private readonly lists: Lists
+  /** Batches of stored events that followers are taking. The connection may be held back until they are done. */
+  private taking = 0
 
   constructor(options: SessionOptions) {
     this.session = new Session(options)
@@ -36,7 +38,15 @@ export class Relay {
 
   /** For verified events, stored and live. It starts with its `run`. */
   follower(options: Following): Follower {
-    return new Follower(this.session, this.lists, options)
+    const take: Following['take'] = async (events, isStored) => {
+      this.taking += Number(isStored)
+      try {
+        await options.take(events, isStored)
+      } finally {
+        this.taking -= Number(isStored)
+      }
+    }
+    return new Follower(this.session, this.lists, { ...options, take })
   }
 
   /** For live events as they come, unchecked. It starts with its `run`. */
@@ -47,6 +57,11 @@ export class Relay {
   /** One page of verified events, or undefined if the relay could not be reached or did not answer to the end. */
   async query(filter: Filter): Promise<NostrEvent[] | undefined> {
     const { session, lists } = this
+    if (this.taking > 0) {
+      // Here a taker's question would wait behind a page that waits for the taker.
+      const apart = new Relay(session.options)
+      return apart.query(filter).finally(() => apart.close())
+    }
     const events = new Map<string, NostrEvent>()
     const backlog = new Backlog([filter], { take: (some) => some.map((event) => events.set(event.id, event)) })
     const ask = async (isRefused: boolean): Promise<boolean> => {
