@@ -27,6 +27,9 @@ export interface Habits {
   backgroundGap: number
   /** It takes no write before this time. */
   closedUntil: number
+  /** Writes that it has refused in a row as too fast, and until when only answers may therefore be tried. */
+  refusals: number
+  backgroundUntil: number
 }
 
 /** Each with the time at which it was last seen. */
@@ -50,10 +53,20 @@ const LIFETIME = DAY
 const RELOAD = 10 * MINUTE
 const LOAD_MS = 1000
 const MAX_RELAYS = 20_000
+/** A relay counts refusals over all our connections, so private sessions share these with each other, in memory. */
+const TALLIES: (keyof Habits)[] = ['refusals', 'backgroundUntil', 'closedUntil']
+
+function update(relays: Map<string, SeenHabits>, url: string, change: SeenHabits): void {
+  const habits = { ...relays.get(url), ...change }
+  relays.delete(url)
+  relays.set(url, habits)
+  if (relays.size > MAX_RELAYS) relays.delete(relays.keys().next().value as string)
+}
 
 /** The habits of all relays, in memory, and shared with other processes through a store if there is one. */
 export class HabitBook {
   private readonly relays = new Map<string, SeenHabits>()
+  private readonly privateTallies = new Map<string, SeenHabits>()
   private readonly unsaved = new Set<string>()
   private saving: Promise<unknown> = Promise.resolve()
   private loading?: { at: number; done: Promise<unknown> }
@@ -63,11 +76,13 @@ export class HabitBook {
     private readonly onError: (error: unknown) => void = () => {},
   ) {}
 
-  /** What is learnt of a relay in private is forgotten with the session. */
+  /** What is learnt of a relay in private is never stored. */
   of(url: string, isPrivate = false): RelayHabits {
     const own: SeenHabits = {}
     const seen = <Name extends keyof Habits>(name: Name): SeenHabits[Name] =>
-      name in own ? own[name] : this.relays.get(url)?.[name]
+      name in own
+        ? own[name]
+        : ((isPrivate ? this.privateTallies.get(url)?.[name] : undefined) ?? this.relays.get(url)?.[name])
     return {
       ready: () => this.load(),
       get: (name) => {
@@ -78,11 +93,9 @@ export class HabitBook {
         const [before, seenAt = 0] = seen(name) ?? []
         if (before === value && (value === undefined || seenAt > now() - LIFETIME / 2)) return
         const change = { [name]: value === undefined ? undefined : [value, now()] }
+        if (isPrivate && TALLIES.includes(name)) return update(this.privateTallies, url, change)
         if (isPrivate) return void Object.assign(own, change)
-        const habits = { ...this.relays.get(url), ...change }
-        this.relays.delete(url)
-        this.relays.set(url, habits)
-        if (this.relays.size > MAX_RELAYS) this.relays.delete(this.relays.keys().next().value as string)
+        update(this.relays, url, change)
         this.save(url)
       },
     }

@@ -8,13 +8,23 @@ const MAX_GAP_MS = 60_000
 /** A limit that has not been felt for this long is forgotten. */
 const FORGET_MS = 120_000
 /** Events on the wire at once, until a relay has taken `PROOF` within a minute and refused none. */
-export const GENTLE = 4
+const GENTLE = 4
 const PROOF = 500
 const WIDE = 128
 
+/** From this many refusals in a row, whoever has met them, all writers to a relay keep to the times above. */
+const SHARED_FROM = 7
+
+/** How long all background writers wait after the last of so many refusals in a row. */
+export function sharedHoldMs(count: number): number {
+  if (count < SHARED_FROM) return 0
+  const [before = 0, next] = RETRY_AT_MS.slice(count - 2)
+  return next === undefined ? LAST_HOLD_MS : next - before
+}
+
 /** The refusals in a row, which a relay counts over all that we send, and how much may be on the wire. */
 export class Refusals {
-  private count = 0
+  count = 0
   private firstAt = 0
   private lastAt = Number.NEGATIVE_INFINITY
   private streak = { since: 0, taken: 0 }

@@ -4,9 +4,10 @@ import { peekEvent } from '../../nostr/event-head.js'
 import { batched } from '../../runtime/batcher.js'
 import { now, pause } from '../../runtime/clock.js'
 import { plainText } from '../../runtime/text.js'
+import { Halt } from '../halt.js'
 import { asksForLogin, banSeconds, type Meaning, meaningOf } from '../refusal.js'
 import type { Session } from '../session.js'
-import { Pace, Refusals } from './pace.js'
+import { Pace, Refusals, sharedHoldMs } from './pace.js'
 
 /** So many passing refusals in a row are the relay's trouble, not the events'. */
 const FAILING_AFTER = 8
@@ -63,14 +64,15 @@ export class Writer {
     const { answers, background } = this.paces
     // An answer that was refused gets the first place that the relay has again.
     const behind = isBackground ? Math.max(background.waitMs(at), answers.isHeld ? answers.waitMs(at - 1000) : 0) : 0
-    return Math.max(this.session.waitMs, answers.waitMs(at), behind)
+    const shared = isBackground ? (this.session.options.habits.get('backgroundUntil') ?? 0) * 1000 - Date.now() : 0
+    return Math.max(this.session.waitMs, answers.waitMs(at), behind, shared)
   }
 
   /** Resolves to why not, if there is no connection. While it backs off it does not dial. */
   async connect(): Promise<DialFailure | undefined> {
     const { session } = this
     this.usedAt = performance.now()
-    if (session.isOpen) return undefined
+    if (session.isOpen) return void this.recall()
     const isDue = session.waitMs === 0
     const failure = await session.open()
     this.recall()
@@ -90,7 +92,11 @@ export class Writer {
       if (!this.session.isOpen || this.waitMs(isBackground) > 0) return { meaning: 'again', reason: 'not sent yet' }
       const sentAt = performance.now()
       this.paces[lane].sent(sentAt)
-      const answer = await this.submit(event)
+      const answer = await this.submit(event).catch((error): Answer => {
+        // A login that could not be repeated: the next try shows whether the relay needs one.
+        if (error instanceof Halt) return { meaning: 'again', reason: error.message }
+        throw error
+      })
       this.usedAt = performance.now()
       this.learn(lane, answer, sentAt)
       this.onAnswer?.(answer, event)
@@ -125,7 +131,7 @@ export class Writer {
   }
 
   private admit(): void {
-    while (this.onWire < this.refusals.window) {
+    while (this.onWire < (this.session.options.habits.get('refusals') ? 1 : this.refusals.window)) {
       const next = this.waiting.answers.shift() ?? this.waiting.background.shift()
       if (!next) return
       this.onWire++
@@ -177,14 +183,26 @@ export class Writer {
     const ban = meaning === 'slow-down' ? banSeconds(reason) : undefined
     this.setTrouble(ban === undefined ? undefined : `it has banned us for now: ${reason}`)
     if (ban !== undefined) this.paces.answers.holdUntil(this.usedAt + ban * 1000)
-    if (meaning === 'slow-down') pace.refused(sentAt, this.usedAt)
-    else if (meaning === 'accepted') {
+    const counted = this.refusals.count
+    if (meaning === 'slow-down') {
+      pace.refused(sentAt, this.usedAt)
+      if (this.refusals.count > counted) this.tally((habits.get('refusals') ?? 0) + 1)
+    } else if (meaning === 'accepted') {
       const wasHeld = pace.isHeld
       pace.accepted(sentAt)
+      if (this.refusals.count === 0) this.tally(0)
       if (wasHeld || pace.gap === 0) habits.set(`${lane}Gap`, Math.round(pace.gap) || undefined)
     }
     const holdMs = this.paces.answers.waitMs(this.usedAt)
     if (meaning === 'slow-down' && holdMs > LONG_HOLD_MS) habits.set('closedUntil', now() + Math.ceil(holdMs / 1000))
+  }
+
+  /** The relay also counts the refusals that other jobs have met, and this process before a restart. */
+  private tally(refusals: number): void {
+    const { habits } = this.session.options
+    const holdMs = sharedHoldMs(refusals)
+    habits.set('refusals', refusals || undefined)
+    habits.set('backgroundUntil', holdMs > 0 ? now() + holdMs / 1000 : undefined)
   }
 
   /** So that a restart does not run into the same limit at full speed. */
