@@ -35,7 +35,7 @@ export class EndCheck {
       heads.some(({ id, time }) => time >= span.since && time <= span.until && !known.has(id))
     const count = await gauge.count({ ...query, ...pager.boundsFor(span) })
     // A relay that ignores a filter ignores it in a COUNT too.
-    if (count !== undefined && count <= page.size && pager.hasBrought(query)) return { isEnd: true }
+    if (count !== undefined && count <= page.size && pager.hasJustBrought(query)) return { isEnd: true }
 
     const [wider, narrower] = await Promise.all([this.wide(query, span), this.ofFewKinds(query, span)])
     if (wider.end === 'broken' || hasNews(wider)) return { isEnd: false, page: wider }

@@ -73,10 +73,14 @@ export class Pager {
     return this.ends.hasEose || this.fruitfulShapes.size > 0
   }
 
-  /** Whether a filter with the same fields has brought an event. */
+  /** Whether a filter with the same fields has brought an event in this session. */
+  hasJustBrought(query: Query): boolean {
+    return this.fruitfulShapes.has(shapeOf(query))
+  }
+
+  /** Or, for a broad one, in an earlier session. */
   hasBrought(query: Query): boolean {
-    const shape = shapeOf(query)
-    return this.fruitfulShapes.has(shape) || (shape === '' && this.session.options.habits.get('broad') === true)
+    return this.hasJustBrought(query) || (shapeOf(query) === '' && this.session.options.habits.get('broad') === true)
   }
 
   /** Another filter brought what this one did not. */
