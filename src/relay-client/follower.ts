@@ -30,7 +30,6 @@ export interface Following extends Omit<Subscribing, 'onEvent' | 'onGap'>, Omit<
 /** Hears what a relay holds under some filters, then each new event, and what was missed in between. */
 export class Follower {
   readonly subscription: Subscription
-  private readonly live: Backlog
   /** For each filter, the seconds that have to be read. */
   private readonly owed: Span[][]
   private readonly debt = new Wakeup()
@@ -43,13 +42,13 @@ export class Follower {
     private readonly options: Following,
   ) {
     this.owed = options.filters.map(() => [])
-    this.live = this.liveBacklog()
+    const live = new Backlog(options.filters, { ...options, take: (events) => this.takeLive(events) })
     this.subscription = new Subscription(session, lists, {
       ...options,
       onGap: options.catchUp && (() => this.oweSinceHeard()),
       onEvent: (json) => {
-        this.live.take(json)
-        if (this.live.full) session.hold(() => this.live.room())
+        live.take(json)
+        if (live.full) session.hold(() => live.room())
       },
     })
   }
@@ -65,18 +64,14 @@ export class Follower {
     return this.readOwed()
   }
 
-  private liveBacklog(): Backlog {
-    const { options } = this
-    const take = async (events: NostrEvent[]): Promise<void> => {
-      try {
-        await options.take(events, false)
-      } catch {
-        // Whoever failed has said why.
-        if (options.catchUp) this.owe(0)
-        else setTimeout(() => this.subscription.renew(), 5000).unref()
-      }
+  private async takeLive(events: NostrEvent[]): Promise<void> {
+    try {
+      await this.options.take(events, false)
+    } catch {
+      // Whoever failed has said why.
+      if (this.options.catchUp) this.owe(0)
+      else setTimeout(() => this.subscription.renew(), 5000).unref()
     }
-    return new Backlog(options.filters, { ...options, take })
   }
 
   private oweSinceHeard(): void {

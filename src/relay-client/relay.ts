@@ -76,8 +76,7 @@ export class Relay {
         const ending = await session.ask(() => ['REQ', session.nextId(), { limit: PAGE, ...part }], {
           listen: () => onEvent,
         })
-        const refusal = refusalIn(ending)
-        if (refusal) return !isRefused && ask(true)
+        if (refusalIn(ending)) return !isRefused && ask(true)
         if (ending.type === 'silence' || ending.type === 'lost') return false
       }
       return true

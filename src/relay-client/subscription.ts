@@ -101,8 +101,9 @@ export class Subscription {
     const endings = await Promise.all(groups.map((group) => this.request(group, stored)))
     const failed = endings.find(({ type }) => type !== 'EOSE')
     const refusal = failed && refusalIn(failed)
-    this.wasRefused = Boolean(refusal) && !asksToSlowDown(refusal ?? '')
-    this.isUnrenewed = isRenewal && asksToSlowDown(refusal ?? '') && !/subscription|concurrent/i.test(refusal ?? '')
+    const isTooFast = asksToSlowDown(refusal ?? '')
+    this.wasRefused = Boolean(refusal) && !isTooFast
+    this.isUnrenewed = isRenewal && isTooFast && !/subscription|concurrent/i.test(refusal ?? '')
     if (failed && this.isUnrenewed) {
       for (const end of this.ends.splice(old)) end()
       return `it does not renew our subscription: ${reasonOf(failed)}`

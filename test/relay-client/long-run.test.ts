@@ -107,7 +107,9 @@ test('1,000 closed connections through SOCKS leave memory', async () => {
   const proxy = await forTest(startSocksProxy({ 'hidden.onion': port }))
   const [dialer, signal, limit] = [testDialer({ tor: proxy.settings }), lasting(), pLimit(20)]
   const dial = async () =>
-    new WeakRef((await dialer.dial(new URL('ws://hidden.onion'), { trusted: false, signal, timeoutMs: 2000 })).destroy())
+    new WeakRef(
+      (await dialer.dial(new URL('ws://hidden.onion'), { trusted: false, signal, timeoutMs: 2000 })).destroy(),
+    )
   const sockets = await Promise.all(Array.from({ length: 1000 }, () => limit(dial)))
   const countKept = async () => {
     await pause(200)
