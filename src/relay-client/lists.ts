@@ -51,7 +51,7 @@ export class Lists {
     for (const field of ['kinds', 'authors'] as const) {
       const values: (string | number)[] | undefined = query[field]
       if (!values) continue
-      const length = (await this.lengthFor(field, values, isRefused)) ?? values.length
+      const length = (await this.lengthFor(field, values, isRefused, query)) ?? values.length
       const most = Math.min(length, Math.max(LENGTHS[field].usual, this.shown[field]))
       parts = parts.flatMap((part) => chunks(values, most).map((some) => ({ ...part, [field]: some })))
     }
@@ -80,7 +80,12 @@ export class Lists {
   }
 
   /** How many of `values` may go in one filter. Undefined where one is refused too, so that length is not the cause. */
-  private lengthFor(field: Field, values: (string | number)[], isRefused: boolean): Promise<number | undefined> {
+  private lengthFor(
+    field: Field,
+    values: (string | number)[],
+    isRefused: boolean,
+    query: Query = {},
+  ): Promise<number | undefined> {
     return this.inTurn(async () => {
       const { steps, short } = LENGTHS[field]
       const wanted = Math.min(values.length, this.knownLength(field))
@@ -88,27 +93,29 @@ export class Lists {
       await this.seekWitness()
       if (!this.session.hasAnswered) return undefined
       for (const length of [wanted, ...steps.filter((step) => step < wanted)]) {
-        if (await this.takes(field, values.slice(-length))) {
+        if (await this.takes(field, values.slice(-length), query)) {
           if (length < wanted) this.session.options.habits.set(field, length)
           if (length < wanted) this.longest[field] = length
           this.taken[field] = Math.max(this.taken[field], length)
           if (this.witness) this.shown[field] = Math.max(this.shown[field], length)
           return length
         }
-        if (length === wanted && !(await this.takes(field, values.slice(0, 1)))) break
+        if (length === wanted && !(await this.takes(field, values.slice(0, 1), query))) break
       }
       return undefined
     })
   }
 
   /** Tried twice, so that one fault does not cost many more lists. */
-  private async takes(field: Field, values: (string | number)[]): Promise<boolean> {
+  private async takes(field: Field, values: (string | number)[], query: Query): Promise<boolean> {
     const { witness } = this
     const own = witness && { kinds: [witness.kind], authors: [witness.pubkey] }
+    // With no witness the query's other fields stay, since a relay may refuse every filter without an author or a tag.
+    const rest = own ?? { ...query, kinds: query.kinds?.slice(0, 1), authors: query.authors?.slice(0, 1) }
     // It comes last, where a relay that cuts lists short would lose it.
     const others = values.filter((value) => value !== own?.[field][0]).slice(0, values.length - 1)
     for (let tries = 0; tries < 2; tries++) {
-      const { head, ending } = await this.firstOf({ ...own, [field]: own ? [...others, ...own[field]] : values })
+      const { head, ending } = await this.firstOf({ ...rest, [field]: own ? [...others, ...own[field]] : values })
       const isEnd = ending.type === 'EOSE' || refusalIn(ending) === ''
       if (head || (isEnd && !witness)) return true
       if (!isEnd) this.refusal = reasonOf(ending)

@@ -69,7 +69,7 @@ export class Subscription {
         this.note(true)
         await this.broken.wait(this.options.renewMs ?? RENEW_MS, signal)
         if (!this.isBroken || performance.now() - startedAt > MAX_RETRY_MS) failures = 0
-        if (!this.isBroken) continue
+        if (!this.isBroken || signal.aborted) continue
       }
       const isNews = failures > (trouble ? 0 : 3) || (trouble !== undefined && !session.isOpen)
       this.note(false, isNews ? (trouble ?? 'the relay keeps ending the subscription') : undefined)

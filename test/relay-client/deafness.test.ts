@@ -52,6 +52,20 @@ test.each([
   expect(relay.received.filter(([verb]) => verb === 'AUTH').length).toBeLessThanOrEqual(1)
 })
 
+test('long lists are split on a relay that also wants an author or a tag in every filter', async () => {
+  const intercept = ([verb, id, ...filters], peer) => {
+    if (verb !== 'REQ' || filters.every((filter) => filter.authors || filter['#p'])) return false
+    peer.send(['CLOSED', id, 'ERROR: bad req: filter validation failed: filter must have an author or a tag'])
+    return true
+  }
+  const { url } = await forTest(startRelay({ maxKinds: 3, intercept }))
+  const subscription = new RelayClient(testDialer())
+    .to({ url, trusted: true }, { signal: lasting() })
+    .subscription({ filters: [{ kinds: [1, 2, 3, 5, 6, 7, 8], '#p': [makeEvent().pubkey] }], onEvent: () => {} })
+  void subscription.run(lasting())
+  await expect.poll(() => subscription.isListening).toBe(true)
+})
+
 test('the other spelling is remembered, for the dial and for AUTH, by another process too', async () => {
   const stored = new Map()
   const store = { load: async () => stored, save: async (url, habits) => void stored.set(url, habits) }
