@@ -23,12 +23,15 @@ const RENEW_MS = 900_000
 const MOST = { onHost: 2, onServer: 10 }
 /** A relay takes another's place only if it brings clearly more. */
 const INCUMBENT = 1.5
+/** Seconds of trouble for which a relay keeps its place: it may only be restarting. */
+const PATIENCE = 30
 const MAX_REJECTED = 1000
 
 interface Followed {
   ending: AbortController
   done?: Promise<void>
   subscription?: Subscription
+  troubledAt?: number
   /** Since they were last credited. */
   stored: number
   relay: FreshRelay
@@ -106,7 +109,8 @@ export class Live {
       const { stored } = each
       each.stored = 0
       await addFresh(db.sql, each.relay.id, stored)
-      if (each.subscription?.trouble) this.resting.set(url, now() + config.synchronizer.interval)
+      each.troubledAt = each.subscription?.trouble ? (each.troubledAt ?? now()) : undefined
+      if (now() - (each.troubledAt ?? now()) >= PATIENCE) this.resting.set(url, now() + config.synchronizer.interval)
     }
     for (const [name, until] of this.resting) if (until <= now()) this.resting.delete(name)
     this.horizon = Math.max((await archive.horizon()) ?? 0, config.synchronizer.time_range.default_start)
