@@ -8,6 +8,7 @@ import { installation } from '../test/support/bot.js'
 import { isGenuine, makeEvents } from '../test/support/events.js'
 import { startRelay } from '../test/support/relay.js'
 import { startThirdPartyRelay } from '../test/support/third-party-relay.js'
+import { converse } from './demo-conversation.js'
 import { inventHistory, otherMonitor } from './demo-history.js'
 
 const stopped = stopSignal()
@@ -83,6 +84,8 @@ try {
     (_, items) => `[${items.replace(/\s*\n\s*/g, ' ')}]`,
   )
   console.log(`\nWhat it published about the slow relay, signature checked:\n${oneTagALine}`)
+
+  await converse(home, bot.pubkey, stopped)
 
   if (process.argv.includes('--stay')) {
     console.log(

@@ -1,6 +1,7 @@
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { now } from '../../src/runtime/clock.js'
 import { startBunker } from '../support/bunker.js'
+import { correspondent } from '../support/correspondent.js'
 import { decrypt, encryptedRequest, makeRequest, statusOf } from '../support/customer.js'
 import { makeEvent, makeEvents, makeKey } from '../support/events.js'
 import { sharedProvider, testProvider } from '../support/provider.js'
@@ -147,6 +148,9 @@ test('a remote signer signs and decrypts, also after its relay dropped and the b
   const result = await patron.final(request)
   expect(result.pubkey).toBe(user.pubkey)
   expect(JSON.parse(decrypt('nip44', key, user.pubkey, result.content))).toHaveProperty('monitors')
+  const person = correspondent(user.pubkey)
+  provider.home[0].add(person.write('list'))
+  await expect.poll(() => person.read(provider.home[0])).toEqual([expect.stringMatching(/^I know/)])
 
   bunker.relay.set({ maxEventBytes: 65_536 })
   const source = await provider.relay({ events: makeEvents(60, () => ({ content: '"'.repeat(500) })) })

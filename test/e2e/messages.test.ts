@@ -193,7 +193,7 @@ describe.concurrent('a running bot', () => {
 
     await watched.stop()
     await makeDue(watched)
-    const down = /^❌ ws:.* is down, since \d+ \w+ \d{4}, \d\d:\d\d UTC: .*refused/
+    const down = /^❌ ws:.* is down\.\nSince: \d+ \w+ \d{4}, \d\d:\d\d UTC\nCause: .*refused/
     for (const way of [reading, open]) await hears(alice, way).toEqual(like(down))
     await watched.start()
     await makeDue(watched)

@@ -22,7 +22,7 @@ function watch(minutes, at, days = 365) {
 test('an outage is told with its time and cause, and its end with its length; no verdict changes nothing', () => {
   const state = (minute) => ({ online: minute % 20 === 5 ? null : minute < 10 || minute >= 100 })
   expect(watch(300, state)).toEqual([
-    [10, '❌ a.example.com is down, since 1 Jan 2026, 00:10 UTC: refused'],
+    [10, '❌ a.example.com is down. Since: 1 Jan 2026, 00:10 UTC Cause: refused'],
     [100, '✅ a.example.com is back, after about 1.5 hours.'],
   ])
 })
@@ -43,7 +43,7 @@ test('a relay that flaps for half a day gives summaries, and single alerts again
 
 test('a lasting outage is told in the middle of flapping', () => {
   const messages = watch(200, (minute) => ({ online: minute < 30 && minute % 10 === 5 }))
-  expect(messages.slice(3)).toEqual([[45, expect.stringMatching(/is down, since 1 Jan 2026, 00:30 UTC/)]])
+  expect(messages.slice(3)).toEqual([[45, expect.stringMatching(/is down. Since: 1 Jan 2026, 00:30 UTC/)]])
 })
 
 test('each certificate is warned of once, a week before it expires', () => {

@@ -39,8 +39,10 @@ const told = (alerts: Alerts, at: number, lines: string[]): Told => ({
   lines,
 })
 
-const stateOf = (name: string, { online, since, cause }: Alerts): string =>
-  online ? `✅ ${name} has been up since ${utcTime(since)}.` : `❌ ${name} is down, since ${utcTime(since)}: ${cause}`
+const stateOf = (name: string, { online, since, cause }: Alerts): string[] =>
+  online
+    ? [`✅ ${name} has been up since ${utcTime(since)}.`]
+    : [`❌ ${name} is down.`, `Since: ${utcTime(since)}`, `Cause: ${cause}`]
 
 function change(name: string, before: Alerts, look: Look, at: number): Told {
   const lasted = Math.max(0, look.checkedAt - before.since)
@@ -54,10 +56,10 @@ function change(name: string, before: Alerts, look: Look, at: number): Told {
   }
   // A relay that was down when the watch began had been so for longer.
   const away = `${before.run === 0 ? 'more than' : 'about'} ${roughly(lasted)}`
-  const news = look.online && before.online === false ? `✅ ${name} is back, after ${away}.` : stateOf(name, alerts)
+  const news = look.online && before.online === false ? [`✅ ${name} is back, after ${away}.`] : stateOf(name, alerts)
   const outlook =
     run === FLAPPING ? ['It keeps coming and going, so until it is steady I will only send summaries.'] : []
-  return told(alerts, at, [news, ...outlook])
+  return told(alerts, at, [...news, ...outlook])
 }
 
 function summary(name: string, alerts: Alerts, at: number): Told {
@@ -66,7 +68,7 @@ function summary(name: string, alerts: Alerts, at: number): Told {
   const isDue = isOutage || at - since >= STEADY_SECONDS || at - toldAt >= SUMMARY_SECONDS
   if (!hasUntold || !isDue) return { alerts, lines: [] }
   const outages = untoldOutages > 0 ? [`Since I last wrote, it went down ${plural(untoldOutages, 'time')}.`] : []
-  return told(alerts, at, [stateOf(name, alerts), ...outages])
+  return told(alerts, at, [...stateOf(name, alerts), ...outages])
 }
 
 /** After a look at a watched relay. `look` is undefined if none could be taken. */
