@@ -31,8 +31,8 @@ export const auditRelay = defineJob({
     const failed = audit.checks.filter(({ outcome }) => outcome === 'fail')
     const { refuted } = audit.nips
     return [
-      `${relayName(audit.url)}: ${auditTally(audit)}.`,
-      refuted.length > 0 && `It claims, and lacks: ${listed(refuted.map((nip) => `NIP-${nip}`))}.`,
+      `${failed.length > 0 ? '⚠️ ' : ''}I tested ${relayName(audit.url)}: ${auditTally(audit)}.`,
+      refuted.length > 0 && `It claims ${listed(refuted.map((nip) => `NIP-${nip}`))}, but fails my test of that.`,
       ...bullets(
         failed.map(({ id, detail }) => `${id}: ${detail}`),
         8,

@@ -1,4 +1,5 @@
 import { z } from 'zod'
+import { DAY, now } from '../src/runtime/clock.js'
 import { bullets, count, plural, relayName, utcDay } from '../src/runtime/wording.js'
 import { backupSchema, deliverySchema } from '../src/shapes/errands.js'
 import { typedBoolean } from '../src/shapes/typed-input.js'
@@ -55,17 +56,21 @@ export const backup = defineJob({
   },
 
   example: ['backup', 'save all your notes and lists'],
-  say({ found, relays, atRisk, keptUntil, download }, { pageUrl }) {
+  say({ pubkey, found, relays, atRisk, keptUntil, download }, { customer, pageUrl }) {
     const unread = relays.filter(({ complete }) => !complete)
     const holding = relays.filter((relay) => relay.found > 0)
     return [
       found === 0
         ? '❌ I found no event of that key. Try: backup wide=true'
-        : `${unread.length > 0 ? '⚠️' : '✅'} I saved ${plural(found, 'event')} from ${plural(holding.length, 'relay')}, and keep them until ${utcDay(keptUntil)}.`,
+        : `${unread.length > 0 ? '⚠️' : '✅'} I saved ${plural(found, 'event')} from ${plural(holding.length, 'relay')}.`,
+      found > 0 &&
+        (keptUntil > now() + DAY
+          ? `I keep them until ${utcDay(keptUntil)}.`
+          : 'I have no room to keep them all: download them soon.'),
       unread.length > 0 && 'I could not read all that these hold:',
       ...bullets(unread.map(({ url, reason }) => `${relayName(url)}: ${reason}`)),
       atRisk > 0 &&
-        `At risk, on one living relay or none: ${count(atRisk)}. Their author can write "restore" to spread them.`,
+        `${count(atRisk)} could be lost, being on one living relay or none. ${pubkey === customer ? 'Write' : 'Their author can write'} "restore", or "restore" and a new relay's address, to spread them.`,
       found > 0 && pageUrl && `Download the public ones: ${download}`,
     ]
   },

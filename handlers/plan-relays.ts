@@ -1,6 +1,6 @@
 import { z } from 'zod'
 import { Problem } from '../src/runtime/problem.js'
-import { bullets, count, relayName } from '../src/runtime/wording.js'
+import { bullets, count, plural, relayName } from '../src/runtime/wording.js'
 import { MAX_PLANNED, type Plan, type PlanQuery, planQuerySchema, planSchema } from '../src/shapes/errands.js'
 import { typedInteger, typedList, typedPubkey } from '../src/shapes/typed-input.js'
 import { defineJob, fewer, inputValues, nextOffsetSchema } from './define.js'
@@ -52,8 +52,15 @@ export const planRelays = defineJob({
     return kept === 0 ? undefined : { ...result, ...about(result, people.slice(0, kept)), nextOffset: offset + kept }
   },
 
-  say: ({ relays, uncovered }) => [
-    `Ask these relays. Of ${count(peopleIn({ relays, uncovered }).length)} people, they leave out ${count(uncovered.length)}.`,
-    ...bullets(relays.map(({ url, authors }) => `${relayName(url)}: ${count(authors.length)}`)),
-  ],
+  say({ relays, uncovered }) {
+    if (relays.length === 0) return ['I know of no living relay on which they write.']
+    const people = peopleIn({ relays, uncovered }).length
+    return [
+      `These relays reach ${count(people - uncovered.length)} of ${plural(people, 'author')}:`,
+      ...bullets(
+        relays.map(({ url, authors }) => `${relayName(url)} (${count(authors.length)})`),
+        10,
+      ),
+    ]
+  },
 })

@@ -17,6 +17,12 @@ const eventSchema = z.object({
 
 /** How many versions stay listed beside an event that needs the room. */
 const FEW = 10
+/** By kind: what it is called, and what it holds. */
+const NAMES: Record<number, [string, string]> = {
+  0: ['profile', 'field'],
+  3: ['follow list', 'follow'],
+  10002: ['relay list', 'relay'],
+}
 
 function refuseOthers({ customer, input }: { customer: string; input?: Person }): void {
   if (input && input.pubkey !== customer) {
@@ -88,15 +94,16 @@ export const recover = defineJob({
   },
 
   example: ['recover', 'find your earlier follow lists'],
-  say({ versions }, { customer, pageUrl }) {
-    if (versions.length === 0) return ['I found no such list of yours, in my archive or on your relays.']
+  say({ versions }, { customer, params, pageUrl }) {
+    const [list, entry] = NAMES[versions[0]?.kind ?? params.kind] ?? ['list', 'item']
+    if (versions.length === 0) return [`I found no ${list} of yours, in my archive or on your relays.`]
     const line = ({ createdAt, entries, added, removed }: Version): string =>
-      `${utcTime(createdAt)}: ${count(entries)} (+${count(added)}, -${count(removed)})`
+      `${utcTime(createdAt)}: ${plural(entries, entry)} (+${count(added)}, -${count(removed)})`
     const where = pageUrl ? `at ${pageUrl}#/backup?person=${npubEncode(customer)}` : "on this bot's status page"
     return [
-      `I have ${plural(versions.length, 'version')}, with so many entries:`,
+      `I have ${plural(versions.length, 'version')} of your ${list}:`,
       ...bullets(versions.map(line)),
-      versions.length > 1 && `Only you can sign one anew. Do that ${where}`,
+      versions.length > 1 && `To go back to one, you have to sign it yourself, ${where}`,
     ]
   },
 })

@@ -67,7 +67,7 @@ export const restore = defineJob({
 
   resume,
 
-  example: ['restore', 'put them back on your relays'],
+  example: ['restore', 'put your notes back on your relays'],
   say({ relays, withheld, backup }) {
     if (!relays[0]?.offered) return ['I found no event of yours to put back.']
     const causes = Object.entries(withheld).map(([cause, events]) => `${count(events)} ${cause}`)
@@ -76,7 +76,7 @@ export const restore = defineJob({
       ...relays.flatMap(({ url, accepted, duplicate, refused, unsent, reasons }) => [
         `${refused + unsent > 0 ? '⚠️' : '✅'} ${relayName(url)} took ${count(accepted)}, and had ${count(duplicate)} already.`,
         ...bullets(
-          Object.entries(reasons).map(([reason, events]) => `${count(events)} not: ${reason}`),
+          Object.entries(reasons).map(([reason, events]) => `${count(events)} did not arrive: ${reason}`),
           2,
         ),
       ]),

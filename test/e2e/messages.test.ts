@@ -173,11 +173,15 @@ describe.concurrent('a running bot', () => {
     await poll(() => alice.read(open).sort()).toEqual(like(/^I know/, /^Sorry: more than 8 jobs a minute/))
   })
 
-  test("backs up the sender's own events", async () => {
+  test("backs up and restores the sender's own events", async () => {
     const alice = person()
     const holder = await relay({ events: makeEvents(5, () => ({ key: alice.key })) })
     open.add(makeEvent({ kind: 10002, tags: [['r', holder.url]] }, alice.key), alice.write('backup'))
     await hears(alice).toEqual(like(/I saved 6 events/))
+    const empty = await relay()
+    open.add(alice.write(`restore ${empty.url}`))
+    await hears(alice).toContainEqual(expect.stringMatching(/took 6/))
+    expect(empty.find({ authors: [alice.key.pubkey] })).toHaveLength(6)
   })
 
   test('alerts by a way other than the watched relay, once for two watches, until `unwatch`', async () => {

@@ -3,7 +3,7 @@ import { jobs } from '../../../handlers/index.js'
 import { Announcer } from '../../../src/services/dvm/announcer.js'
 import { testContext } from '../../support/context.js'
 import { tag } from '../../support/customer.js'
-import { makeKey } from '../../support/events.js'
+import { makeEvent, makeKey } from '../../support/events.js'
 
 async function announced(context) {
   await new Announcer(context, jobs, { sendOnce() {} }, undefined).announceJobs()
@@ -25,4 +25,30 @@ test('announcements link to a public page, and that of admin is taken back with 
   expect(later.filter(({ kind }) => kind === 5).map((event) => tag(event, 'a'))).toEqual([
     ['a', `31990:${admin.pubkey}:relaysonde-admin`],
   ])
+})
+
+// Never dialled: no publisher runs.
+const HOME = 'ws://home.invalid/'
+const home = (held) => ({ url: HOME, query: async () => held })
+
+/** One start of the bot, at which its home relay shows `held`, or does not answer. */
+async function start(context, held) {
+  const announcer = new Announcer(context, jobs, { sendOnce() {} }, undefined)
+  await announcer.introduce([home(held)])
+  const [row] = await context.db.sql`select json from own_events where kind = 10050`
+  return [announcer.takesMessages, row && tag(JSON.parse(row.json), 'relay')?.[1]]
+}
+
+test('with messages switched off, the list of message relays is emptied', async () => {
+  const on = await testContext({ nostr: { relays: [HOME] } })
+  expect(await start(on, [])).toEqual([true, HOME])
+  const off = await testContext({ nostr: { relays: [HOME] }, dvm: { direct_messages: false } }, on)
+  expect(await start(off, [])).toEqual([false, undefined])
+})
+
+test("a key stays a person's while the relay that showed it is down", async () => {
+  const context = await testContext({ nostr: { relays: [HOME] } })
+  expect(await start(context, [makeEvent({ kind: 10050 })])).toEqual([false, undefined])
+  expect(await start(context, undefined)).toEqual([false, undefined])
+  expect(await start(context, [])).toEqual([true, HOME])
 })

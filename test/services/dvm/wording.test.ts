@@ -1,12 +1,16 @@
 import { expect, test } from 'vitest'
+import { backup } from '../../../handlers/backup.js'
 import { checkRelay } from '../../../handlers/check-relay.js'
 import { findRelays } from '../../../handlers/find-relays.js'
+import { planRelays } from '../../../handlers/plan-relays.js'
+import { recover } from '../../../handlers/recover.js'
 import { messageText, resultLines } from '../../../src/services/dvm/messages/result-text.js'
 import { makeCheck } from '../../support/checks.js'
 
 const [A, B] = ['wss://a.example.com/', 'wss://b.example.com/']
 const NEW_YEAR = 1_767_225_600
-const said = (job, result, params = {}) => messageText(resultLines(job, result, { params, reachedBy: [] })).split('\n')
+const said = (job, result, params = {}) =>
+  messageText(resultLines(job, result, { customer: 'me', params, reachedBy: [] })).split('\n')
 
 test.each([
   [
@@ -65,4 +69,22 @@ test("a job with no wording has its result's fields listed", () => {
     '…and 1 more',
   ])
   expect(said({}, { rows: [] })).toEqual(['Nothing was found.'])
+})
+
+const saved = { found: 9, relays: [{ url: A, found: 9, complete: true }], atRisk: 2, keptUntil: 4_102_444_800 }
+const version = { kind: 3, createdAt: NEW_YEAR, entries: 1, added: 0, removed: 2 }
+
+test.each([
+  [
+    backup,
+    { ...saved, pubkey: 'me' },
+    /^✅ I saved 9 events from 1 relay.\nI keep them until 1 Jan 2100.\n2 could be lost.* Write "restore"/,
+  ],
+  [backup, { ...saved, pubkey: 'another', keptUntil: NEW_YEAR }, /no room.*\n.*Their author can write "restore"/],
+  [recover, { versions: [version] }, /^I have 1 version of your follow list:\n.*: 1 follow \(\+0, -2\)$/],
+  [recover, { versions: [] }, /^I found no profile of yours/],
+  [planRelays, { relays: [{ url: A, authors: ['x'] }], uncovered: ['y'] }, /reach 1 of 2 authors:\n• a.example.com/],
+  [planRelays, { relays: [], uncovered: ['y'] }, /^I know of no living relay/],
+])('errand %# is told in plain words', (job, result, text) => {
+  expect(said(job, result, { kind: 0 }).join('\n')).toMatch(text)
 })
