@@ -28,6 +28,11 @@ export class Backfill {
     private readonly onOutcome: (url: string, outcome: Outcome) => void,
   ) {}
 
+  /** With more, relays that hold little would run far ahead of the others, and fetch what is then dropped. */
+  private get lanes(): number {
+    return Math.min(MAX_LANES, Math.ceil(this.resources.context.config.synchronizer.concurrency.max_parallel / 2))
+  }
+
   /** Runs a recent turn, for which backfill gives up a slot if there is none. */
   async beside<T>(url: string, recentTurn: () => Promise<T>): Promise<T> {
     const { max_parallel: slots } = this.resources.context.config.synchronizer.concurrency
@@ -49,7 +54,7 @@ export class Backfill {
     const complain = (err: unknown): void => log.debug({ component: 'synchronizer', err }, 'backfill will go on later')
     while (!signal.aborted) {
       const calmInMs = this.busyUntil - performance.now()
-      const lanes = calmInMs > 0 ? 0 : Math.min(MAX_LANES, Math.ceil(slots / 2), slots - this.recentTurns)
+      const lanes = calmInMs > 0 ? 0 : Math.min(this.lanes, slots - this.recentTurns)
       await this.fill(lanes, signal, (_, turn) => turn.then(() => {}, complain)).catch(complain)
       await this.wakeup.wait(calmInMs > 0 ? calmInMs + 1 : IDLE_MS, signal)
     }
@@ -72,7 +77,7 @@ export class Backfill {
     for (let hasEnded = true; hasEnded || this.running.size > 0; ) {
       if (!hasEnded) await Promise.race([...this.running.values()].map(({ done }) => done))
       const before = [...this.running.keys()]
-      if (failures.length === 0) await this.fill(synchronizer.concurrency.max_parallel, signal, watch, left)
+      if (failures.length === 0) await this.fill(this.lanes, signal, watch, left)
       hasEnded = before.some((url) => !this.running.has(url))
     }
     if (failures.length > 0) throw failures[0]

@@ -21,6 +21,8 @@ import { type Order, type Outcome, type Reading, type SyncResources, SyncRun } f
 
 /** A turn ends after the page that passes these, and leaves the rest to backfill. A first one takes the newest page. */
 const ENOUGH = { first: 200, events: 20_000, ms: 60_000 }
+/** In a small archive a turn at backfill brings fewer: one for so many bytes, which is about half a percent of it. */
+const BYTES_FOR_ONE = 500_000
 /** A turn at backfill that has brought this many also ends where the age of the events has doubled. */
 const SOME_EVENTS = 100
 /** Clocks differ, and an event takes a moment to spread. */
@@ -87,7 +89,8 @@ export class Turn {
     const missing = this.missing()
     const spans = missing.length > 0 ? missing : this.unconfirmed()
     const age = Math.max(HOUR, this.at - (spans[0]?.until ?? 0))
-    const isLong = this.budget(ENOUGH.events)
+    const fitting = (config.storage.max_size ?? Number.POSITIVE_INFINITY) / BYTES_FOR_ONE
+    const isLong = this.budget(Math.min(ENOUGH.events, Math.max(SOME_EVENTS, fitting)))
     const isEnough: Order['isEnough'] = (taken, oldest) =>
       isLong(taken) || (taken >= SOME_EVENTS && this.at - oldest > 2 * age)
     const outcome = await this.run({ spans, isEnough, work: 'old' })
