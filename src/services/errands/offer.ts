@@ -42,7 +42,7 @@ export async function offerSome(relay: Relay, { tally, load, save, gapMs, signal
   )
   const isToSend = (event: NostrEvent | string): event is NostrEvent => typeof event !== 'string' && !held.has(event.id)
   const offer = async (event: NostrEvent | string): Promise<Verdict> => {
-    if (isToSend(event)) return relay.writer.publish(event, { patienceMs: PATIENCE_MS })
+    if (isToSend(event)) return relay.writer.publish(event, { patienceMs: PATIENCE_MS, isBackground: true })
     return typeof event === 'string' ? { outcome: 'unsent', reason: event } : { outcome: 'duplicate', reason: '' }
   }
 
@@ -62,7 +62,7 @@ export async function offerSome(relay: Relay, { tally, load, save, gapMs, signal
     if (retryAt !== undefined) return retryAt
     const tookMs = performance.now() - startedAt
     await pause(window.filter(isToSend).length * gapMs - tookMs, signal)
-    const isSmooth = tookMs < QUICK_MS && !relay.writer.paces.answers.isLimited && tally.refusedInARow === 0
+    const isSmooth = tookMs < QUICK_MS && !relay.writer.paces.background.isLimited && tally.refusedInARow === 0
     size = isSmooth ? Math.min(2 * size, MAX_WINDOW) : 1
   }
   return Date.now() / 1000

@@ -13,7 +13,7 @@ import type { Customer, Owner } from './owner.js'
 import { customerBytes, insertSightings, unwantedSpans } from './provenance.js'
 import { rebuildWorstIndex } from './reindex.js'
 import { roll } from './rolling.js'
-import { isRolling, judgeUsage, shareOf, type Usage } from './storage.js'
+import { diskRefusal, isRolling, judgeUsage, shareOf, type Usage } from './storage.js'
 import { applyRetention, forgetHorizon, releaseKept, trimVersions, vacuum } from './upkeep.js'
 
 const TIDY_EVERY_MS = 60_000
@@ -95,7 +95,7 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     }
     const { own, share = Number.POSITIVE_INFINITY } = await this.shareFor(owner, usage)
     if (share - own >= LEAST_ROOM) return undefined
-    return own > 0 && !this.meter.isOutOfDisk(usage)
+    return own > 0 && !diskRefusal(usage)
       ? 'your share of the archive is used up; ask again when it keeps less for you'
       : 'the archive has no room for more events; ask again later'
   }
@@ -243,7 +243,8 @@ export class ArchiveKeeper implements Component, ReportsHealth {
   private async shareFor({ pubkey }: Customer, usage: Usage): Promise<{ own: number; share?: number }> {
     const { max_size } = this.parts.config.storage
     const held = await customerBytes(this.parts.db.sql, pubkey)
-    if (this.meter.isOutOfDisk(usage)) return { own: held.own, share: 0 }
+    // A write that failed a moment ago holds only the loop: the job's own row has been stored since.
+    if (diskRefusal(usage)) return { own: held.own, share: 0 }
     return { own: held.own, share: max_size === null ? undefined : shareOf(held, usage, max_size) }
   }
 }

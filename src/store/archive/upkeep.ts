@@ -1,6 +1,6 @@
 // What the archive does from time to time, whether or not it is full.
 import type postgres from 'postgres'
-import { now } from '../../runtime/clock.js'
+import { now, pause } from '../../runtime/clock.js'
 import { abortable } from '../../runtime/signals.js'
 import type { Sql } from '../database.js'
 import { readState, writeState } from '../housekeeping/service-state.js'
@@ -87,6 +87,11 @@ export async function trimVersions(sql: postgres.Sql, keptAuthors: string[], sig
 
 /** Makes freed room usable now. Autovacuum comes up to a minute later and works slowly, while the files grow. */
 export async function vacuum(sql: postgres.Sql, deadBytes: number, signal: AbortSignal): Promise<void> {
+  // Rows stay for as long as a transaction that is older than their removal runs, in any database of the server.
+  const [{ next }] = await sql<[{ next: string }]>`select pg_snapshot_xmax(pg_current_snapshot())::text as next`
+  for (let tries = 0; tries < 20 && !signal.aborted; tries++, await pause(100, signal)) {
+    if ((await sql`select where pg_snapshot_xmin(pg_current_snapshot()) >= ${next}::text::xid8`).length > 0) break
+  }
   await abortable(sql`vacuum (index_cleanup on) ${sql(ARCHIVE_TABLES)}`, signal)
   await sql`update archive_state set dead_bytes = greatest(0, dead_bytes - ${deadBytes})`
 }
