@@ -154,13 +154,18 @@ describe('an empty page is no proof', () => {
     await expectAll(await sync(relay, { authors: [first, ...between, last] }), events)
   })
 
-  test('and an ordinary relay pays one COUNT for the second sign', async () => {
+  test('and an ordinary relay pays one COUNT for the second sign, and two pages more where it has sent nothing', async () => {
     const { sync } = await rig()
     const relay = await relayWith({ events: notes, cap: 50 })
+    const costOf = async (span) => {
+      relay.received.length = 0
+      await sync(relay, span)
+      const verbs = relay.received.map(([verb]) => verb).filter((verb) => verb !== 'CLOSE')
+      return verbs.slice(verbs.indexOf('COUNT'))
+    }
     await sync(relay)
-    relay.received.length = 0
-    await sync(relay, { since: START + 1000 })
-    expect(relay.received.map(([verb]) => verb).filter((verb) => verb !== 'CLOSE')).toEqual(['REQ', 'COUNT'])
+    expect(await costOf({ since: START - 100, until: START + 10 })).toEqual(['COUNT'])
+    expect(await costOf({ since: START + 1000 })).toEqual(['COUNT', 'REQ', 'REQ'])
   })
 })
 
