@@ -11,7 +11,7 @@ import type { Cluster } from '../housekeeping/cluster.js'
 import { Meter } from './meter.js'
 import type { Customer, Owner } from './owner.js'
 import { customerBytes, insertSightings, unwantedSpans } from './provenance.js'
-import { rebuildWorstIndex } from './reindex.js'
+import { rebuildSparseIndexes } from './reindex.js'
 import { roll } from './rolling.js'
 import { diskRefusal, isRolling, judgeUsage, shareOf, type Usage } from './storage.js'
 import { applyRetention, forgetHorizon, releaseKept, trimVersions, vacuum } from './upkeep.js'
@@ -22,6 +22,8 @@ const WAIT_MS = 1000
 /** Less is no room for a job. */
 const LEAST_ROOM = 20_000
 const LEAST_WASTE = 100_000
+/** After this long, no further index is rebuilt while a writer waits. */
+const REBUILD_MS = 5000
 /** With this many times the room that there was, what was dropped is worth fetching again. */
 const RAISED = 1.25
 /** A search that found nothing to drop has read the whole archive, and is repeated after this many times as long. */
@@ -208,10 +210,11 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     const usage = await this.meter.freshUsage()
     if (usage.deadBytes > 0.01 * usage.usedBytes) {
       await vacuum(sql, usage.deadBytes, signal)
-      // The room is made by now, so no write should fail over this.
-      await rebuildWorstIndex(sql, Math.max(LEAST_WASTE, 0.003 * usage.usedBytes), signal).catch((err) =>
-        this.complain(err),
-      )
+      // The room is made by now, so no write should fail over this, nor wait long for it.
+      const until = performance.now() + REBUILD_MS
+      const hasTime = (): boolean => this.gate.activeCount === 0 || performance.now() < until
+      const leastWaste = Math.max(LEAST_WASTE, 0.003 * usage.usedBytes)
+      await rebuildSparseIndexes(sql, leastWaste, hasTime, signal).catch((err) => this.complain(err))
     }
 
     for (const [cause, count] of Object.entries(counts)) this.removed.inc({ cause }, count)

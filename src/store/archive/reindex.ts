@@ -7,7 +7,7 @@ import { ARCHIVE_TABLES } from './removal.js'
 
 /** Until an index has been rebuilt once, it is taken to need the least that any does. */
 const LEAST_ROW_BYTES = 23
-/** Written at random places, these settle at up to twice their fresh size. The others are written at their end. */
+/** Written at random places, these soon take half as much again as when fresh. The others are written at their end. */
 const SCATTERED = /^(events_(pkey|author|address)|tag_index_tag|event_deletions_pkey|list_index_tags)$/
 
 interface Index {
@@ -22,34 +22,48 @@ const indexesOf = (sql: postgres.Sql): Promise<Index[]> => sql<Index[]>`
   from pg_index join pg_class c on c.oid = indexrelid
   where indrelid = any (${ARCHIVE_TABLES}::text[]::regclass[])`
 
-/** Rebuilds the index that wastes most, if that is over `leastBytes`, while writers go on. Call it after a vacuum. */
-export async function rebuildWorstIndex(pool: postgres.Sql, leastBytes: number, signal: AbortSignal): Promise<void> {
+/**
+ * Rebuilds the indexes that waste over `leastBytes`, while writers go on. Call it after a vacuum. The smallest go first,
+ * since an index exists twice while it is built, and they make room for that. `hasTime` is asked before each.
+ */
+export async function rebuildSparseIndexes(
+  pool: postgres.Sql,
+  leastBytes: number,
+  hasTime: () => boolean,
+  signal: AbortSignal,
+): Promise<void> {
   const rowBytes = (await readState<Record<string, number>>(pool, 'storage', 'index rows')) ?? {}
   const indexes = await indexesOf(pool)
-  const wasteOf = ({ name, bytes, rows }: Index): number =>
-    bytes - rows * (rowBytes[name] ?? LEAST_ROW_BYTES) * (SCATTERED.test(name) ? 2 : 1.3)
-  const [worst] = indexes
-    .filter((index) => index.isValid && wasteOf(index) > leastBytes)
-    .sort((a, b) => wasteOf(b) - wasteOf(a))
+  const freshBytes = ({ name, rows }: Index): number => rows * (rowBytes[name] ?? LEAST_ROW_BYTES)
+  const wasteOf = (index: Index): number => index.bytes - freshBytes(index) * (SCATTERED.test(index.name) ? 1.5 : 1.2)
   // What a rebuild that was cut short left behind.
-  const broken = indexes.filter(({ name, isValid }) => !isValid && /_cc(new|old)\d*$/.test(name))
-  if (!worst && broken.length === 0) return
-  // A rebuild would wait for a dump or an export to end, and rolling for the rebuild.
+  for (const { name } of indexes.filter(({ name, isValid }) => !isValid && /_cc(new|old)\d*$/.test(name))) {
+    if (!(await whenQuiet(pool, (sql) => sql`drop index concurrently if exists ${sql(name)}`, signal))) return
+  }
+  const sparse = indexes.filter((index) => index.isValid && wasteOf(index) > leastBytes)
+  for (const { name } of sparse.sort((a, b) => freshBytes(a) - freshBytes(b))) {
+    if (!hasTime() || !(await whenQuiet(pool, (sql) => sql`reindex index concurrently ${sql(name)}`, signal))) return
+    const built = (await indexesOf(pool)).find((index) => index.name === name)
+    if (built) rowBytes[name] = built.bytes / built.rows
+    await writeState(pool, 'storage', 'index rows', rowBytes)
+  }
+}
+
+/** Says whether the statement was run. It would wait for a dump or an export to end, and rolling would wait for it. */
+async function whenQuiet(
+  pool: postgres.Sql,
+  statement: (sql: postgres.Sql) => Promise<unknown>,
+  signal: AbortSignal,
+): Promise<boolean> {
   const [old] = await pool`
     select from pg_stat_activity
     where datname = current_database() and backend_type = 'client backend' and xact_start < now() - interval '10 s'`
-  if (old) return
-
+  if (old) return false
   const sql = await pool.reserve()
-  const rebuild = async (): Promise<void> => {
-    await sql`set lock_timeout = '30s'`
-    for (const { name } of broken) await sql`drop index concurrently if exists ${sql(name)}`
-    if (worst) await sql`reindex index concurrently ${sql(worst.name)}`
-  }
+  const running = sql`set lock_timeout = '30s'`.then(() => statement(sql))
   await abortable(
-    rebuild().finally(() => sql`reset lock_timeout`.finally(() => sql.release())),
+    running.finally(() => sql`reset lock_timeout`.finally(() => sql.release())),
     signal,
   )
-  const built = (await indexesOf(pool)).find(({ name }) => name === worst?.name)
-  if (built) await writeState(pool, 'storage', 'index rows', { ...rowBytes, [built.name]: built.bytes / built.rows })
+  return true
 }

@@ -78,7 +78,8 @@ function nextBatch(candidates: Candidate[], bytes: number, lastSecond?: number):
   let [left, second] = [bytes, lastSecond]
   const end = candidates.findIndex(([, createdAt, size], at) => {
     if (at === BATCH_EVENTS || (left <= 0 && createdAt !== second)) return true
-    left -= size + 800
+    // With its tags and sightings an event frees up to this much. A further batch makes up for less.
+    left -= 2 * (size + 800)
     second = createdAt
     return false
   })
