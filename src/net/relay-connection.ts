@@ -11,10 +11,12 @@ import { abortable, withSignal } from '../runtime/signals.js'
 import { plainText } from '../runtime/text.js'
 import { type Dialer, type DialOptions, timed, USER_AGENT } from './dialer.js'
 import { type DialFailure, failureOf, httpFailure } from './failure.js'
+import { inflateInPlace } from './inflate.js'
 
 const MAX_UNSENT_BYTES = 16 * 2 ** 20
 /** Events compress to about a half. One message of any ratio is bounded by `maxFrameBytes`. */
 const MAX_INFLATION = { ratio: 50, slack: 16 * 2 ** 20 }
+const TOO_LARGE = ['WS_ERR_UNSUPPORTED_MESSAGE_LENGTH', 'ERR_BUFFER_TOO_LARGE']
 const EVENT_FRAME = /^\s*\[\s*"EVENT"/
 const EVENT_START = Buffer.from('["EVENT"')
 
@@ -123,10 +125,11 @@ export class RelayConnection {
       }
       ws.on('message', spend).on('ping', spend).on('pong', spend)
     }
+    ws.on('open', () => inflateInPlace(ws, maxFrameBytes))
     ws.on('message', (frame: Buffer) => this.receive(frame))
     ws.on('close', (code, text) => this.end(`the relay closed the connection (${`${code} ${text}`.trim()})`))
     ws.on('error', (error) => {
-      const isTooLarge = codeOf(error) === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH'
+      const isTooLarge = TOO_LARGE.includes(codeOf(error) ?? '')
       this.drop(isTooLarge ? `the relay sent a message larger than ${maxFrameBytes} bytes` : messageOf(error))
     })
   }

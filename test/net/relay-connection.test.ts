@@ -42,8 +42,9 @@ test('events come as raw frames, in order with the rest, however they are spaced
   await expect.poll(() => heard).toEqual(['event', 'event', 'EOSE'])
 })
 
-test('a frame over the cap ends the connection, and says so', async () => {
-  const { connection } = await connect({ events: [makeEvent({ content: 'x'.repeat(2000) })] }, { maxFrameBytes: 1000 })
+test.each([false, true])('a frame over the cap ends the connection, and says so (compressed: %s)', async (compress) => {
+  const events = [makeEvent({ content: 'x'.repeat(2000) })]
+  const { connection } = await connect({ events, compress }, { maxFrameBytes: 1000, compress })
   connection.send(['REQ', 's', {}])
   expect(await connection.closed).toBe('the relay sent a message larger than 1000 bytes')
 })
