@@ -52,7 +52,7 @@ export async function rebuildSparseIndexes(
 /** Says whether the statement was run. It would wait for a dump or an export to end, and rolling would wait for it. */
 async function whenQuiet(
   pool: postgres.Sql,
-  statement: (sql: postgres.Sql) => Promise<unknown>,
+  statement: (sql: postgres.ReservedSql) => Promise<unknown>,
   signal: AbortSignal,
 ): Promise<boolean> {
   const [old] = await pool`
