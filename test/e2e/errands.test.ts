@@ -143,7 +143,9 @@ describe.concurrent('restore', () => {
     expect(relays).toMatchObject([{ url: `${first.url}/`, accepted: 1 }, { duplicate: 1 }, { unsent: 1 }])
   })
 
-  test('one that waits for its relay holds no worker, reports progress, and is cancelled by a kind 5', async () => {
+  test('one that waits for its relay holds no worker, reports progress, and is cancelled by a kind 5', async ({
+    expect,
+  }) => {
     const { key } = await person()
     const slow = await relay({ rateLimit: { count: 3, perMs: 3_600_000, of: 'writes' } })
     const request = makeRequest(5770, [['i', slow.url]], key)

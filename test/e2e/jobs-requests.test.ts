@@ -139,7 +139,7 @@ describe.concurrent('inputs', () => {
     expect(urlsOf(await client.ask(5760, [['i', pointer]]))).toEqual([second.url])
   })
 
-  test('find-relays chains into check-relay, also when the second request comes first', async () => {
+  test('find-relays chains into check-relay, also when the second request comes first', async ({ expect }) => {
     const target = await relay({ nip11: { software: 'chained' } })
     const query = [['param', 'software', 'chained']]
     await client.ask(5760, [['i', target.url]])
@@ -191,7 +191,7 @@ describe.concurrent('a running job', () => {
     return { key, request, peers }
   }
 
-  test('is cancelled by its author and by nobody else', async () => {
+  test('is cancelled by its author and by nobody else', async ({ expect }) => {
     const { key, request, peers } = await hanging()
     await expect.poll(() => peers.length).toBeGreaterThan(0)
     await client.send(makeEvent({ kind: 5, tags: [['e', request.id]] }))
@@ -209,7 +209,7 @@ describe.concurrent('a running job', () => {
     expect(await client.answer(request)).toMatch(/^unavailable: the request expired/)
   })
 
-  test('reports its progress', async () => {
+  test('reports its progress', async ({ expect }) => {
     const target = await relay({ host: '127.0.3.1', events: makeEvents(200), cap: 20, delay: { read: 350 } })
     const request = makeRequest(5761, [['i', target.url]])
     await client.send(request)
