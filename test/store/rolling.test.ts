@@ -1,10 +1,13 @@
-import { describe, expect, test } from 'vitest'
+import { describe, expect, onTestFinished, test } from 'vitest'
 import { DAY, now } from '../../src/runtime/clock.js'
+import { identify } from '../../src/runtime/process-identity.js'
 import { forCustomer, LOOP, OPERATOR } from '../../src/store/archive/owner.js'
 import { archiveRelayId, releaseCopies } from '../../src/store/archive/provenance.js'
 import { planRoll } from '../../src/store/archive/roll-plan.js'
 import { archiveWith, bulk, hex, noise } from '../support/archive.js'
 import { enabled } from '../support/context.js'
+import { signalPostgres } from '../support/faults.js'
+import { createDatabase, startPostgres } from '../support/postgres.js'
 
 const [A, B, JUNK] = ['wss://a.example/', 'wss://b.example/', 'wss://junk.example/']
 const OLD = now() - 400 * DAY
@@ -135,6 +138,29 @@ describe('a full archive', () => {
     }
     expect(await held(days.flat())).toEqual(days.slice(-10).flat())
   })
+})
+
+test('room that was freed just before a crash of PostgreSQL is used again', async () => {
+  const { url: serverUrl, server, stop } = await startPostgres({ durable: false })
+  onTestFinished(stop)
+  const { url } = await createDatabase(serverUrl)
+  const { sql, size, store, held, tidy } = await archiveWith(100e6, { retention: '100d' }, {}, url)
+  const large = (count, from) => bulk(count, from, (index) => ({ content: noise(100_000, index) }))
+  const old = large(50, OLD)
+  // Room in the last 32 MB of a file is found anyhow.
+  await store([...old, ...large(350, RECENT)], A)
+  await sql`checkpoint`
+  await tidy()
+  expect(await held(old)).toEqual([])
+
+  const { pid, port } = server.running()
+  const killed = signalPostgres(pid, 'SIGKILL')
+  await expect.poll(() => killed.filter((each) => identify(each))).toEqual([])
+  await server.start(port)
+  await expect.poll(tidy).toBe(0)
+  const before = await size()
+  await store(large(40, RECENT), A)
+  expect((await size()) - before).toBeLessThan(0.5e6)
 })
 
 test("a customer's events cost only their share, and go first once the job needs them no more", async () => {

@@ -24,9 +24,9 @@ export function bulk(count: number, from: number, fields: (index: number) => obj
   })
 }
 
-/** A context whose `storage.max_size` leaves the archive `room` bytes. */
-export async function archiveWith(room: number, storage: object = {}, settings: object = {}) {
-  const context = await testContext({ storage, ...settings })
+/** A context whose `storage.max_size` leaves the archive `room` bytes. `url` names a database other than the test's. */
+export async function archiveWith(room: number, storage: object = {}, settings: object = {}, url?: string) {
+  const context = await testContext({ storage, ...settings }, url && { db: { url } })
   const { archive, config } = context
   const { sql } = context.db
   const size = async () => (await sql`select pg_database_size(current_database()) as bytes`)[0].bytes

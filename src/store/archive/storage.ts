@@ -39,8 +39,11 @@ const sizeText = (bytes: number): string =>
 
 export async function readUsage(sql: Sql, config: Config): Promise<Usage> {
   const disk = config.database.url === null ? await statfs(config.data_dir) : undefined
+  // A crash makes PostgreSQL forget where its files have room, until the next vacuum. It clears the count of vacuums too.
+  const isForgotten = sql`current_setting('track_counts')::boolean and pg_stat_get_vacuum_count('events'::regclass) = 0`
   const [usage] = await sql<[Usage]>`
-    select files as bytes, s.bytes as "usedBytes", dead_bytes as "deadBytes", most_bytes > 0 as "hasShrunk",
+    select files as bytes, s.bytes as "usedBytes", most_bytes > 0 as "hasShrunk",
+      greatest(dead_bytes, case when ${isForgotten} then most_bytes - s.bytes end) as "deadBytes",
       s.bytes < 0.95 * most_bytes as "hasFreedRoom", paused_at_bytes as "pausedAtBytes", rolled_within as "rolledWithin",
       horizon, upgraded as "isUpgraded",
       files - (select sum(pg_total_relation_size(name::regclass))::bigint from unnest(${ARCHIVE_TABLES}::text[]) name) as "otherBytes"
