@@ -38,9 +38,10 @@ export class World {
     const watched = (options: RelayOptions, isFollowed = false): Promise<TestRelay> => {
       const { counts, intercept } = watchOverlaps(this.chance.between(50, 250))
       this.watches.push(counts)
-      // Following goes on beside the turns, on a connection of its own.
-      const isLive = ([verb, , filter]: Message): boolean => isFollowed && verb === 'REQ' && isOpenEnded(filter)
-      return start({ ...options, intercept: (message, peer) => !isLive(message) && intercept(message, peer) })
+      // Following and the weekly audit go on beside turns and checks, on connections of their own.
+      const isBeside = ([verb, id, filter]: Message): boolean =>
+        String(id).startsWith('audit-') || (isFollowed && verb === 'REQ' && isOpenEnded(filter))
+      return start({ ...options, intercept: (message, peer) => !isBeside(message) && intercept(message, peer) })
     }
     for (let index = 0; index < 2; index++) {
       const home: TestRelay = await start({
