@@ -1,7 +1,7 @@
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { DAY, now } from '../../src/runtime/clock.js'
 import { identify } from '../../src/runtime/process-identity.js'
-import { forCustomer, LOOP, OPERATOR } from '../../src/store/archive/owner.js'
+import { FRESH, forCustomer, LOOP, OPERATOR } from '../../src/store/archive/owner.js'
 import { archiveRelayId, releaseCopies } from '../../src/store/archive/provenance.js'
 import { planRoll } from '../../src/store/archive/roll-plan.js'
 import { archiveWith, bulk, hex, noise } from '../support/archive.js'
@@ -81,6 +81,23 @@ describe('a full archive', () => {
     expect(await falselyCovered(flood, url)).toEqual([])
     const unwanted = await archive.unwanted(await archiveRelayId(sql, url, false))
     expect([await archive.horizon(), unwanted.at(-1).until]).toEqual([null, flood.at(-kept.length - 1).created_at])
+  })
+
+  test('takes a few new events while a backfill waits for room, but not many', async () => {
+    const { context, archive, store, held } = await archiveWith(6e6)
+    // As if another process were slow to make room.
+    const lease = await context.cluster.lease(['storage'])
+    const order = []
+    const write = (name, owner, bytes) => archive.write(owner, bytes, async () => order.push(name))
+    const few = bulk(5, RECENT)
+    const backfill = write('backfill', LOOP, 6e6)
+    await store(few, A, FRESH)
+    const flood = write('flood', FRESH, 1e6)
+    await write('more', FRESH, 1000)
+    expect([await held(few), order]).toEqual([few, ['more']])
+    await lease.release()
+    await Promise.all([backfill, flood])
+    expect(order).toEqual(['more', 'backfill', 'flood'])
   })
 
   test('that is stopped in the middle of dropping has nothing covered that is gone', async () => {

@@ -6,7 +6,7 @@ import type { Subscription } from '../../relay-client/subscription.js'
 import { DAY, HOUR, now, pause, Wakeup } from '../../runtime/clock.js'
 import { sharedController, withSignal } from '../../runtime/signals.js'
 import { Ingest } from '../../store/archive/ingest.js'
-import { LOOP } from '../../store/archive/owner.js'
+import { FRESH, LOOP } from '../../store/archive/owner.js'
 import { addFresh, type FreshRelay, freshRelays } from '../../store/archive/turns.js'
 import { VerifierPool } from '../../verifier/verifier-pool.js'
 import { CROWDED_CHANNEL, hostName } from './host-turns.js'
@@ -148,7 +148,7 @@ export class Live {
       sql: db.sql,
       pool,
       keeper,
-      owner: LOOP,
+      owner: FRESH,
       relayId,
       signal,
       filter: { ...selection, since: 0, until: Number.MAX_SAFE_INTEGER },

@@ -22,6 +22,8 @@ const WAIT_MS = 1000
 /** Less is no room for a job. */
 const LEAST_ROOM = 20_000
 const LEAST_WASTE = 100_000
+/** Of `max_size`: so much of new events may be stored ahead of the room that is being made for them. */
+const ADVANCE = 0.01
 /** After this long, no further index is rebuilt while a writer waits. */
 const REBUILD_MS = 5000
 /** With this many times the room that there was, what was dropped is worth fetching again. */
@@ -51,6 +53,8 @@ export class ArchiveKeeper implements Component, ReportsHealth {
   private readonly gate = pLimit(1)
   /** Of the writes under way, and of the one that waits for room. */
   private comingBytes = 0
+  /** Of new events that have not waited for room, since a write last did. */
+  private advancedBytes = 0
   /** A search that found too little to drop is not repeated before this. */
   private restUntil = 0
   /** By a command, which gives the reason for a pause itself. */
@@ -111,16 +115,20 @@ export class ArchiveKeeper implements Component, ReportsHealth {
   ): Promise<T> {
     const isJob = owner.type === 'customer'
     const { own = 0, share = undefined } = isJob ? await this.shareFor(owner, await this.meter.usage()) : {}
+    const mayAdvance = this.advancedBytes + bytes <= ADVANCE * (this.parts.config.storage.max_size ?? 0)
+    const isAdvanced = owner.type === 'loop' && owner.isFresh && mayAdvance
+    if (isAdvanced) this.advancedBytes += bytes
     let counted = 0
-    const enter = (): Promise<void> => {
+    const enter = async (mayWait: boolean): Promise<void> => {
       // No room is made for what will be turned away.
       counted = Math.min(bytes, Math.max(0, (share ?? Number.POSITIVE_INFINITY) - own))
       this.comingBytes += counted
-      return this.makeRoom(!isJob, signal)
+      await this.makeRoom(mayWait, signal)
+      if (mayWait) this.advancedBytes = 0
     }
     try {
       // Jobs have a reserve, and wait neither for room nor behind those who do.
-      await (isJob ? enter() : this.gate(enter))
+      await (isJob || isAdvanced ? enter(false) : this.gate(enter, true))
       return await statement(isJob ? { ...owner, share } : owner)
     } finally {
       this.comingBytes -= counted

@@ -3,7 +3,7 @@ import { HOUR, now } from '../../runtime/clock.js'
 import type { Sql } from '../database.js'
 
 /** For whom events are stored, which decides how long they are safe from being dropped to make room. */
-export type Owner = { type: 'loop' } | { type: 'operator' } | Customer
+export type Owner = { type: 'loop'; isFresh?: boolean } | { type: 'operator' } | Customer
 
 export interface Customer {
   type: 'customer'
@@ -16,6 +16,8 @@ export interface Customer {
 
 /** Ordinary events: they go when the horizon passes them. */
 export const LOOP: Owner = { type: 'loop' }
+/** The same, for new events, which do not queue for room behind a backfill. */
+export const FRESH: Owner = { type: 'loop', isFresh: true }
 /** Imports and syncs by hand: only `storage.retention` removes them. */
 export const OPERATOR: Owner = { type: 'operator' }
 
