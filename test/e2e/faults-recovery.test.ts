@@ -56,8 +56,10 @@ test.concurrent('a full disk loses nothing, and work goes on when there is room'
 
   disk.fill()
   const requests = Array.from({ length: 10 }, () => ask(LIST, undefined, { pad: randomBytes(2000).toString('hex') }))
+  // Any loop may be the first to meet the full disk, so a line in the log does not show that a request has.
+  const health = async () => (await fetch(`${bot.url}/health`)).json()
+  await expect.poll(async () => (await health()).components.dvm.detail).toMatch(/disk is full/)
   await expect.poll(() => hasLogged(bot, 'No space left')).toBe(true)
-  expect((await (await fetch(`${bot.url}/health`)).json()).components.dvm.detail).toMatch(/disk is full/)
   // Postgres ends when it cannot write its log, and may leave its lock file empty.
   signalPostgres(site.postgres().running().pid, 'SIGKILL')
   writeFileSync(join(site.dataDir, 'postgres', 'postmaster.pid'), '')
