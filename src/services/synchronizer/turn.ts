@@ -93,7 +93,7 @@ export class Turn {
     const isLong = this.budget(Math.min(ENOUGH.events, Math.max(SOME_EVENTS, fitting)))
     const isEnough: Order['isEnough'] = (taken, oldest) =>
       isLong(taken) || (taken >= SOME_EVENTS && this.at - oldest > 2 * age)
-    const outcome = await this.run({ spans, isEnough, work: 'old', owner: LOOP })
+    const outcome = await this.run({ spans, isEnough, work: 'old' })
     const { halt, covered, missed } = outcome
     const isStuck = halt?.restSeconds !== undefined || covered.length + missed.length === 0
     const rest =
@@ -205,7 +205,8 @@ export class Turn {
   private run(order: Pick<Order, 'spans'> & Partial<Order>): Promise<Outcome> {
     const { url, relayId, selection, wanted: bounds } = this
     const trusted = overrideFor(this.resources.context.config.synchronizer, url) !== undefined
-    const loops = { trusted, isAnonymous: !trusted, isPrivate: false, owner: FRESH, work: 'recent' as const }
+    const owner = order.work === 'old' ? LOOP : FRESH
+    const loops = { trusted, isAnonymous: !trusted, isPrivate: false, owner, work: 'recent' as const }
     return new SyncRun(this.resources, { url, relayId, selection, bounds, ...loops, ...this.signals, ...order }).run()
   }
 }
