@@ -1,9 +1,9 @@
 import { z } from 'zod'
 import { DAY, now } from '../src/runtime/clock.js'
 import { bullets, count, plural, relayName, utcDay } from '../src/runtime/wording.js'
-import { backupSchema, deliverySchema } from '../src/shapes/errands.js'
+import { backupSchema, deliverySchema } from '../src/shapes/backup.js'
 import { typedBoolean } from '../src/shapes/typed-input.js'
-import { packedEvents } from '../src/store/errands/packed-events.js'
+import { packedEvents } from '../src/store/archive/packed-events.js'
 import { defineJob, fewer, personInput } from './define.js'
 import { requireRoom } from './room.js'
 import { compressParam, sendEvents } from './send-events.js'
@@ -32,7 +32,7 @@ export const backup = defineJob({
 
   async run(call, abilities) {
     const { customer, input: person = { pubkey: customer, hints: [] }, params, isPrivate, mayDial, signal } = call
-    const { report, ids } = await abilities.errands.backUp({
+    const { report, ids } = await abilities.backups.backUp({
       ...{ person, customer, wide: params.wide, full: params.full, isPrivate, mayDial, signal },
       onProgress: ({ read, relays, events }) =>
         call.progress(`read ${read} of ${relays} relays; ${events} events so far`),

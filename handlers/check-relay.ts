@@ -1,7 +1,7 @@
 import { z } from 'zod'
+import type { Lines } from '../src/jobs/job.js'
 import { now } from '../src/runtime/clock.js'
 import { listed, relayName, utcDay } from '../src/runtime/wording.js'
-import type { Lines } from '../src/services/dvm/job.js'
 import { type Check, checkSchema } from '../src/shapes/check.js'
 import { leftOutSchema } from '../src/shapes/person.js'
 import { typedInteger } from '../src/shapes/typed-input.js'

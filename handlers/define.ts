@@ -1,13 +1,15 @@
 import { z } from 'zod'
 import type { Config } from '../src/config/schema.js'
+import type { Job } from '../src/jobs/job.js'
+import type { Search } from '../src/people/list-search.js'
+import type { Backups } from '../src/services/backup/backups.js'
 import type { ConsensusAnswers } from '../src/services/consensus/answers.js'
-import type { Job } from '../src/services/dvm/job.js'
-import type { Errands } from '../src/services/errands/errands.js'
-import type { Restores } from '../src/services/errands/restores.js'
 import type { Monitor } from '../src/services/monitor/monitor.js'
+import type { Restores } from '../src/services/restore/restores.js'
 import type { Synchronizer } from '../src/services/synchronizer/synchronizer.js'
 import type { HealthReport } from '../src/shapes/bot-status.js'
 import { type Person, typedPerson } from '../src/shapes/person.js'
+import type { Plan, PlanQuery } from '../src/shapes/relay-plan.js'
 import { typedList, typedRelayUrl } from '../src/shapes/typed-input.js'
 import type { ArchiveKeeper } from '../src/store/archive/keeper.js'
 import type { Database } from '../src/store/database.js'
@@ -18,7 +20,8 @@ export interface Abilities {
   synchronizer: Pick<Synchronizer, 'syncRange'>
   restores: Pick<Restores, 'refuseBeyondLimits' | 'begin' | 'state'>
   answers: Pick<ConsensusAnswers, 'listMonitors' | 'findRelays' | 'relayReport' | 'policy' | 'setPolicy'>
-  errands: Pick<Errands, 'backUp' | 'seekVersions' | 'versions' | 'plan'>
+  backups: Pick<Backups, 'backUp' | 'seekVersions' | 'versions'>
+  plan(authors: string[], query: PlanQuery, search?: Search): Promise<Plan>
   archive: Pick<ArchiveKeeper, 'horizon' | 'refusal' | 'keep'>
   config: Config
   db: Database

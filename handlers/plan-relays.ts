@@ -1,7 +1,7 @@
 import { z } from 'zod'
 import { Problem } from '../src/runtime/problem.js'
 import { bullets, count, plural, relayName } from '../src/runtime/wording.js'
-import { MAX_PLANNED, type Plan, type PlanQuery, planQuerySchema, planSchema } from '../src/shapes/errands.js'
+import { MAX_PLANNED, type Plan, type PlanQuery, planQuerySchema, planSchema } from '../src/shapes/relay-plan.js'
 import { typedInteger, typedList, typedPubkey } from '../src/shapes/typed-input.js'
 import { defineJob, fewer, inputValues, nextOffsetSchema } from './define.js'
 
@@ -39,9 +39,9 @@ export const planRelays = defineJob({
 
   precheck: refuseNobody,
 
-  async run({ input, params, mayDial, signal }, { errands }) {
+  async run({ input, params, mayDial, signal }, abilities) {
     refuseNobody({ input, params })
-    const plan = await errands.plan(input, params, { mayDial, signal })
+    const plan = await abilities.plan(input, params, { mayDial, signal })
     const people = peopleIn(plan)
     return { ...about(plan, people.slice(params.offset)), total: people.length }
   },

@@ -3,7 +3,7 @@ import { z } from 'zod'
 import { kindClass, type NostrEvent } from '../src/nostr/event.js'
 import { Problem } from '../src/runtime/problem.js'
 import { bullets, count, plural, utcTime } from '../src/runtime/wording.js'
-import { type Version, versionSchema } from '../src/shapes/errands.js'
+import { type Version, versionSchema } from '../src/shapes/backup.js'
 import type { Person } from '../src/shapes/person.js'
 import { typedEventId, typedInteger, typedTime } from '../src/shapes/typed-input.js'
 import { eventsById } from '../src/store/archive/events.js'
@@ -74,9 +74,9 @@ export const recover = defineJob({
     const { kind, id, until, offset } = call.params
     const event = id ? await ownVersion(abilities, customer, id) : undefined
     if (!event && until === undefined) {
-      await abilities.errands.seekVersions(kind, { person, customer, isPrivate, mayDial, signal })
+      await abilities.backups.seekVersions(kind, { person, customer, isPrivate, mayDial, signal })
     }
-    const listed = await abilities.errands.versions(customer, event?.kind ?? kind, until)
+    const listed = await abilities.backups.versions(customer, event?.kind ?? kind, until)
     return event && offset > 0
       ? { ...listed, part: { ...event, tags: event.tags.slice(offset) } }
       : { ...listed, event }

@@ -1,8 +1,8 @@
 import { z } from 'zod'
+import { Later } from '../src/jobs/job.js'
 import { Problem } from '../src/runtime/problem.js'
 import { bullets, count, listed, plural, relayName } from '../src/runtime/wording.js'
-import { Later } from '../src/services/dvm/job.js'
-import { restoreSchema } from '../src/shapes/errands.js'
+import { restoreSchema } from '../src/shapes/backup.js'
 import { leftOutSchema } from '../src/shapes/person.js'
 import { typedInteger, typedList, typedTime } from '../src/shapes/typed-input.js'
 import { type Abilities, defineJob, omittedSchema, relayInputs } from './define.js'
@@ -51,7 +51,7 @@ export const restore = defineJob({
   async run({ id, customer, input: urls, params, omitted, isPrivate, mayDial, signal, progress }, abilities) {
     const { kinds, since = 0, until = Infinity } = params
     // Always: what the archive has may be a part, and may lack what they deleted or replaced since.
-    const { report } = await abilities.errands.backUp({
+    const { report } = await abilities.backups.backUp({
       ...{ person: { pubkey: customer, hints: [] }, customer, isPrivate, mayDial, signal },
       onProgress: ({ read, relays }) => progress(`backing up first: read ${read} of ${relays} relays`),
     })

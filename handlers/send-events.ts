@@ -1,6 +1,6 @@
+import type { Call } from '../src/jobs/job.js'
 import type { NostrEvent } from '../src/nostr/event.js'
-import type { Call } from '../src/services/dvm/job.js'
-import type { Delivered } from '../src/shapes/errands.js'
+import type { Delivered } from '../src/shapes/backup.js'
 import { digestOf, NDJSON } from '../src/shapes/event-chunks.js'
 import { typedWord } from '../src/shapes/typed-input.js'
 import { visibleIds } from '../src/store/archive/visibility.js'

@@ -1,10 +1,10 @@
-import { collectDefaultMetrics, Registry } from 'prom-client'
+import { collectDefaultMetrics } from 'prom-client'
 import type { Abilities } from '../handlers/define.js'
 import { jobs } from '../handlers/index.js'
 import { unwatch } from '../handlers/unwatch.js'
 import type { Environment } from './config/environment.js'
 import type { Config } from './config/schema.js'
-import { Dialer } from './net/dialer.js'
+import { type Context, createContext } from './context.js'
 import { RESULT_KIND_OFFSET } from './nostr/job-reply.js'
 import { type Counts, ONCE } from './runtime/component.js'
 import { Cycles } from './runtime/cycles.js'
@@ -14,34 +14,29 @@ import { Problem } from './runtime/problem.js'
 import { abortable } from './runtime/signals.js'
 import { LOOPS, Switchboard } from './services/admin/switchboard.js'
 import { Api } from './services/api/api.js'
+import { Backups } from './services/backup/backups.js'
 import { ConsensusAnswers } from './services/consensus/answers.js'
 import { Consensus } from './services/consensus/consensus.js'
-import type { Context } from './services/context.js'
 import { Dvm } from './services/dvm/dvm.js'
-import { Errands } from './services/errands/errands.js'
-import { Restores } from './services/errands/restores.js'
 import { Finder } from './services/finder/finder.js'
 import { Initializer } from './services/initializer/initializer.js'
 import { Monitor } from './services/monitor/monitor.js'
 import { Publisher } from './services/publisher/publisher.js'
 import { OwnRelay } from './services/relay/relay.js'
+import { planRelays } from './services/relay-plan/plan.js'
+import { Restores } from './services/restore/restores.js'
 import { Bunker } from './services/signer/bunker.js'
 import { LocalKey } from './services/signer/local-key.js'
 import { SignerSlot } from './services/signer/signer-slot.js'
 import { Synchronizer } from './services/synchronizer/synchronizer.js'
 import type { HealthReport } from './shapes/bot-status.js'
-import { ArchiveKeeper } from './store/archive/keeper.js'
-import { Database } from './store/database.js'
+import { ExternalDatabase } from './store/connection/external-database.js'
 import { EmbeddedDatabase } from './store/embedded/embedded-database.js'
-import { ExternalDatabase } from './store/external-database.js'
-import { Cluster } from './store/housekeeping/cluster.js'
-import { WorkQueue } from './store/housekeeping/queue.js'
-import { rememberingClient } from './store/relays/habits.js'
 
 export interface App {
   context: Context
   synchronizer: Synchronizer
-  errands: Errands
+  backups: Backups
   /** Starts the bot, or `only` these services, and gives its HTTP address if it has one. */
   start(only: string[] | undefined, signal: AbortSignal): Promise<string | undefined>
   /** One cycle of a service. */
@@ -57,25 +52,14 @@ export interface App {
   close(): Promise<void>
 }
 
-function createContext(config: Config, log: Logger, signer: SignerSlot): Context {
-  const metrics = new Registry()
-  collectDefaultMetrics({ register: metrics })
-  const db = new Database()
-  const cluster = new Cluster(db, log)
-  const queue = new WorkQueue(db, cluster, log, metrics)
-  const archive = new ArchiveKeeper({ config, log, metrics, db, cluster })
-  const dialer = new Dialer(config.network)
-  const relays = rememberingClient(dialer, db, config, log)
-  return { config, log, metrics, db, cluster, queue, archive, signer, dialer, relays }
-}
-
 /** Builds and wires every part. Nothing runs, listens or dials until one of the App's methods is called. */
 export async function createApp(settings: { config: Config; environment: Environment; log: Logger }): Promise<App> {
   const { config, environment, log } = settings
   const signer = new SignerSlot()
   const context = createContext(config, log, signer)
-  const { db } = context
-  const manager = new Manager(log, new Cycles(log, context.metrics))
+  const { db, metrics, supervisor } = context
+  collectDefaultMetrics({ register: metrics })
+  const manager = new Manager(log, new Cycles(log, metrics), supervisor)
   let isServing = false
   const health = (): HealthReport => {
     const components = manager.statuses()
@@ -86,7 +70,8 @@ export async function createApp(settings: { config: Config; environment: Environ
   const monitor = new Monitor(context)
   const synchronizer = new Synchronizer(context)
   const publisher = new Publisher(context)
-  const errands = new Errands(context, synchronizer)
+  const backups = new Backups(context, synchronizer)
+  const plan: Abilities['plan'] = (authors, query, search) => planRelays(context, authors, query, search)
   const restores = new Restores(context)
   const answers = new ConsensusAnswers(context)
   const switchboard = new Switchboard(context, manager)
@@ -97,7 +82,8 @@ export async function createApp(settings: { config: Config; environment: Environ
     monitor,
     synchronizer,
     answers,
-    errands,
+    backups,
+    plan,
     restores,
     health,
     switchService: (name, isOn) => switchboard.switchEverywhere(name, isOn),
@@ -114,7 +100,8 @@ export async function createApp(settings: { config: Config; environment: Environ
   const relay = new OwnRelay(context, (event) => dvm.accept(event))
   const api: Api = new Api(context, {
     answers,
-    errands,
+    backups,
+    plan,
     jobs,
     relay,
     health: () => ({ ready: isServing && context.cluster.health().status === 'ok', body: health() }),
@@ -124,7 +111,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   const resultKinds = jobs.map(({ kind }) => kind + RESULT_KIND_OFFSET)
   await manager.add('local-key', new LocalKey(signer, config.data_dir, environment.privateKey), { slot: 'signer' })
   await manager.add('bunker', new Bunker(signer, context, environment.bunkerUrl, resultKinds), { slot: 'signer' })
-  await manager.add('embedded-database', new EmbeddedDatabase(db, config, log), { slot: 'database' })
+  await manager.add('embedded-database', new EmbeddedDatabase(db, config, log, supervisor), { slot: 'database' })
   await manager.add('external-database', new ExternalDatabase(db, config, log), { slot: 'database' })
   await manager.add('initializer', new Initializer(context), { needs: ['database'] })
   await manager.add('cluster', context.cluster, { needs: ['initializer'] })
@@ -136,7 +123,8 @@ export async function createApp(settings: { config: Config; environment: Environ
   await manager.add('monitor', monitor, { needs })
   await manager.add('synchronizer', synchronizer, { needs })
   await manager.add('consensus', new Consensus(context, () => health().components.dvm?.relays), { needs })
-  await manager.add('errands', errands, { needs })
+  // Its name is a field of /health, which programs read.
+  await manager.add('errands', backups, { needs })
   await manager.add('restores', restores, { needs })
   await manager.add('dvm', dvm, { needs: [...needs, 'publisher'] })
   await manager.add('relay', relay, { needs })
@@ -197,5 +185,5 @@ export async function createApp(settings: { config: Config; environment: Environ
     void context.archive.disable()
     return manager.close(db.overdue)
   }
-  return { context, synchronizer, errands, start, run, openDatabase, migrate, openArchive, borrow, close }
+  return { context, synchronizer, backups, start, run, openDatabase, migrate, openArchive, borrow, close }
 }

@@ -1,10 +1,10 @@
 // A simulation: no figure here was measured on the public network.
 import { hash } from 'node:crypto'
+import type { Context } from '../../src/context.js'
 import type { NostrEvent } from '../../src/nostr/event.js'
 import { DAY, now } from '../../src/runtime/clock.js'
-import type { Context } from '../../src/services/context.js'
-import { planRelays } from '../../src/services/errands/plan.js'
-import type { Plan } from '../../src/shapes/errands.js'
+import { planRelays } from '../../src/services/relay-plan/plan.js'
+import type { Plan } from '../../src/shapes/relay-plan.js'
 import { insertEvents } from '../../src/store/archive/events.js'
 import { archiveRelayId } from '../../src/store/archive/provenance.js'
 import { toColumns } from '../../src/verifier/event-columns.js'

@@ -1,6 +1,6 @@
 // One archive grows in twenty parts. The second and the last come by the real `sync` command, beside a bot whose finder
 // is a part behind. The others are only there to be large, so they are stored without being signed or verified.
-import { readState, writeState } from '../../src/store/housekeeping/service-state.js'
+import { readState, writeState } from '../../src/store/cluster/service-state.js'
 import { startPostgres } from '../../test/support/postgres.js'
 import { scratchFolder } from '../../test/support/scratch.js'
 import { batchesOf, corpusOf } from './corpus.js'

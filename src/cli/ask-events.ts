@@ -9,7 +9,7 @@ import type { Span } from '../nostr/spans.js'
 import { chunks } from '../runtime/chunks.js'
 import { pause } from '../runtime/clock.js'
 import { Problem } from '../runtime/problem.js'
-import type { Delivered } from '../shapes/errands.js'
+import type { Delivered } from '../shapes/backup.js'
 import type { Sync } from '../shapes/sync-report.js'
 import { jsonLines, printJson } from './output.js'
 

@@ -5,13 +5,13 @@ import type { Command } from 'commander'
 import type { NostrEvent } from '../nostr/event.js'
 import { hasRightId } from '../nostr/verify.js'
 import { Problem } from '../runtime/problem.js'
-import type { BackedUp } from '../services/errands/backup.js'
+import type { BackedUp } from '../services/backup/backup.js'
 import { parseOrRefuse } from '../shapes/parse-or-refuse.js'
 import { typedPerson } from '../shapes/person.js'
+import { packedEvents } from '../store/archive/packed-events.js'
 import type { Sql } from '../store/database.js'
-import { packedEvents } from '../store/errands/packed-events.js'
+import { backupText } from './backup-views.js'
 import { defineCommand, settingsOf, withApp } from './command.js'
-import { backupText } from './errand-views.js'
 import { jsonLines, printEvents, printJson } from './output.js'
 import { ProgressBar } from './progress.js'
 import { failIfStrict, strictOption } from './strict.js'
@@ -75,7 +75,7 @@ export function backupCommand(): Command {
         // Seeds the relays, so that a first run has some to ask for the person's list.
         await app.run('initializer', signal)
         await app.borrow('synchronizer', 'errands')
-        const backedUp = await app.errands.backUp({
+        const backedUp = await app.backups.backUp({
           ...{ person, wide: options.wide, full: options.full, mayDial: () => true, signal },
           onProgress: ({ read, relays, events }) =>
             bar.update({ events, fraction: read / relays, note: `${read} of ${relays} relays read` }),

@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
+import type { Context } from '../context.js'
 import { Problem } from '../runtime/problem.js'
-import type { Context } from '../services/context.js'
 import { defineCommand, settingsOf, withApp } from './command.js'
 import { type Dump, openDump } from './dump/dump.js'
 import { printJson } from './output.js'

@@ -5,14 +5,14 @@ import type { Target } from '../relay-client/client.js'
 import type { Relay } from '../relay-client/relay.js'
 import { now, pause } from '../runtime/clock.js'
 import { Problem } from '../runtime/problem.js'
-import { offerSome } from '../services/errands/offer.js'
-import { RestoreChooser } from '../services/errands/restore-choice.js'
-import { dealtWith, isDone, newTally, reportOf, stop, type Tally } from '../services/errands/tally.js'
+import { offerSome } from '../services/restore/offer.js'
+import { RestoreChooser } from '../services/restore/restore-choice.js'
+import { dealtWith, isDone, newTally, reportOf, stop, type Tally } from '../services/restore/tally.js'
 import { parseOrRefuse } from '../shapes/parse-or-refuse.js'
 import { typedRelayUrl } from '../shapes/typed-input.js'
+import { restoreText } from './backup-views.js'
 import { defineCommand, settingsOf, stopSignal } from './command.js'
 import { type Dump, openDump } from './dump/dump.js'
-import { restoreText } from './errand-views.js'
 import { printJson } from './output.js'
 import { ProgressBar } from './progress.js'
 import { failIfStrict, strictOption } from './strict.js'
@@ -57,7 +57,7 @@ async function read(dump: Dump, bar: ProgressBar, signal: AbortSignal): Promise<
 
 /** The file's words are not the operator's, so these go through the guard. */
 async function writeRelays(lists: NostrEvent[]): Promise<Target[]> {
-  const { validUrls } = await import('../services/list-search.js')
+  const { validUrls } = await import('../people/list-search.js')
   const [list] = lists.sort(newestFirst)
   if (lists.some(({ pubkey }) => pubkey !== list?.pubkey)) {
     throw new Problem('invalid', "the file has several people's relay lists; name the relays after the file")

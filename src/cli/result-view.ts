@@ -1,8 +1,8 @@
 import type { JobName, JobResult } from '../client/index.js'
 import { softwareName } from '../shapes/software.js'
 import { printAudit } from './audit.js'
+import { backupText, restoreText } from './backup-views.js'
 import { printChecks } from './check.js'
-import { backupText, restoreText } from './errand-views.js'
 import { type Cell, isoTime, printTable } from './output.js'
 import { printComponents } from './status.js'
 

@@ -1,5 +1,5 @@
 import { Argument, type Command } from 'commander'
-import { selectTotals } from '../store/housekeeping/totals.js'
+import { selectTotals } from '../store/status/totals.js'
 import { defineCommand, settingsOf, withApp } from './command.js'
 import { printJson, printTable, say } from './output.js'
 

@@ -38,7 +38,8 @@ export type SeenHabits = { [Name in keyof Habits]?: [value: Habits[Name], seenAt
 export interface HabitStore {
   /** Of every relay with a habit seen after `since`. */
   load(since: number): Promise<Map<string, SeenHabits>>
-  save(url: string, habits: SeenHabits): Promise<void>
+  /** Lays `changes` over what is stored, which other processes add to as well. An undefined one is withdrawn. */
+  save(url: string, changes: SeenHabits): Promise<void>
 }
 
 /** One relay's habits. Setting `undefined` withdraws one. */
@@ -67,7 +68,7 @@ function update(relays: Map<string, SeenHabits>, url: string, change: SeenHabits
 export class HabitBook {
   private readonly relays = new Map<string, SeenHabits>()
   private readonly privateTallies = new Map<string, SeenHabits>()
-  private readonly unsaved = new Set<string>()
+  private readonly unsaved = new Map<string, SeenHabits>()
   private saving: Promise<unknown> = Promise.resolve()
   private loading?: { at: number; done: Promise<unknown> }
 
@@ -96,19 +97,22 @@ export class HabitBook {
         if (isPrivate && TALLIES.includes(name)) return update(this.privateTallies, url, change)
         if (isPrivate) return void Object.assign(own, change)
         update(this.relays, url, change)
-        this.save(url)
+        this.save(url, change)
       },
     }
   }
 
-  /** One write at a time, of what is known by then. */
-  private save(url: string): void {
-    if (!this.store || this.unsaved.has(url)) return
-    this.unsaved.add(url)
+  /** One write at a time, of what has changed by then. */
+  private save(url: string, change: SeenHabits): void {
+    if (!this.store) return
+    const waiting = this.unsaved.get(url)
+    this.unsaved.set(url, { ...waiting, ...change })
+    if (waiting) return
     this.saving = this.saving
       .then(() => {
+        const changes = this.unsaved.get(url) ?? {}
         this.unsaved.delete(url)
-        return this.store?.save(url, this.relays.get(url) ?? {})
+        return this.store?.save(url, changes)
       })
       .catch(this.onError)
   }
@@ -117,7 +121,7 @@ export class HabitBook {
     if (this.store && now() - (this.loading?.at ?? 0) >= RELOAD) {
       const loaded = this.store.load(now() - LIFETIME).then(
         (stored) => {
-          for (const [url, habits] of stored) if (!this.unsaved.has(url)) this.relays.set(url, habits)
+          for (const [url, habits] of stored) this.relays.set(url, { ...habits, ...this.unsaved.get(url) })
         },
         (error) => {
           this.loading = undefined

@@ -18,7 +18,8 @@ export interface Enabler {
 export interface Component {
   attach?(): void | Promise<void>
   enable(enabling: Enabling): void | Promise<void>
-  disable(): void | Promise<void>
+  /** It waits for nothing once `deadline` has aborted: what is unfinished then is in Postgres, for the next start. */
+  disable(deadline?: AbortSignal): void | Promise<void>
   detach?(): void | Promise<void>
   /** Called when it has to wait for `missing`, so that it may enable them itself. */
   nudge?(missing: string[], manager: Enabler): void | Promise<void>
@@ -26,7 +27,7 @@ export interface Component {
 
 export type Counts = Record<string, number>
 
-/** The manager runs `cycle` on enabling, and again `intervalSeconds` after each start. A failure is logged. */
+/** The manager runs `cycle` on enabling, and again `intervalSeconds` after each start. */
 export interface Cyclic {
   readonly intervalSeconds: number
   cycle(signal: AbortSignal): Promise<Counts>
@@ -44,4 +45,10 @@ export interface Health {
 
 export interface ReportsHealth {
   health(): Health
+}
+
+/** `health` with one more thing wrong, if `trouble` names one. */
+export function degradedBy(trouble: string | undefined, health: Health = { status: 'ok' }): Health {
+  if (!trouble) return health
+  return { ...health, status: 'degraded', detail: [health.detail, trouble].filter(Boolean).join('; ') }
 }

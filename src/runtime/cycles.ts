@@ -1,7 +1,7 @@
 import { Counter, Histogram, type Registry } from 'prom-client'
-import { backoff, pause } from './clock.js'
 import type { Counts, Cyclic } from './component.js'
 import type { Logger } from './log.js'
+import type { LoopPlan, Next } from './loop.js'
 
 /** Runs services' cycles, and logs and counts each one. */
 export class Cycles {
@@ -38,21 +38,17 @@ export class Cycles {
     return counts
   }
 
-  /** Until the signal aborts. A failed cycle is tried again soon, since its cause is usually a passing one. */
-  async loop(service: string, cyclic: Cyclic, signal: AbortSignal): Promise<void> {
-    let failures = 0
-    while (!signal.aborted) {
-      const next = performance.now() + cyclic.intervalSeconds * 1000
-      try {
-        await this.run(service, () => cyclic.cycle(signal))
-        failures = 0
-        await pause(next - performance.now(), signal)
-      } catch (err) {
-        if (signal.aborted) return
-        this.total.inc({ service, outcome: 'failed' })
-        this.log.error({ component: service, err }, 'cycle failed; it will be tried again')
-        await pause(backoff(failures++, 5000, cyclic.intervalSeconds * 1000), signal)
-      }
+  /** The loop of a service's cycles: each begins `intervalSeconds` after the one before it began. */
+  plan(service: string, cyclic: Cyclic): LoopPlan {
+    const everyMs = cyclic.intervalSeconds * 1000
+    const step = async (signal: AbortSignal): Promise<Next> => {
+      const next = performance.now() + everyMs
+      await this.run(service, () => cyclic.cycle(signal)).catch((error) => {
+        if (!signal.aborted) this.total.inc({ service, outcome: 'failed' })
+        throw error
+      })
+      return { waitMs: Math.max(1, next - performance.now()) }
     }
+    return { name: 'the cycle', everyMs, step }
   }
 }

@@ -1,8 +1,19 @@
-import { type Component, type Counts, type Cyclic, type Health, ONCE, type ReportsHealth } from './component.js'
+import type { Background } from './background.js'
+import {
+  type Component,
+  type Counts,
+  type Cyclic,
+  degradedBy,
+  type Health,
+  ONCE,
+  type ReportsHealth,
+} from './component.js'
 import type { Cycles } from './cycles.js'
 import type { Logger } from './log.js'
 import { Problem } from './problem.js'
-import { abortable, sharedController } from './signals.js'
+import { finishBy, withSignal } from './signals.js'
+import { STOP_TIMES } from './stop-times.js'
+import type { Supervisor } from './supervisor.js'
 
 export type ComponentState = 'enabled' | 'waiting' | 'disabled'
 export type ComponentStatus = { state: ComponentState } & Partial<Health>
@@ -20,7 +31,7 @@ interface Entry extends Placement {
   state: ComponentState
   everEnabled: boolean
   argument?: unknown
-  stopLoop?: () => Promise<void>
+  cycles?: Background
 }
 
 /** Starts and stops components in the order of their dependencies. Changes are made one at a time. */
@@ -31,6 +42,7 @@ export class Manager {
   constructor(
     private readonly log: Logger,
     private readonly cycles: Cycles,
+    private readonly supervisor: Supervisor,
   ) {}
 
   async add(name: string, component: Component, placement: Placement = {}): Promise<void> {
@@ -69,11 +81,12 @@ export class Manager {
 
   /** Of a slot that is filled, only the component in it is listed. */
   statuses(): Record<string, ComponentStatus> {
-    const status = ({ state, component, argument }: Entry): ComponentStatus => {
+    const status = ({ name, state, component, argument }: Entry): ComponentStatus => {
       if (state !== 'enabled') return { state }
-      if (argument === ONCE && component.cycle)
+      const trouble = this.supervisor.trouble(name)
+      if (argument === ONCE && component.cycle && !trouble)
         return { state: 'disabled', detail: 'its loop is off; jobs still use it' }
-      return { state, ...(component.health?.() ?? { status: 'ok' }) }
+      return { state, ...degradedBy(trouble, component.health?.()) }
     }
     const all = [...this.entries.values()]
     const isSpare = ({ slot, state }: Entry): boolean =>
@@ -129,48 +142,48 @@ export class Manager {
       await component.enable({ first: !entry.everEnabled, argument })
     } catch (error) {
       // It may have got halfway.
-      await this.undo(entry)
+      await withDeadline((deadline) => this.undo(entry, deadline))
       throw error
     }
     entry.state = 'enabled'
     entry.everEnabled = true
     if (component.cycle && argument !== ONCE) {
-      const controller = sharedController()
-      const loop = this.cycles.loop(name, component as Cyclic, controller.signal)
-      entry.stopLoop = () => {
-        controller.abort()
-        return loop
-      }
+      entry.cycles = this.supervisor.begin(name)
+      entry.cycles.loop(this.cycles.plan(name, component as Cyclic))
     }
   }
 
   /** Components that do not depend on each other stop side by side, which keeps a shutdown short. */
   private async turnOff(entries: Entry[], overdue?: AbortSignal): Promise<void> {
     const stopping = new Map<Entry, Promise<void>>()
-    const stop = (entry: Entry): Promise<void> => {
-      const stopped = stopping.get(entry) ?? stopAfterDependents(entry)
+    const stop = (entry: Entry, deadline: AbortSignal): Promise<void> => {
+      const stopped = stopping.get(entry) ?? stopAfterDependents(entry, deadline)
       stopping.set(entry, stopped)
       return stopped
     }
-    const stopAfterDependents = async (entry: Entry): Promise<void> => {
+    const stopAfterDependents = async (entry: Entry, deadline: AbortSignal): Promise<void> => {
       if (entry.state === 'enabled') {
         const dependents = [...this.entries.values()].filter((o) => o.state === 'enabled' && this.serves(entry, o))
-        await Promise.all(dependents.map(stop))
-        const stopped = Promise.resolve(entry.stopLoop?.()).then(() => this.undo(entry))
-        await (overdue && !entry.slot ? abortable(stopped, overdue).catch(() => {}) : stopped)
+        await Promise.all(dependents.map((dependent) => stop(dependent, deadline)))
+        const stopped = Promise.resolve(entry.cycles?.stop(deadline)).then(() => this.undo(entry, deadline))
+        await finishBy(entry.slot ? undefined : overdue, stopped)
       }
       entry.state = 'disabled'
     }
-    await Promise.all(entries.map(stop))
+    await withDeadline((deadline) => Promise.all(entries.map((entry) => stop(entry, deadline))))
   }
 
-  private async undo({ name, component }: Entry): Promise<void> {
+  private async undo({ name, component }: Entry, deadline: AbortSignal): Promise<void> {
     try {
-      await component.disable()
+      await component.disable(deadline)
     } catch (err) {
       this.log.error({ component: name, err }, 'did not stop cleanly')
     }
   }
+}
+
+function withDeadline<T>(stop: (deadline: AbortSignal) => Promise<T>): Promise<T> {
+  return withSignal({ timeoutMs: STOP_TIMES.work }, stop)
 }
 
 function fills(entry: Entry, need: string): boolean {

@@ -53,3 +53,11 @@ export function abortable<T>(promise: Promise<T>, signal: AbortSignal): Promise<
     promise.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort))
   })
 }
+
+/** Waits for `work`, but not past the deadline of a stop: then the work is left to itself. */
+export async function finishBy(deadline: AbortSignal | undefined, work: PromiseLike<unknown>): Promise<void> {
+  if (!deadline) return void (await work)
+  await abortable(Promise.resolve(work), deadline).catch((error) => {
+    if (error !== deadline.reason) throw error
+  })
+}

@@ -3,6 +3,8 @@
  * late shortens the next and the whole stays under 10 s.
  */
 export const STOP_TIMES = {
+  /** Components give up waiting for their work. The manager hands this to each `disable`. */
+  work: 2500,
   /** Services have stored what they hold. Whatever still waits for the database is failed, and left behind. */
   lastWrites: 4000,
   /** The embedded server has written its checkpoint, or is made to quit without one. */

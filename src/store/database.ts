@@ -11,9 +11,15 @@ export type Sql = postgres.Sql | postgres.TransactionSql
 /** Postgres classes 08, 53 and 57P, and what the driver and the system call a connection that is not there. */
 const OUTAGE = /^(08|53|57P|25P03|CONNECTION_(CLOSED|DESTROYED)|CONNECT_TIMEOUT|ECONN|EPIPE|ETIMEDOUT|E\w+UNREACH)/
 
+class NotOpen extends Problem {
+  constructor() {
+    super('unavailable', 'the database is not open; try again shortly')
+  }
+}
+
 /** Whether the database was away or out of room, which says nothing against the work that met it. */
 export function isOutage(error: unknown): boolean {
-  return OUTAGE.test(codeOf(error) ?? '')
+  return error instanceof NotOpen || OUTAGE.test(codeOf(error) ?? '')
 }
 
 export const isDiskFull = (error: unknown): boolean => codeOf(error) === '53100'
@@ -128,7 +134,7 @@ export class Database {
   }
 
   private get opened(): { url: string; sql: postgres.Sql } {
-    if (!this.connection) throw new Problem('unavailable', 'the database is not open; try again shortly')
+    if (!this.connection) throw new NotOpen()
     return this.connection
   }
 }

@@ -3,8 +3,8 @@ import { backup } from '../../handlers/backup.js'
 import { jobs } from '../../handlers/index.js'
 import { locate } from '../../handlers/locate.js'
 import { syncRange } from '../../handlers/sync-range.js'
+import { Announcer } from '../../src/doors/nip90/announcer.js'
 import { tagValue } from '../../src/nostr/event.js'
-import { Announcer } from '../../src/services/dvm/announcer.js'
 import { archiveWith, bulk, hex } from '../support/archive.js'
 
 const [SEEN_ON, OTHER] = ['wss://a.example/', 'wss://b.example/']

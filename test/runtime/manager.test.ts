@@ -5,11 +5,14 @@ import { ONCE } from '../../src/runtime/component.js'
 import { Cycles } from '../../src/runtime/cycles.js'
 import { createLogger } from '../../src/runtime/log.js'
 import { Manager } from '../../src/runtime/manager.js'
+import { Supervisor } from '../../src/runtime/supervisor.js'
+import { isOutage } from '../../src/store/database.js'
 
 function rig() {
   const [calls, logs] = [[], []]
   const log = createLogger('info', { write: (line) => logs.push(JSON.parse(line)) })
-  const manager = new Manager(log, new Cycles(log, new Registry()))
+  const metrics = new Registry()
+  const manager = new Manager(log, new Cycles(log, metrics), new Supervisor(log, metrics, { isOutage }))
   onTestFinished(() => manager.close())
   const add = (name, placement = {}, extra = {}) => {
     const steps = ['attach', 'enable', 'disable', 'detach'].map((step) => [

@@ -2,7 +2,7 @@ import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { hideSecrets } from '../../src/runtime/secrets.js'
 import { readTarget } from '../../src/store/connection/target.js'
 import { connect } from '../../src/store/database.js'
-import { openPool } from '../../src/store/housekeeping/queue-pool.js'
+import { openPool } from '../../src/store/queue/queue-pool.js'
 import { makeAuthority } from '../support/certificates.js'
 import { DEBIAN_POSTGRES_MISSING, startDebianPostgres } from '../support/debian-postgres.js'
 

@@ -1,8 +1,8 @@
 import { readdirSync } from 'node:fs'
 import { expect, inject, onTestFinished, test } from 'vitest'
+import { readState, writeState } from '../../src/store/cluster/service-state.js'
 import { connect } from '../../src/store/database.js'
-import { migrate, missingObjects } from '../../src/store/housekeeping/migrations.js'
-import { readState, writeState } from '../../src/store/housekeeping/service-state.js'
+import { migrate, missingObjects } from '../../src/store/schema/migrations.js'
 import { testDatabase } from '../support/database.js'
 import { administer, withDatabaseName } from '../support/postgres.js'
 

@@ -2,7 +2,7 @@ import { EventEmitter, once } from 'node:events'
 import { Logger, runTaskList } from 'graphile-worker'
 import { expect, onTestFinished, test } from 'vitest'
 import { pause } from '../../src/runtime/clock.js'
-import { openPool, withoutListener } from '../../src/store/housekeeping/queue-pool.js'
+import { openPool, withoutListener } from '../../src/store/queue/queue-pool.js'
 import { testDatabase } from '../support/database.js'
 import { unreliablePath } from '../support/faults.js'
 

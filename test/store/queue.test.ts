@@ -5,7 +5,8 @@ import { testContext } from '../support/context.js'
 
 function collect(context, run = async (_signal, _attempt) => {}) {
   const seen = []
-  const workers = context.queue.work({
+  const workers = context.supervisor.begin('notes')
+  context.queue.work(workers, {
     task: 'note',
     concurrency: 2,
     run: async ({ n }, signal, attempt) => {
@@ -13,7 +14,7 @@ function collect(context, run = async (_signal, _attempt) => {}) {
       await run(signal, attempt)
     },
   })
-  onTestFinished(workers.stop)
+  onTestFinished(() => workers.stop(AbortSignal.timeout(2500)))
   return { seen, workers }
 }
 

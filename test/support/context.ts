@@ -1,6 +1,6 @@
 import { onTestFinished } from 'vitest'
 import { testDatabase } from './database.js'
-import { openContext } from './open-context.js'
+import { disable, openContext } from './open-context.js'
 
 /**
  * A Context for the running test, with `settings` laid over the loopback config. `beside` another context it acts as a
@@ -15,6 +15,6 @@ export async function testContext(settings: object = {}, beside?) {
 /** Enables a component for the running test. */
 export async function enabled(component, argument?) {
   await component.enable({ first: true, argument })
-  onTestFinished(() => component.disable())
+  onTestFinished(() => disable(component))
   return component
 }

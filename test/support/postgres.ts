@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { connect } from '../../src/store/database.js'
 import { EmbeddedServer } from '../../src/store/embedded/server.js'
-import { migrate } from '../../src/store/housekeeping/migrations.js'
+import { migrate } from '../../src/store/schema/migrations.js'
 import { scratchFolder } from './scratch.js'
 
 const TEMPLATE = 'relaysonde_template'

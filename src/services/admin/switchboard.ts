@@ -1,8 +1,8 @@
+import type { Context } from '../../context.js'
 import { type Component, ONCE } from '../../runtime/component.js'
 import type { Manager } from '../../runtime/manager.js'
 import { Problem } from '../../runtime/problem.js'
 import { suggest } from '../../runtime/suggest.js'
-import type { Context } from '../context.js'
 
 const CHANNEL = 'relaysonde_switch'
 

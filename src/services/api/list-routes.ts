@@ -1,9 +1,9 @@
 import { z } from '@hono/zod-openapi'
+import type { Context } from '../../context.js'
 import { now } from '../../runtime/clock.js'
 import { relayFilterSchema, relayStatsSchema } from '../../shapes/relay-state.js'
 import { typedInteger } from '../../shapes/typed-input.js'
 import { selectStats, selectUrls } from '../../store/consensus/relay-search.js'
-import type { Context } from '../context.js'
 import { type App, BAD_REQUEST, json } from './replies.js'
 
 const LISTS = {

@@ -2,9 +2,9 @@ import type { IncomingMessage } from 'node:http'
 import type { Duplex } from 'node:stream'
 import type { EventFilter } from '../../nostr/filter.js'
 import type { HealthReport } from '../../shapes/bot-status.js'
-import type { Plan, PlanQuery } from '../../shapes/errands.js'
 import type { MonitorList, MonitorQuery } from '../../shapes/monitor-list.js'
 import type { Policy } from '../../shapes/policy.js'
+import type { Plan, PlanQuery } from '../../shapes/relay-plan.js'
 import type { Opinion, RelayList, RelayQuery, RelayReport, ReportQuery } from '../../shapes/relay-state.js'
 
 /** What `app.ts` hands to the HTTP server besides the context. */
@@ -17,8 +17,8 @@ export interface ApiParts {
     policy(): Promise<Policy>
     setPolicy(change: unknown): Promise<Policy>
   }
-  errands: {
-    plan(authors: string[], query: PlanQuery): Promise<Plan>
+  plan(authors: string[], query: PlanQuery): Promise<Plan>
+  backups: {
     download(filter: EventFilter, pubkeys: string[]): AsyncGenerator<string>
   }
   /** `ready` is whether jobs can be served. */

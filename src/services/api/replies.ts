@@ -3,8 +3,8 @@ import { type OpenAPIHono, z } from '@hono/zod-openapi'
 import type { Context as RequestContext } from 'hono'
 import { HTTPException } from 'hono/http-exception'
 import type { ContentfulStatusCode } from 'hono/utils/http-status'
-import type { Logger } from '../../runtime/log.js'
-import { codeOf, Problem, type ProblemCode } from '../../runtime/problem.js'
+import { Problem, type ProblemCode } from '../../runtime/problem.js'
+import type { Supervisor } from '../../runtime/supervisor.js'
 
 export type App = OpenAPIHono<{ Bindings: HttpBindings }>
 
@@ -37,14 +37,10 @@ export function errorBody(code: string, message: string): z.infer<typeof errorSc
 }
 
 /** Only a Problem's words go out: any other message may hold a query or an address. */
-export function errorReply(error: Error, request: RequestContext, log: Logger): Response {
+export function errorReply(error: Error, request: RequestContext, supervisor: Supervisor): Response {
   if (error instanceof Problem) return request.json(errorBody(error.code, error.message), STATUSES[error.code])
   if (error instanceof HTTPException) return request.json(errorBody('invalid', error.message), error.status)
-  // Errors of the system and of Postgres have a code, and bugs have none.
-  if (codeOf(error)) {
-    log.debug({ err: error, path: request.req.routePath }, 'a request could not be served')
-    return request.json(errorBody('unavailable', 'the database does not answer; try again shortly'), 503)
-  }
-  log.error({ err: error, path: request.req.routePath }, 'a request failed')
-  return request.json(errorBody('internal', "something went wrong; the bot's log has the cause"), 500)
+  return supervisor.report('api', `serving ${request.req.routePath}`, error)
+    ? request.json(errorBody('internal', "something went wrong; the bot's log has the cause"), 500)
+    : request.json(errorBody('unavailable', 'the database does not answer; try again shortly'), 503)
 }

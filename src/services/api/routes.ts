@@ -4,13 +4,13 @@ import { bodyLimit } from 'hono/body-limit'
 import { cors } from 'hono/cors'
 import pLimit from 'p-limit'
 import { Histogram } from 'prom-client'
+import type { Context } from '../../context.js'
 import { VERSION } from '../../runtime/package.js'
 import { Problem } from '../../runtime/problem.js'
 import { healthReportSchema } from '../../shapes/bot-status.js'
 import { describeIssues } from '../../shapes/typed-input.js'
-import type { Context } from '../context.js'
+import { addArchiveRoutes } from './archive-routes.js'
 import { addConsensusRoutes } from './consensus-routes.js'
-import { addErrandRoutes } from './errand-routes.js'
 import { addListRoutes } from './list-routes.js'
 import { addPage } from './page.js'
 import type { ApiParts } from './parts.js'
@@ -116,7 +116,7 @@ export function createApp(context: Context, parts: ApiParts): App {
       if (!result.success) throw new Problem('invalid', describeIssues(result.error))
     },
   })
-  app.onError((error, c) => errorReply(error, c, context.log))
+  app.onError((error, c) => errorReply(error, c, context.supervisor))
   app.notFound((c) => c.json(errorBody('not-found', 'no such route or method; GET /openapi.json lists them'), 404))
   app.use(observed(context))
   app.on(['GET', 'OPTIONS'], '*', cors({ allowMethods: ['GET', 'HEAD'], maxAge: 86_400 }))
@@ -134,7 +134,7 @@ export function createApp(context: Context, parts: ApiParts): App {
   addDetailRoutes(app, context, parts.answers)
   addConsensusRoutes(app, parts.answers)
   addListRoutes(app, context)
-  addErrandRoutes(app, context, parts)
+  addArchiveRoutes(app, context, parts)
   addPolicyRoutes(app, context, parts.answers)
   return app
 }

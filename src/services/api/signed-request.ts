@@ -2,12 +2,12 @@
 import type { Socket } from 'node:net'
 import type { HttpBindings } from '@hono/node-server'
 import type { Context as RequestContext } from 'hono'
+import type { Context } from '../../context.js'
 import { checkHttpAuth, TOKEN_WINDOW_SECONDS } from '../../nostr/http-auth.js'
 import { hostOf } from '../../nostr/relay-url.js'
 import { now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
-import { useToken } from '../../store/housekeeping/used-tokens.js'
-import type { Context } from '../context.js'
+import { useToken } from '../../store/logins/used-tokens.js'
 import { errorBody } from './replies.js'
 
 type Request = RequestContext<{ Bindings: HttpBindings }>

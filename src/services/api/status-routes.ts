@@ -1,5 +1,6 @@
 import { z } from '@hono/zod-openapi'
 import { npubEncode } from 'nostr-tools/nip19'
+import type { Context } from '../../context.js'
 import { DAY, MINUTE, now } from '../../runtime/clock.js'
 import { VERSION } from '../../runtime/package.js'
 import { Problem } from '../../runtime/problem.js'
@@ -11,12 +12,11 @@ import { reportQuerySchema } from '../../shapes/relay-state.js'
 import { typedInteger } from '../../shapes/typed-input.js'
 import { archiveGrowth, archiveTotals } from '../../store/archive/archive-stats.js'
 import { relayCoverage } from '../../store/archive/coverage.js'
-import { selectTotals } from '../../store/housekeeping/totals.js'
 import { jobCounts, jobLatency, recentPublicJobs } from '../../store/jobs/job-stats.js'
 import { latestAudit } from '../../store/relays/audits.js'
 import { latestCheck } from '../../store/relays/checks.js'
 import { relayCounts } from '../../store/relays/relays.js'
-import type { Context } from '../context.js'
+import { selectTotals } from '../../store/status/totals.js'
 import type { ApiParts } from './parts.js'
 import { type App, BAD_REQUEST, failure, json } from './replies.js'
 
@@ -24,7 +24,7 @@ const TOTALS_WAIT_MS = 5000
 const RECENT_JOBS = 30
 
 /** It answers with the database down too, which is when it is needed most. */
-export function addSummaryRoute(app: App, { config, db, log, archive }: Context, parts: ApiParts): void {
+export function addSummaryRoute(app: App, { config, db, supervisor, archive }: Context, parts: ApiParts): void {
   const startedAt = now()
   const count = async (): Promise<BotStatus['totals']> => ({
     ...(await selectTotals(db.sql)),
@@ -35,8 +35,9 @@ export function addSummaryRoute(app: App, { config, db, log, archive }: Context,
   let counting: Promise<BotStatus['totals']> | undefined
   const totals = (): Promise<BotStatus['totals']> => {
     counting ??= withSignal({ timeoutMs: TOTALS_WAIT_MS }, (signal) => abortable(count(), signal))
-      .catch((err) => {
-        log.debug({ err }, 'could not count for the status')
+      .catch((error) => {
+        // A database that is slow to count is the cluster's to judge.
+        if (error?.name !== 'TimeoutError') supervisor.report('api', 'counting for the status', error)
         return null
       })
       .finally(() => {

@@ -1,6 +1,8 @@
 import { Gauge } from 'prom-client'
+import type { Context } from '../../context.js'
 import type { NostrEvent } from '../../nostr/event.js'
-import { MINUTE, now, pause, Wakeup, within } from '../../runtime/clock.js'
+import type { Background } from '../../runtime/background.js'
+import { MINUTE, now } from '../../runtime/clock.js'
 import {
   type Component,
   type Counts,
@@ -10,13 +12,12 @@ import {
   ONCE,
   type ReportsHealth,
 } from '../../runtime/component.js'
-import { codeOf, Problem } from '../../runtime/problem.js'
-import { abortable, sharedController } from '../../runtime/signals.js'
+import type { Loop, Next } from '../../runtime/loop.js'
+import { abortable } from '../../runtime/signals.js'
 import { selectUnheardOwnEvents } from '../../store/consensus/monitor-reports.js'
 import { lockConsensus, markUndecided } from '../../store/consensus/relay-states.js'
 import { OWN_EVENTS_CHANNEL } from '../../store/publishing/outbox.js'
 import { RELAY_CHECKED } from '../../store/relays/checks.js'
-import type { Context } from '../context.js'
 import { Feed } from './feed.js'
 import { HomeAdvice } from './home-advice.js'
 import { RETENTION, ReportImporter } from './report-importer.js'
@@ -39,7 +40,6 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
   private readonly importer: ReportImporter
   private readonly advice: HomeAdvice
   private readonly held: Gauge<'what'>
-  private readonly wakeup = new Wakeup()
   /** Relays that our monitor has just checked. A failed check changes our vote, but brings no event. */
   private readonly checked = new Set<string>()
   private feeds: Feed[] = []
@@ -47,7 +47,7 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
   /** Events stored since the scores were last worked out. */
   private unscored = 0
   private nextRescore = { at: 0, unscored: 0 }
-  private running?: { controller: AbortController; loops: Promise<unknown>; unlisten: (() => void)[] }
+  private running?: { background: Background; loops: Loop[]; unlisten: (() => void)[] }
 
   constructor(
     private readonly context: Context,
@@ -68,30 +68,35 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
   }
 
   async enable({ argument }: Enabling): Promise<void> {
-    const { config, db } = this.context
+    const { cluster, config, db, supervisor } = this.context
     const urls = [...new Set(config.nostr.nip66_relays)]
     this.feeds = urls.map((url) => new Feed(this.context, url, (events) => this.take(events)))
     if (argument === ONCE) return
-    const controller = sharedController()
-    const { signal } = controller
-    const loops = Promise.all([this.keepDeciding(signal), ...this.feeds.map((feed) => feed.follow(signal))])
+    const background = supervisor.begin('consensus')
+    const pace = { everyMs: IDLE_MS, restMs: GATHER_MS }
+    // Each has a loop, so that new reports go on being decided while the scores are worked out.
+    const loops = [
+      background.loop({ name: 'deciding relays', ...pace, step: (signal) => this.decideNews(signal) }),
+      background.loop({ name: 'scoring monitors', ...pace, step: (signal) => this.rescoreIfDue(signal) }),
+      background.loop({ name: 'advising on home relays', ...pace, step: () => this.advice.consider() }),
+    ]
+    for (const feed of this.feeds) background.loop(cluster.leading(feed.following))
     const unlisten: (() => void)[] = []
-    this.running = { controller, loops, unlisten }
+    this.running = { background, loops, unlisten }
     const onOwnEvent = (): void => {
       this.hasOwnNews = true
-      this.wakeup.wake()
+      this.wake()
     }
     unlisten.push(await db.listen(OWN_EVENTS_CHANNEL, onOwnEvent, onOwnEvent))
     unlisten.push(await db.listen(RELAY_CHECKED, (payload) => this.onChecked(JSON.parse(payload))))
   }
 
-  async disable(): Promise<void> {
+  async disable(deadline?: AbortSignal): Promise<void> {
     const { running } = this
     this.running = undefined
     if (!running) return
     for (const stop of running.unlisten) stop()
-    running.controller.abort()
-    await within(2000, running.loops)
+    await running.background.stop(deadline)
   }
 
   health(): Health {
@@ -126,13 +131,17 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
   private async take(events: NostrEvent[]): Promise<void> {
     const stored = await this.importer.take(events)
     this.unscored += stored
-    if (stored > 0) this.wakeup.wake()
+    if (stored > 0) this.wake()
+  }
+
+  private wake(): void {
+    for (const loop of this.running?.loops ?? []) loop.wake()
   }
 
   private onChecked({ url }: { url: string }): void {
     if (this.checked.size >= MAX_CHECKED_WAITING) return
     this.checked.add(url)
-    this.wakeup.wake()
+    this.wake()
   }
 
   /** Our own events come straight from the database, so our voice counts with no outside relay. */
@@ -161,34 +170,16 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
     })
   }
 
-  private async keepDeciding(signal: AbortSignal): Promise<void> {
-    let rescoring: Promise<unknown> | undefined
-    const complain = (err: unknown): void => {
-      const isExpected = signal.aborted || err instanceof Problem || codeOf(err) !== undefined
-      this.context.log[isExpected ? 'debug' : 'error']({ err }, 'could not decide relays; it will be tried again')
-    }
-    while (!signal.aborted) {
-      await this.decideNews(signal).catch(complain)
-      await this.advice.consider().catch(complain)
-      const { at, unscored } = this.nextRescore
-      if (this.unscored > (performance.now() >= at ? 0 : unscored)) {
-        // Not awaited: new reports go on being decided while the scores are worked out.
-        rescoring ??= this.rescore(signal)
-          .catch(complain)
-          .finally(() => {
-            rescoring = undefined
-          })
-      }
-      await this.wakeup.wait(this.unscored > 0 ? GATHER_MS : IDLE_MS, signal)
-      await pause(GATHER_MS, signal)
-    }
-    await rescoring
+  private async rescoreIfDue(signal: AbortSignal): Promise<Next | undefined> {
+    const { at, unscored } = this.nextRescore
+    if (this.unscored > (performance.now() >= at ? 0 : unscored)) await this.rescore(signal)
+    return this.unscored > 0 ? { waitMs: 2 * GATHER_MS } : undefined
   }
 
   private async decideNews(signal: AbortSignal): Promise<void> {
     if (this.hasOwnNews) {
       this.hasOwnNews = false
-      await this.hearOwnVoice(OWN_EVENT_LAG, signal)
+      if ((await this.hearOwnVoice(OWN_EVENT_LAG, signal)) > 0) this.wake()
     }
     const checked = [...this.checked]
     if (checked.length > 0) {

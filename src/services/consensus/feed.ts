@@ -1,12 +1,14 @@
+import type { Context } from '../../context.js'
 import type { NostrEvent } from '../../nostr/event.js'
 import type { Follower } from '../../relay-client/follower.js'
 import { backoff, HOUR, pause } from '../../runtime/clock.js'
-import { codeOf, messageOf } from '../../runtime/problem.js'
+import { messageOf } from '../../runtime/problem.js'
 import { publicUrl } from '../../runtime/secrets.js'
 import { withSignal } from '../../runtime/signals.js'
 import type { Gap } from '../../shapes/sync-report.js'
+import type { Leadership } from '../../store/cluster/cluster.js'
 import { selectKnownNames } from '../../store/consensus/monitor-reports.js'
-import type { Context } from '../context.js'
+import { isOutage } from '../../store/database.js'
 import { ANNOUNCEMENT, REPORT, RETENTION } from './report-importer.js'
 
 const LEASE_RETRY_MS = 3000
@@ -32,15 +34,15 @@ export class Feed {
     return publicUrl(this.url)
   }
 
-  /** Until the signal aborts. One process at a time follows a relay; the others stand by. */
-  async follow(signal: AbortSignal): Promise<void> {
-    const { cluster, log } = this.context
-    for (; !signal.aborted; await pause(LEASE_RETRY_MS, signal)) {
-      await cluster
-        .withLease(`consensus:feed:${this.name}`, signal, (held) => this.follower(held).run(held))
-        .catch((err) => log.debug({ err }, 'waiting for the database'))
-      this.connected = undefined
-    }
+  /** One process at a time follows a relay; the others stand by. */
+  get following(): Leadership {
+    const lead = (held: AbortSignal): Promise<void> =>
+      this.follower(held)
+        .run(held)
+        .finally(() => {
+          this.connected = undefined
+        })
+    return { name: "following monitors' events", lease: `consensus:feed:${this.name}`, everyMs: LEASE_RETRY_MS, lead }
   }
 
   /** Reads what the relay holds now. Resolves to what went wrong, if anything did. */
@@ -96,11 +98,9 @@ export class Feed {
     for (let attempt = 0; !signal.aborted; attempt++) {
       try {
         return await this.take(events)
-      } catch (err) {
-        // A batch that Postgres refuses as data would be refused for ever.
-        const isFinal = /^2[23]/.test(codeOf(err) ?? '22')
-        this.context.log[isFinal ? 'error' : 'debug']({ err }, "could not store monitors' events")
-        if (isFinal) return
+      } catch (error) {
+        this.context.supervisor.report('consensus', "storing monitors' events", error)
+        if (!isOutage(error)) return
         await pause(backoff(attempt, 200, 5000), signal)
       }
     }

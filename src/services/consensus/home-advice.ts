@@ -1,9 +1,9 @@
+import type { Context } from '../../context.js'
+import { operatorRelays } from '../../net/relay-screen.js'
 import { HOUR, MINUTE, now } from '../../runtime/clock.js'
 import type { Health } from '../../runtime/component.js'
 import { relayQuerySchema } from '../../shapes/relay-state.js'
 import { selectStates } from '../../store/consensus/relay-search.js'
-import type { Context } from '../context.js'
-import { operatorRelays } from '../relay-screen.js'
 
 /** Longer than a restart takes. */
 const DEAD_AFTER = MINUTE

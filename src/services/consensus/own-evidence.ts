@@ -1,8 +1,8 @@
+import type { Context } from '../../context.js'
 import { readReport } from '../../nostr/monitor-dialects.js'
 import { relayReport } from '../../nostr/nip66-build.js'
 import type { Voter } from '../../store/consensus/monitors.js'
 import type { OwnCheck } from '../../store/consensus/own-checks.js'
-import type { Context } from '../context.js'
 import { grantedStanding } from './standing.js'
 import type { Evidence } from './votes.js'
 

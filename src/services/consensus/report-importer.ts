@@ -1,4 +1,5 @@
 import { Counter } from 'prom-client'
+import type { Context } from '../../context.js'
 import type { NostrEvent } from '../../nostr/event.js'
 import { type Claims, readAnnouncement, readReport } from '../../nostr/monitor-dialects.js'
 import { hasRightId, hasRightSignature } from '../../nostr/verify.js'
@@ -18,7 +19,6 @@ import {
 } from '../../store/consensus/monitors.js'
 import { lockConsensus, markUndecided } from '../../store/consensus/relay-states.js'
 import type { Sql } from '../../store/database.js'
-import type { Context } from '../context.js'
 import { grantedStanding } from './standing.js'
 import { withTime } from './timeliness.js'
 import { freshFor, longestPause, periodOf } from './votes.js'

@@ -1,30 +1,29 @@
+import type { Context } from '../../context.js'
+import type { ReadHome } from '../../doors/chat/addresses.js'
+import { MessageDoor } from '../../doors/chat/door.js'
+import { Messages } from '../../doors/chat/messages.js'
+import { HEARTBEAT_SECONDS } from '../../doors/nip90/announcements.js'
+import { Announcer } from '../../doors/nip90/announcer.js'
+import { cancelJobs, DELETION_KIND } from '../../doors/nip90/cancellation.js'
+import { Inbox } from '../../doors/nip90/inbox.js'
+import { Replies, type Sender } from '../../doors/nip90/replies.js'
+import { RequestGate, refused, type Verdict } from '../../doors/nip90/request-gate.js'
+import type { Job } from '../../jobs/job.js'
+import { Payments } from '../../jobs/payments/payments.js'
+import { Runner } from '../../jobs/runner.js'
+import { type JobTask, LANE_WORKERS, type Lane, taskName } from '../../jobs/tasks.js'
 import { GIFT_WRAP, LEGACY_MESSAGE } from '../../nostr/direct-message.js'
 import type { NostrEvent } from '../../nostr/event.js'
 import { ZAP_RECEIPT_KIND } from '../../nostr/zap.js'
-import { pause, within } from '../../runtime/clock.js'
+import type { Background } from '../../runtime/background.js'
 import type { Component, Counts, Cyclic, Health, ReportsHealth } from '../../runtime/component.js'
 import { Problem } from '../../runtime/problem.js'
-import { sharedController } from '../../runtime/signals.js'
+import { finishBy } from '../../runtime/signals.js'
 import { isDiskFull } from '../../store/database.js'
 import { CANCELLED_CHANNEL, pruneJobs } from '../../store/jobs/jobs.js'
-import type { Context } from '../context.js'
-import { HEARTBEAT_SECONDS } from './announcements.js'
-import { Announcer } from './announcer.js'
-import { cancelJobs, DELETION_KIND } from './cancellation.js'
-import { Inbox } from './inbox.js'
-import type { Job } from './job.js'
-import type { ReadHome } from './messages/addresses.js'
-import { MessageDoor } from './messages/door.js'
-import { Messages } from './messages/messages.js'
-import { Payments } from './payments.js'
-import { Replies, type Sender } from './replies.js'
-import { RequestGate, refused, type Verdict } from './request-gate.js'
-import { Runner } from './runner.js'
-import { type JobTask, LANE_WORKERS, type Lane, taskName } from './tasks.js'
-import { type Checker, Watcher } from './watcher.js'
+import { type Checker, Watcher } from '../watches/watcher.js'
 
 const TEND_MS = 500
-const STOP_MS = 2500
 const DISK_FULL = "requests cannot be stored: the database's disk is full"
 /** Longer than the wait before a home relay's requests are read again. */
 const DISK_FULL_MS = 15_000
@@ -49,7 +48,7 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
   private readonly gate: RequestGate
   private readonly payments: Payments
   private readonly runner: Runner<Abilities>
-  private controller = sharedController()
+  private background: Background
   private readonly stops: (() => unknown)[] = []
   private diskFullUntil = 0
   private running?: { inbox: Inbox; announcer: Announcer; messages: Messages }
@@ -58,19 +57,20 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     private readonly context: Context,
     private readonly parts: DvmParts<Abilities>,
   ) {
+    this.background = context.supervisor.begin('dvm')
     const readHome: ReadHome = async (filter) => (await this.running?.inbox.stored(filter))?.events ?? []
     this.allJobs = [...parts.jobs, ...(parts.messageJobs ?? [])]
     this.replies = new Replies(context, parts.sender, this.allJobs, readHome)
     this.payments = new Payments(context, parts.jobs, this.replies, parts.walletUrl)
     this.runner = new Runner(context, this.allJobs, parts.abilities, this.replies, this.payments)
-    this.gate = new RequestGate(context, this.replies, (job) => this.runner.runDirectly(job, this.controller.signal))
+    this.gate = new RequestGate(context, this.replies, (job) => this.runner.runDirectly(job, this.background.signal))
   }
 
   async enable(): Promise<void> {
     const { context, replies, payments, runner } = this
     const { jobs, sender, checker } = this.parts
-    this.controller = sharedController()
-    const { signal } = this.controller
+    this.background = context.supervisor.begin('dvm')
+    const { signal } = this.background
     const watcher = new Watcher(context, checker, replies)
     const announcer = new Announcer(context, jobs, sender, payments.lud16)
     const kinds = jobs.map(({ kind }) => kind)
@@ -84,7 +84,7 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     for (const [lane, concurrency] of Object.entries(LANE_WORKERS) as [Lane, number][]) {
       const run = (task: JobTask, stop: AbortSignal, starts: number): Promise<void> =>
         runner.run(lane, task, stop, starts)
-      this.stops.push(context.queue.work({ task: taskName(lane), concurrency, run }).stop)
+      context.queue.work(this.background, { task: taskName(lane), concurrency, run })
     }
     this.stops.push(inbox.open(), () => messages.settled())
     await announcer.announceJobs()
@@ -98,10 +98,12 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     })
   }
 
-  async disable(): Promise<void> {
+  async disable(deadline?: AbortSignal): Promise<void> {
     this.running = undefined
-    this.controller.abort()
-    await within(STOP_MS, Promise.all(this.stops.splice(0).map((stop) => stop())))
+    await finishBy(
+      deadline,
+      Promise.all([this.background.stop(deadline), ...this.stops.splice(0).map((stop) => stop())]),
+    )
     this.payments.close()
   }
 
@@ -134,7 +136,7 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     if (job) return this.gate.take(event, job, isLate).catch((error) => this.noteFailure(error))
     if (this.running && [GIFT_WRAP, LEGACY_MESSAGE].includes(event.kind)) return this.running.messages.accept(event)
     if (event.kind === DELETION_KIND) return cancelJobs(this.context.db.sql, this.replies, event)
-    if (event.kind === ZAP_RECEIPT_KIND) return this.payments.takeZap(event, this.controller.signal)
+    if (event.kind === ZAP_RECEIPT_KIND) return this.payments.takeZap(event, this.background.signal)
     const kinds = this.parts.jobs.map(({ kind }) => kind).join(', ')
     return refused(
       `blocked: this relay takes only job requests (kinds ${kinds}), their cancellations, zaps and messages to the bot`,
@@ -148,22 +150,7 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     throw error
   }
 
-  /** Repeats `step` until the DVM is disabled. It says when a step starts to fail, not each time that it does. */
-  private keep(what: string, everyMs: number, step: () => Promise<void>): void {
-    const { signal } = this.controller
-    const loop = async (): Promise<void> => {
-      for (let isFailing = false; !signal.aborted; await pause(everyMs, signal)) {
-        try {
-          await step()
-          isFailing = false
-        } catch (err) {
-          if (!isFailing && !signal.aborted)
-            this.context.log.warn({ component: 'dvm', err }, `${what} failed; it goes on`)
-          isFailing = true
-        }
-      }
-    }
-    const looping = loop()
-    this.stops.push(() => looping)
+  private keep(name: string, everyMs: number, step: () => Promise<void>): void {
+    this.background.loop({ name, everyMs, step })
   }
 }

@@ -1,8 +1,11 @@
 import { hash } from 'node:crypto'
 import { setImmediate as breathe } from 'node:timers/promises'
 import { Counter } from 'prom-client'
+import type { Context } from '../../context.js'
+import { relayScreen } from '../../net/relay-screen.js'
 import type { NostrEvent } from '../../nostr/event.js'
-import { now, pause, Wakeup } from '../../runtime/clock.js'
+import type { Background } from '../../runtime/background.js'
+import { now, pause } from '../../runtime/clock.js'
 import {
   type Component,
   type Counts,
@@ -13,13 +16,11 @@ import {
   type ReportsHealth,
 } from '../../runtime/component.js'
 import { publicUrl } from '../../runtime/secrets.js'
-import { abortable, sharedController } from '../../runtime/signals.js'
+import { abortable } from '../../runtime/signals.js'
 import { eventsAfter } from '../../store/archive/events.js'
+import { readState, writeState } from '../../store/cluster/service-state.js'
 import { RELAYS_REPORTED, selectUnknownRelays } from '../../store/consensus/monitor-reports.js'
-import { readState, writeState } from '../../store/housekeeping/service-state.js'
 import { type FoundRelay, insertRelays } from '../../store/relays/relays.js'
-import type { Context } from '../context.js'
-import { relayScreen } from '../relay-screen.js'
 import { urlsInEvent } from './found-urls.js'
 import { fetchList, restAfter } from './list-source.js'
 
@@ -47,7 +48,7 @@ export class Finder implements Component, Cyclic, ReportsHealth {
   private readonly admit: ReturnType<typeof relayScreen>
   private readonly outcomes: Counter<'source' | 'outcome'>
   private failing: string[] = []
-  private following?: { controller: AbortController; unlisten(): void; loop: Promise<void> }
+  private background?: Background
 
   constructor(private readonly context: Context) {
     this.intervalSeconds = context.config.finder.interval
@@ -60,22 +61,23 @@ export class Finder implements Component, Cyclic, ReportsHealth {
     })
   }
 
-  async enable({ argument }: Enabling): Promise<void> {
-    const { config, db } = this.context
+  enable({ argument }: Enabling): void {
+    const { config, supervisor } = this.context
     this.failing = []
     if (argument === ONCE || !config.finder.events.enabled) return
-    const news = new Wakeup()
-    const unlisten = await db.listen(RELAYS_REPORTED, news.wake, news.wake)
-    const controller = sharedController()
-    this.following = { controller, unlisten, loop: this.followReports(news, controller.signal) }
+    this.background = supervisor.begin('finder')
+    // On a new bot the reports arrive just after the first cycle, and should not wait for the second.
+    this.background.loop({
+      name: 'reading reports for relays',
+      everyMs: this.intervalSeconds * 1000,
+      restMs: MIN_REST_MS,
+      wakeOn: [RELAYS_REPORTED],
+      step: (signal) => this.followReports(signal),
+    })
   }
 
-  async disable(): Promise<void> {
-    const { following } = this
-    this.following = undefined
-    following?.unlisten()
-    following?.controller.abort()
-    await following?.loop
+  async disable(deadline?: AbortSignal): Promise<void> {
+    await this.background?.stop(deadline)
   }
 
   /** A list that fails is no fault of the bot's, and other sources go on, so it is told without degrading. */
@@ -132,13 +134,10 @@ export class Finder implements Component, Cyclic, ReportsHealth {
     return this.keep(mentions, 'event', signal)
   }
 
-  /** On a new bot the reports arrive just after the first cycle, and should not wait for the second. */
-  private async followReports(news: Wakeup, signal: AbortSignal): Promise<void> {
-    for (await news.wait(Infinity, signal); !signal.aborted; await news.wait(Infinity, signal)) {
-      const started = performance.now()
-      await this.readReports(signal).catch((err) => this.context.log.debug({ err }, 'reports were not read for relays'))
-      await pause(Math.max(MIN_REST_MS, REST_FACTOR * (performance.now() - started)), signal)
-    }
+  private async followReports(signal: AbortSignal): Promise<void> {
+    const started = performance.now()
+    await this.readReports(signal)
+    await pause(REST_FACTOR * (performance.now() - started) - MIN_REST_MS, signal)
   }
 
   /** The cursor moves after the relays are in. A kill in between repeats a batch, which changes nothing. */

@@ -1,7 +1,7 @@
+import type { Context } from '../../context.js'
 import type { Component, Counts } from '../../runtime/component.js'
 import { Problem } from '../../runtime/problem.js'
-import { migrate, missingObjects } from '../../store/housekeeping/migrations.js'
-import type { Context } from '../context.js'
+import { migrate, missingObjects } from '../../store/schema/migrations.js'
 import { seedRelays } from './seed.js'
 
 /** Brings the database up to date and makes sure that it is whole. Everything that uses a table waits for it. */

@@ -1,7 +1,7 @@
 import { isIP } from 'node:net'
 import { parse } from 'tldts'
+import type { Refusal } from '../../net/relay-screen.js'
 import { decodeText, plainText } from '../../runtime/text.js'
-import type { Refusal } from '../relay-screen.js'
 
 const COMMENT = /^\s*(?:#|\/\/|;\s).*|\s(?:#|\/\/).*/s
 const LIST_MARK = /^(?:[-*•]|\d+[.)])\s+/

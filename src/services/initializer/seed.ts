@@ -1,10 +1,10 @@
 import { readFile } from 'node:fs/promises'
+import type { Context } from '../../context.js'
+import { relayScreen } from '../../net/relay-screen.js'
 import type { Counts } from '../../runtime/component.js'
 import { packagePath } from '../../runtime/package.js'
 import { codeOf, messageOf, Problem } from '../../runtime/problem.js'
 import { insertRelays } from '../../store/relays/relays.js'
-import type { Context } from '../context.js'
-import { relayScreen } from '../relay-screen.js'
 import { parseSeedList } from './seed-list.js'
 
 const MAX_REPORTED_LINES = 20

@@ -1,16 +1,16 @@
 import type { NostrEvent } from 'nostr-tools/core'
 import { Counter, Histogram } from 'prom-client'
+import type { Context } from '../../context.js'
+import { operatorRelays } from '../../net/relay-screen.js'
 import { relayReport } from '../../nostr/nip66-build.js'
 import type { Network } from '../../nostr/relay-url.js'
 import type { Urgency } from '../../nostr/signer.js'
-import { MINUTE, now, pause } from '../../runtime/clock.js'
+import { now, pause } from '../../runtime/clock.js'
 import type { Counts } from '../../runtime/component.js'
 import type { Check } from '../../shapes/check.js'
 import type { Destination } from '../../store/publishing/outbox.js'
 import type { RelayPast } from '../../store/relays/check-schedule.js'
 import { insertRelays } from '../../store/relays/relays.js'
-import type { Context } from '../context.js'
-import { operatorRelays } from '../relay-screen.js'
 import { isAlias, madeUpSibling } from './alias.js'
 import type { CarefulProber } from './careful-prober.js'
 import type { Observation } from './probe.js'
@@ -33,7 +33,6 @@ export class Inspector {
   readonly troubles = new Map<Network, string>()
   readonly destinations: Destination[]
   private counts = noCounts()
-  private failureLoggedAt = 0
   private readonly recorder: Recorder
   private readonly trusted: Set<string>
   private readonly checks: Counter<'network' | 'verdict'>
@@ -111,12 +110,6 @@ export class Inspector {
   }
 
   /** Logs once in a while: when the database is away, a thousand checks fail together. */
-  noteFailure(err: unknown): void {
-    if (now() - this.failureLoggedAt < MINUTE) return
-    this.failureLoggedAt = now()
-    this.context.log.warn({ err }, 'checks could not be stored; they will be made again')
-  }
-
   /** A remote signer that is away costs the report, and not the check. */
   private async sign(check: Check, refuted: number[], urgency: Urgency): Promise<NostrEvent | undefined> {
     const { signer, log } = this.context

@@ -1,7 +1,9 @@
 import { isDeepStrictEqual } from 'node:util'
+import type { Context } from '../../context.js'
 import { ConnectionLimits } from '../../net/connection-limits.js'
 import { announcementTags } from '../../nostr/nip66-build.js'
 import { hostOf } from '../../nostr/relay-url.js'
+import type { Background } from '../../runtime/background.js'
 import { DAY, MINUTE, now, pause } from '../../runtime/clock.js'
 import {
   type Component,
@@ -13,14 +15,13 @@ import {
   type ReportsHealth,
 } from '../../runtime/component.js'
 import { Problem } from '../../runtime/problem.js'
-import { abortable, sharedController } from '../../runtime/signals.js'
+import { abortable } from '../../runtime/signals.js'
 import type { Audit } from '../../shapes/audit.js'
 import type { Check } from '../../shapes/check.js'
 import { ownEventAt, publish } from '../../store/publishing/outbox.js'
 import { bringForward, isAnyDue, latelyOnline } from '../../store/relays/check-schedule.js'
 import { latestCheck, thinHistory } from '../../store/relays/checks.js'
 import { countRelays } from '../../store/relays/relays.js'
-import type { Context } from '../context.js'
 import { Auditor } from './audit/auditor.js'
 import { type AuditRequest, Audits, assertMayWrite } from './audit/audits.js'
 import { CarefulProber } from './careful-prober.js'
@@ -41,11 +42,10 @@ export class Monitor implements Component, Cyclic, ReportsHealth {
   private readonly inspector: Inspector
   private readonly limits: ConnectionLimits
   private enabled?: {
-    controller: AbortController
+    background: Background
     prober: CarefulProber
     requests: ChecksOnRequest
     audits: Audits
-    sweep?: Sweep
   }
 
   constructor(private readonly context: Context) {
@@ -55,7 +55,7 @@ export class Monitor implements Component, Cyclic, ReportsHealth {
   }
 
   async enable({ argument }: Enabling): Promise<void> {
-    const { config, db, dialer } = this.context
+    const { config, db, dialer, supervisor } = this.context
     const plain = new Prober(dialer, config.monitor.timeouts, await openGeo(config.monitor.geo), this.context.relays)
     // So that a start in the middle of an outage has something to test the network against.
     for (const { url, dns } of await latelyOnline(db.sql)) {
@@ -63,23 +63,23 @@ export class Monitor implements Component, Cyclic, ReportsHealth {
       plain.uplink.witness(url, { address: addresses[0], addresses })
     }
     const prober = new CarefulProber(plain, dialer, this.limits)
-    const controller = sharedController()
-    const requests = new ChecksOnRequest(this.context, prober, this.inspector, controller.signal)
-    const sweep = argument === ONCE ? undefined : await this.startSweep(prober)
+    const background = supervisor.begin('monitor')
+    const requests = new ChecksOnRequest(this.context, prober, this.inspector, background.signal)
     const audits = new Audits(
       this.context,
       new Auditor(dialer, config.monitor.timeouts, this.limits),
-      controller.signal,
+      background.signal,
     )
-    if (sweep) void audits.keepAuditing(1000 * Math.min(this.intervalSeconds, FIRST_AUDIT_AFTER))
-    this.enabled = { controller, prober, requests, audits, sweep }
+    this.enabled = { background, prober, requests, audits }
+    if (argument === ONCE) return
+    await this.startSweep(background, prober)
+    background.loop(audits.plan(1000 * Math.min(this.intervalSeconds, FIRST_AUDIT_AFTER)))
   }
 
-  async disable(): Promise<void> {
+  async disable(deadline?: AbortSignal): Promise<void> {
     const { enabled } = this
     this.enabled = undefined
-    enabled?.controller.abort(new Problem('unavailable', 'the monitor was stopped; try again later'))
-    await enabled?.sweep?.stop()
+    await enabled?.background.stop(deadline)
   }
 
   health(): Health {
@@ -118,11 +118,12 @@ export class Monitor implements Component, Cyclic, ReportsHealth {
     const { config, db, dialer } = this.context
     await bringForward(db.sql, config.monitor.selection.min_age_since_check, periodOf(config.monitor))
     const startedAt = now()
-    const sweep = await this.startSweep(this.running.prober)
+    const sweep = this.context.supervisor.begin('monitor')
+    await this.startSweep(sweep, this.running.prober)
     try {
       while (!signal.aborted && (await isAnyDue(db.sql, dialer.networks, startedAt))) await pause(200, signal)
     } finally {
-      await sweep.stop()
+      await sweep.stop(signal)
     }
     signal.throwIfAborted()
     await countRelays(db.sql)
@@ -134,14 +135,14 @@ export class Monitor implements Component, Cyclic, ReportsHealth {
     return this.enabled
   }
 
-  private async startSweep(prober: CarefulProber): Promise<Sweep> {
+  private async startSweep(background: Background, prober: CarefulProber): Promise<void> {
     const wanted = this.context.config.monitor.concurrency.max_parallel
     const openFiles = await openFileLimit()
     const parallel = parallelChecks(wanted, openFiles)
     if (parallel < wanted) {
       this.context.log.warn({ openFiles, parallel }, 'fewer relays are checked at once; raise `ulimit -n` for more')
     }
-    return new Sweep(this.context, prober, this.inspector, parallel)
+    new Sweep(this.context, background, prober, this.inspector, parallel)
   }
 
   /** Kind 10166, when it has changed, and daily for relays that have lost it. */

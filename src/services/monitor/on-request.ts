@@ -1,3 +1,4 @@
+import type { Context } from '../../context.js'
 import { normalizeRelayUrl } from '../../nostr/relay-url.js'
 import { now, pause } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
@@ -6,7 +7,6 @@ import type { Check } from '../../shapes/check.js'
 import { checkLease, relayPast } from '../../store/relays/check-schedule.js'
 import { latestCheck } from '../../store/relays/checks.js'
 import { insertRelays } from '../../store/relays/relays.js'
-import type { Context } from '../context.js'
 import type { CarefulProber } from './careful-prober.js'
 import type { Inspector } from './inspector.js'
 

@@ -1,10 +1,10 @@
 import type { NostrEvent } from 'nostr-tools/core'
+import type { Context } from '../../context.js'
 import { hostKey } from '../../net/server-names.js'
 import { Wakeup } from '../../runtime/clock.js'
 import { type Destination, publish, withdrawReports } from '../../store/publishing/outbox.js'
 import { putOffPaths } from '../../store/relays/check-schedule.js'
 import { type CheckRecord, insertChecks } from '../../store/relays/checks.js'
-import type { Context } from '../context.js'
 
 const GATHER_MS = 200
 /** Small enough that building the statement does not show in the round trips being measured. */

@@ -1,10 +1,11 @@
 import { setImmediate as breathe } from 'node:timers/promises'
-import { pause, Wakeup, within } from '../../runtime/clock.js'
-import { abortable, sharedController, withSignal } from '../../runtime/signals.js'
-import type { Workers } from '../../store/housekeeping/queue.js'
+import type { Context } from '../../context.js'
+import type { Background } from '../../runtime/background.js'
+import { pause, Wakeup } from '../../runtime/clock.js'
+import type { Loop } from '../../runtime/loop.js'
+import { abortable, withSignal } from '../../runtime/signals.js'
 import { checkLease, claimDueRelays, endClaim, type RelayPast } from '../../store/relays/check-schedule.js'
 import { countRelays } from '../../store/relays/relays.js'
-import type { Context } from '../context.js'
 import type { CarefulProber } from './careful-prober.js'
 import type { Inspector } from './inspector.js'
 import { quietMoment } from './pace.js'
@@ -27,53 +28,35 @@ interface Batch {
  * that: a relay stays due until its check is stored, and only its lease, which a dead process gives up, holds it back.
  */
 export class Sweep {
-  private readonly controller = sharedController()
   private readonly running = new Set<Promise<void>>()
   private readonly room = new Wakeup()
-  private readonly work = new Wakeup()
-  private readonly workers: Workers
-  private readonly dispatching: Promise<void>
+  private readonly dispatching: Loop
   private readonly batchSize: number
   private probing = 0
 
   constructor(
     private readonly context: Context,
+    private readonly background: Background,
     private readonly prober: CarefulProber,
     private readonly inspector: Inspector,
     private readonly parallel: number,
   ) {
     // What is queued goes before a relay that is found later, so the queue is kept short.
     this.batchSize = Math.min(context.config.monitor.concurrency.batch_size, Math.ceil(parallel / 8))
-    this.workers = context.queue.work<Batch>({
+    context.queue.work<Batch>(background, {
       task: TASK,
       concurrency: 1,
-      run: (batch, signal) =>
-        withSignal({ parents: [signal, this.controller.signal] }, (both) => this.begin(batch, both)),
+      run: (batch, signal) => this.begin(batch, signal),
     })
-    this.dispatching = this.keepDispatching(this.controller.signal)
-  }
-
-  async stop(): Promise<void> {
-    const stopping = this.workers.stop()
-    this.controller.abort()
-    await Promise.all([stopping, within(2000, Promise.all([this.dispatching, ...this.running]))])
-  }
-
-  private async keepDispatching(signal: AbortSignal): Promise<void> {
-    const { db, log } = this.context
-    for (let countedAt = -Infinity; !signal.aborted; ) {
-      try {
-        await abortable(this.dispatch(), signal)
-        if (performance.now() - countedAt > COUNT_EVERY_MS) {
-          await abortable(countRelays(db.sql), signal)
-          countedAt = performance.now()
-        }
-      } catch (err) {
-        if (!signal.aborted) log.debug({ err }, 'due relays were not queued; trying again')
-      }
-      await pause(MIN_POLL_MS, signal)
-      await this.work.wait(POLL_MS, signal)
-    }
+    this.dispatching = background.loop({
+      name: 'queueing due relays',
+      everyMs: POLL_MS,
+      restMs: MIN_POLL_MS,
+      step: (signal) => abortable(this.dispatch(), signal),
+    })
+    const count = async (signal: AbortSignal): Promise<void> =>
+      void (await abortable(countRelays(context.db.sql), signal))
+    background.loop({ name: 'counting relays', everyMs: COUNT_EVERY_MS, step: count })
   }
 
   private async dispatch(): Promise<void> {
@@ -109,13 +92,13 @@ export class Sweep {
     const finished: string[] = []
     try {
       const relays = await endClaim(db.sql, urls, claim)
-      this.work.wake()
+      this.dispatching.wake()
       for (const relay of relays.filter(({ url }) => notBegun.has(checkLease(url)))) {
         await quietMoment(signal)
         if (signal.aborted) break
         const name = checkLease(relay.url)
         notBegun.delete(name)
-        const checking = withSignal({ parents: [this.controller.signal, lease.signal] }, async (both) => {
+        const checking = withSignal({ parents: [this.background.signal, lease.signal] }, async (both) => {
           await this.check(relay, both)
           // Checks that were stored together are released together.
           finished.push(name)
@@ -123,9 +106,10 @@ export class Sweep {
           await lease.release(finished.splice(0))
           this.running.delete(checking)
           this.room.wake()
-          this.work.wake()
+          this.dispatching.wake()
         })
         this.running.add(checking)
+        this.background.spawn('a check', checking)
       }
     } finally {
       await lease.release([...notBegun])
@@ -142,7 +126,7 @@ export class Sweep {
       await this.inspector.keep(finding, relay, 'sweep', signal)
     } catch (err) {
       if (signal.aborted) return
-      this.inspector.noteFailure(err)
+      this.background.report('storing a check', err)
       await pause(AFTER_FAILURE_MS, signal)
     }
   }

@@ -1,6 +1,7 @@
 import type { Writer } from '../../relay-client/publish/writer.js'
-import { backoff, HOUR, now, pause, Wakeup } from '../../runtime/clock.js'
-import type { Logger } from '../../runtime/log.js'
+import type { Background } from '../../runtime/background.js'
+import { backoff, HOUR, now, pause } from '../../runtime/clock.js'
+import { AT_ONCE, type Loop, type Next } from '../../runtime/loop.js'
 import type { Database } from '../../store/database.js'
 import {
   dueEvents,
@@ -18,9 +19,24 @@ const UNCLEAR_TRIES = 3
 const LINGER_MS = 1000
 const SETTLE_EVERY_MS = 50
 
+interface Parts {
+  db: Database
+  writers: Writers
+  background: Background
+  signal: AbortSignal
+  /** Runs in the same tick in which the lane is found empty, so that no wake is lost. */
+  onEnd(): void
+}
+
 /** Carries one lane of the outbox to its relay, in order, without waiting for each OK. */
 export class Lane {
-  private readonly wakeup = new Wakeup()
+  /** Resolves once the lane is empty or the signal has aborted, and what the relay took is recorded. */
+  readonly done: Promise<void>
+  private readonly loop: Loop
+  /** It has found nothing to send, and waits a little for more before it looks at the rows that were put off. */
+  private isLingering = false
+  /** It waits for such a row. */
+  private isPutOff = false
   private writer?: Writer
   /** Rows may be due that have not been read. */
   private isStale = true
@@ -33,10 +49,12 @@ export class Lane {
 
   constructor(
     private readonly id: LaneId,
-    private readonly db: Database,
-    private readonly writers: Writers,
-    private readonly log: Logger,
-  ) {}
+    private readonly parts: Parts,
+  ) {
+    const step = (signal: AbortSignal): Promise<Next> => this.step(signal)
+    this.loop = parts.background.loop({ name: 'delivering events', everyMs: LINGER_MS, step }, parts.signal)
+    this.done = this.loop.done.then(() => this.settleLast())
+  }
 
   /** False once it has done all that can be done for now. */
   get isWorking(): boolean {
@@ -46,58 +64,52 @@ export class Lane {
 
   wake(): void {
     this.isStale = true
-    this.wakeup.wake()
+    this.loop.wake()
   }
 
-  /** Until the lane is empty or the signal aborts. `onEnd` runs in the same tick as that finding, so no wake is lost. */
-  async run(signal: AbortSignal, onEnd: () => void): Promise<void> {
-    while (!signal.aborted) {
-      try {
-        if (this.hasSetback) await this.regroup()
-        else if (this.isStale) await this.sendDue(signal)
-        else if ((await this.rest(signal)) && !this.isStale) break
-      } catch (err) {
-        this.log.debug({ err, relay: this.id.url }, 'the outbox cannot be read')
-        this.isStale = true
-        await pause(500, signal)
-      }
+  private async step(signal: AbortSignal): Promise<Next> {
+    try {
+      if (this.isPutOff) this.isStale = true
+      if (!this.hasSetback && !this.isStale) return await this.rest()
+      this.isLingering = this.isPutOff = false
+      return await (this.hasSetback ? this.regroup() : this.sendDue(signal))
+    } catch (error) {
+      this.isStale = true
+      throw error
     }
-    onEnd()
-    await this.settling
-    this.settleSoon()
-    await this.settling
   }
 
-  private async regroup(): Promise<void> {
+  private async regroup(): Promise<Next> {
     await Promise.all(this.onWire.values())
     await this.settling
     await this.settleNow()
     this.hasSetback = false
     this.isStale = true
+    return AT_ONCE
   }
 
-  private async sendDue(signal: AbortSignal): Promise<void> {
+  private async sendDue(signal: AbortSignal): Promise<Next> {
     const { url, background } = this.id
     const waitMs = this.writer?.waitMs(background) ?? 0
-    if (waitMs > 0) return pause(waitMs, signal)
+    if (waitMs > 0) return pause(waitMs, signal).then(() => AT_ONCE)
     const window = this.window()
     const room = window - this.onWire.size
     // Half a window at a time keeps the reads few.
-    if (room < window / 2) return this.wakeup.wait(LINGER_MS, signal)
+    if (room < window / 2) return { waitMs: LINGER_MS }
 
     this.isStale = false
     this.isReading = true
-    const due = await dueEvents(this.db.sql, this.id, [...this.onWire.keys(), ...this.unsettled.keys()], room)
+    const due = await dueEvents(this.parts.db.sql, this.id, [...this.onWire.keys(), ...this.unsettled.keys()], room)
     this.isReading = false
     if (due.length === room) this.isStale = true
     const [first] = due
-    if (!first) return
-    const writer = this.writers.to({ url, trusted: first.trusted })
+    if (!first) return AT_ONCE
+    const writer = this.parts.writers.to({ url, trusted: first.trusted })
     const isNewlyLimited = writer !== this.writer && writer.paces[background ? 'background' : 'answers'].isLimited
     this.writer = writer
     if (writer.session.isOpen && !this.hasSetback && !isNewlyLimited && writer.waitMs(background) === 0) {
       for (const owed of due) this.onWire.set(owed.id, this.send(writer, owed))
-      return
+      return AT_ONCE
     }
     // These rows are read again afterwards: by then some may have been replaced.
     this.isStale = true
@@ -105,6 +117,7 @@ export class Lane {
       for (const owed of due) this.record(owed)
       await this.settling
     }
+    return AT_ONCE
   }
 
   private window(): number {
@@ -124,7 +137,7 @@ export class Lane {
     // An event that had been put off was also holding back the rest of its job.
     if (!isOver || owed.attempts > 0) this.hasSetback = true
     this.onWire.delete(owed.id)
-    if (this.isStale || this.hasSetback) this.wakeup.wake()
+    if (this.isStale || this.hasSetback) this.loop.wake()
   }
 
   private record({ id, address }: Owed, retryAt?: number): void {
@@ -135,7 +148,7 @@ export class Lane {
   private settleSoon(): void {
     this.settling ??= pause(SETTLE_EVERY_MS)
       .then(() => this.settleNow())
-      .catch((err) => this.log.debug({ err, relay: this.id.url }, 'deliveries will be recorded later'))
+      .catch((error) => this.parts.background.report('recording deliveries', error))
       .finally(() => {
         this.settling = undefined
       })
@@ -144,19 +157,33 @@ export class Lane {
   private async settleNow(): Promise<void> {
     const batch = [...this.unsettled.values()]
     if (batch.length === 0) return
-    const busy = await settle(this.db.sql, this.id.url, batch)
+    const busy = await settle(this.parts.db.sql, this.id.url, batch)
     for (const { id } of batch) if (!busy.includes(id)) this.unsettled.delete(id)
   }
 
-  /** Waits for news, and resolves to true if the lane is empty. */
-  private async rest(signal: AbortSignal): Promise<boolean> {
-    await this.wakeup.wait(this.unsettled.size > 0 ? SETTLE_EVERY_MS : LINGER_MS, signal)
-    if (this.unsettled.size > 0) this.settleSoon()
-    if (this.isStale || this.hasSetback || this.onWire.size + this.unsettled.size > 0) return false
-    const retryAt = await nextRetry(this.db.sql, this.id)
-    if (retryAt === undefined) return true
-    await this.wakeup.wait(Math.min(60_000, retryAt * 1000 - Date.now()), signal)
-    this.isStale = true
-    return false
+  private async settleLast(): Promise<void> {
+    await this.settling
+    this.settleSoon()
+    await this.settling
+  }
+
+  /** With nothing to send now: waits for the OKs, then for news, then for the first row that was put off. */
+  private async rest(): Promise<Next> {
+    if (this.unsettled.size > 0) {
+      this.settleSoon()
+      return { waitMs: SETTLE_EVERY_MS }
+    }
+    if (this.onWire.size > 0 || !this.isLingering) {
+      this.isLingering = true
+      return { waitMs: LINGER_MS }
+    }
+    const retryAt = await nextRetry(this.parts.db.sql, this.id)
+    if (this.isStale) return AT_ONCE
+    if (retryAt === undefined) {
+      this.parts.onEnd()
+      return 'finished'
+    }
+    this.isPutOff = true
+    return { waitMs: Math.min(60_000, retryAt * 1000 - Date.now()) }
   }
 }

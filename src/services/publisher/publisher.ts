@@ -1,16 +1,18 @@
 import { Counter, Gauge } from 'prom-client'
+import type { Context } from '../../context.js'
 import type { NostrEvent } from '../../nostr/event.js'
 import { refusalPrefix } from '../../nostr/relay-message.js'
 import type { Answer, Writer } from '../../relay-client/publish/writer.js'
-import { MINUTE, now, pause, within } from '../../runtime/clock.js'
+import type { Background } from '../../runtime/background.js'
+import { MINUTE, now } from '../../runtime/clock.js'
 import { type Component, type Enabling, type Health, ONCE, type ReportsHealth } from '../../runtime/component.js'
 import type { Logger } from '../../runtime/log.js'
+import type { Loop } from '../../runtime/loop.js'
 import { publicUrl } from '../../runtime/secrets.js'
-import { sharedController, withSignal } from '../../runtime/signals.js'
+import { withSignal } from '../../runtime/signals.js'
 import { canonicalUrl, type Destination } from '../../store/publishing/outbox.js'
 import type { WaitingLane } from '../../store/publishing/outbox-lanes.js'
 import { announcePassing } from '../../store/publishing/passing-events.js'
-import type { Context } from '../context.js'
 import { Dispatcher } from './dispatcher.js'
 import { Writers } from './writers.js'
 
@@ -36,8 +38,7 @@ export class Publisher implements Component, ReportsHealth {
   private readonly unannounced: NostrEvent[] = []
   /** By URL, for the operator's relays that take events more slowly than they are made. */
   private behind = new Map<string, string>()
-  private isAnnouncing = false
-  private running?: { writers: Writers; stop: AbortController; loops: Promise<unknown> }
+  private running?: { writers: Writers; background: Background; announcing: Loop }
 
   constructor(
     private readonly context: Context,
@@ -65,27 +66,42 @@ export class Publisher implements Component, ReportsHealth {
   }
 
   enable({ argument }: Enabling): void {
-    const { config, relays, signer } = this.context
-    const stop = sharedController()
+    const { config, relays, signer, supervisor } = this.context
+    const background = supervisor.begin('publisher')
     const writers = new Writers(relays, [...config.nostr.relays, ...config.nostr.nip66_relays], {
       signer,
       timeoutMs: this.timing.answerMs,
-      signal: stop.signal,
+      signal: background.signal,
       onTrouble: (writer) => this.tellTrouble(writer),
       onAnswer: (writer, answer, event) => this.tellAnswer(writer, answer, event),
     })
-    const loops = Promise.all([
-      this.tend(writers, stop.signal),
-      argument !== ONCE && this.deliver(writers, stop.signal),
-    ])
-    this.running = { writers, stop, loops }
+    const { sweepMs } = this.timing
+    const announcing = background.loop({
+      name: 'telling live subscribers',
+      everyMs: sweepMs,
+      step: () => this.announce(),
+    })
+    background.loop({
+      name: 'tending connections',
+      everyMs: sweepMs,
+      firstAfterMs: sweepMs,
+      step: async () => this.tend(writers),
+    })
+    this.running = { writers, background, announcing }
+    if (argument === ONCE) return
+    const deliver = (leased: AbortSignal): Promise<void> =>
+      this.dispatcher({ writers, background })
+        .run(leased)
+        .finally(() => this.noteWaiting([]))
+    background.loop(
+      this.context.cluster.leading({ name: 'publishing', lease: LEASE, everyMs: STANDBY_MS, lead: deliver }),
+    )
   }
 
-  async disable(): Promise<void> {
+  async disable(deadline?: AbortSignal): Promise<void> {
     const { running } = this
     this.running = undefined
-    running?.stop.abort()
-    await within(2000, Promise.resolve(running?.loops))
+    await running?.background.stop(deadline)
   }
 
   health(): Health {
@@ -105,13 +121,15 @@ export class Publisher implements Component, ReportsHealth {
   /** For a command that is about to exit: delivers what can be delivered now, unless a running bot is doing so. */
   async flush(signal: AbortSignal): Promise<void> {
     if (!this.running) return
-    const dispatcher = this.dispatcher(this.running.writers)
+    const dispatcher = this.dispatcher(this.running)
     const done = new AbortController()
-    await withSignal({ parents: [signal, done.signal, this.running.stop.signal], timeoutMs: FLUSH_MS }, (limited) =>
-      this.context.cluster.withLease(LEASE, limited, async (leased) => {
-        const watch = setInterval(() => dispatcher.isWorking || done.abort(), 50)
-        await dispatcher.run(leased).finally(() => clearInterval(watch))
-      }),
+    await withSignal(
+      { parents: [signal, done.signal, this.running.background.signal], timeoutMs: FLUSH_MS },
+      (limited) =>
+        this.context.cluster.withLease(LEASE, limited, async (leased) => {
+          const watch = setInterval(() => dispatcher.isWorking || done.abort(), 50)
+          await dispatcher.run(leased).finally(() => clearInterval(watch))
+        }),
     )
   }
 
@@ -121,16 +139,16 @@ export class Publisher implements Component, ReportsHealth {
     const { writers } = this.running
     for (const writer of new Set(relays.map((relay) => writers.to(relay)))) void this.pass(writer, event)
     if (this.unannounced.length < MAX_PASSING.database) this.unannounced.push(event)
-    if (!this.isAnnouncing) void this.announce()
+    this.running.announcing.wake()
   }
 
-  private dispatcher(writers: Writers): Dispatcher {
-    const { log, context, timing } = this
+  private dispatcher({ writers, background }: { writers: Writers; background: Background }): Dispatcher {
+    const { context, timing } = this
     const onGivenUp = (count: number): void => this.outcomes.inc({ outcome: 'given-up' }, count)
     return new Dispatcher({
       db: context.db,
       writers,
-      log,
+      background,
       sweepMs: timing.sweepMs,
       onGivenUp,
       onSwept: (lanes) => this.noteWaiting(lanes),
@@ -152,22 +170,10 @@ export class Publisher implements Component, ReportsHealth {
     this.behind = new Map(late.map((lane) => [lane.url, cause(lane)]))
   }
 
-  private async deliver(writers: Writers, signal: AbortSignal): Promise<void> {
-    while (!signal.aborted) {
-      await this.context.cluster
-        .withLease(LEASE, signal, (leased) => this.dispatcher(writers).run(leased))
-        .catch((err) => this.log.debug({ err }, 'waiting for the database'))
-      this.noteWaiting([])
-      await pause(STANDBY_MS, signal)
-    }
-  }
-
-  private async tend(writers: Writers, signal: AbortSignal): Promise<void> {
-    for (await pause(this.timing.sweepMs, signal); !signal.aborted; await pause(this.timing.sweepMs, signal)) {
-      writers.closeIdle(this.timing.idleMs)
-      // With nothing to send, nothing else would find out that a relay is back.
-      for (const writer of writers.operators.values()) if (writer.trouble) void writer.connect()
-    }
+  private tend(writers: Writers): void {
+    writers.closeIdle(this.timing.idleMs)
+    // With nothing to send, nothing else would find out that a relay is back.
+    for (const writer of writers.operators.values()) if (writer.trouble) void writer.connect()
   }
 
   private async pass(writer: Writer, event: NostrEvent): Promise<void> {
@@ -181,13 +187,7 @@ export class Publisher implements Component, ReportsHealth {
   }
 
   private async announce(): Promise<void> {
-    this.isAnnouncing = true
-    try {
-      while (this.unannounced.length > 0) await announcePassing(this.context.db.sql, this.unannounced.splice(0))
-    } catch (err) {
-      this.log.debug({ err }, 'live subscribers missed a best-effort event')
-    }
-    this.isAnnouncing = false
+    if (this.unannounced.length > 0) await announcePassing(this.context.db.sql, this.unannounced.splice(0))
   }
 
   private tellTrouble({ destination, trouble, session }: Writer): void {

@@ -1,11 +1,14 @@
 import type { EventFilter } from '../../nostr/filter.js'
-import { pause, Wakeup } from '../../runtime/clock.js'
-import type { Logger } from '../../runtime/log.js'
+import type { Background } from '../../runtime/background.js'
+import { AT_ONCE, type Next } from '../../runtime/loop.js'
 import { archiveHead, arrivals } from '../../store/archive/arrivals.js'
 import { ARCHIVED_CHANNEL } from '../../store/archive/events.js'
 import type { Database } from '../../store/database.js'
 import type { Reader } from './reader.js'
 import type { Subscriptions } from './subscriptions.js'
+
+/** Nothing happens without a notification, so this only shows that the loop lives. */
+const IDLE_MS = 5000
 
 /** One filter that matches all that any of these can. Most subscribers wait for a job's result, and so cost no reading. */
 function looseUnion(filters: EventFilter[]): EventFilter {
@@ -25,44 +28,39 @@ export class ArchiveFeed {
   head = 0
   private cursor = 0
   private hasMissed = false
-  private readonly wakeup = new Wakeup()
 
   constructor(
     private readonly db: Database,
     private readonly reader: Reader,
     private readonly subscriptions: Subscriptions,
     private readonly publicUrl: string | null,
-    private readonly log: Logger,
   ) {}
 
-  /** Listens until the signal aborts. */
-  async start(signal: AbortSignal): Promise<void> {
+  /** Listens until `background` stops. */
+  async start(background: Background): Promise<void> {
     this.head = await archiveHead(this.db.sql)
     this.cursor = this.head
+    const loop = background.loop({ name: 'passing on archived events', everyMs: IDLE_MS, step: () => this.step() })
     const hear = (seqs: string): void => {
       this.head = Math.max(this.head, Number(seqs.split(' ')[1]))
-      this.wakeup.wake()
+      loop.wake()
     }
     const catchUp = (): void => {
       this.hasMissed = true
-      this.wakeup.wake()
+      loop.wake()
     }
-    signal.addEventListener('abort', await this.db.listen(ARCHIVED_CHANNEL, hear, catchUp))
-    void this.work(signal)
+    background.signal.addEventListener('abort', await this.db.listen(ARCHIVED_CHANNEL, hear, catchUp))
   }
 
-  private async work(signal: AbortSignal): Promise<void> {
-    while (!signal.aborted) {
-      try {
-        if (this.hasMissed) await this.findHead()
-        else if (this.cursor < this.head) await this.step()
-        else await this.wakeup.wait(Infinity, signal)
-      } catch (err) {
-        this.log.debug({ err }, 'live subscribers wait for the archive')
-        this.hasMissed = true
-        await pause(500, signal)
-      }
+  private async step(): Promise<Next | undefined> {
+    try {
+      if (this.hasMissed) await this.findHead()
+      if (this.cursor < this.head) await this.passOn()
+    } catch (error) {
+      this.hasMissed = true
+      throw error
     }
+    return this.cursor < this.head ? AT_ONCE : undefined
   }
 
   private async findHead(): Promise<void> {
@@ -71,7 +69,7 @@ export class ArchiveFeed {
     this.head = Math.max(this.head, head)
   }
 
-  private async step(): Promise<void> {
+  private async passOn(): Promise<void> {
     const span = { after: this.cursor, head: this.head }
     const filters = this.subscriptions.filtersAwaiting(span.head)
     const { events, cursor } =

@@ -1,6 +1,7 @@
 import { expirationOf, type NostrEvent } from '../../nostr/event.js'
-import { MINUTE, now, pause } from '../../runtime/clock.js'
-import type { Logger } from '../../runtime/log.js'
+import type { Background } from '../../runtime/background.js'
+import { MINUTE, now } from '../../runtime/clock.js'
+import { AT_ONCE, type Loop, type Next } from '../../runtime/loop.js'
 import { eventTexts, ownIdsSince } from '../../store/archive/event-queries.js'
 import type { Database } from '../../store/database.js'
 import { OWN_EVENTS_CHANNEL } from '../../store/publishing/outbox.js'
@@ -9,6 +10,7 @@ import type { Subscriptions } from './subscriptions.js'
 
 const MAX_IDS = 20_000
 const BATCH = 200
+const IDLE_MS = 5000
 /** An event is dated when it is signed, somewhat before it commits. */
 const DATING_SLACK = 5 * MINUTE
 
@@ -19,21 +21,20 @@ export class LiveFeed {
   private readonly heard = new Set<string>()
   private readonly waiting: string[] = []
   private missedSince?: number
-  private isWorking = false
+  private loop?: Loop
 
   constructor(
     private readonly db: Database,
     private readonly subscriptions: Subscriptions,
-    private readonly log: Logger,
-    private readonly signal: AbortSignal,
   ) {}
 
-  /** Listens until the signal aborts. */
-  async start(): Promise<void> {
-    const untilAbort = (stop: () => void): void => this.signal.addEventListener('abort', stop)
+  /** Listens until `background` stops. */
+  async start(background: Background): Promise<void> {
+    this.loop = background.loop({ name: 'passing on own events', everyMs: IDLE_MS, step: () => this.step() })
+    const untilAbort = (stop: () => void): void => background.signal.addEventListener('abort', stop)
     const catchUp = (): void => {
       this.missedSince ??= Math.max(this.startedAt, this.heardAt - DATING_SLACK)
-      void this.work()
+      this.loop?.wake()
     }
     untilAbort(await this.db.listen(OWN_EVENTS_CHANNEL, (ids) => this.hear(ids.split(',')), catchUp))
     untilAbort(await hearPassing(this.db, (events) => events.map((event) => this.broadcast(event))))
@@ -47,35 +48,23 @@ export class LiveFeed {
       if (this.subscriptions.size > 0 && this.waiting.length < MAX_IDS) this.waiting.push(id)
     }
     if (this.heard.size > 2 * MAX_IDS) for (const id of [...this.heard].slice(0, MAX_IDS)) this.heard.delete(id)
-    void this.work()
+    this.loop?.wake()
   }
 
-  private async work(): Promise<void> {
-    if (this.isWorking) return
-    this.isWorking = true
-    while (!this.signal.aborted && (this.waiting.length > 0 || this.missedSince !== undefined)) {
-      try {
-        await this.step()
-      } catch (err) {
-        this.log.debug({ err }, 'live subscribers wait for the database')
-        await pause(500, this.signal)
-      }
-    }
-    this.isWorking = false
-  }
-
-  private async step(): Promise<void> {
+  private async step(): Promise<Next | undefined> {
     if (this.missedSince !== undefined) {
       this.hear(await ownIdsSince(this.db.sql, this.missedSince, MAX_IDS))
       this.missedSince = undefined
     }
     const ids = this.waiting.slice(0, BATCH)
+    if (ids.length === 0) return undefined
     const texts = await eventTexts(
       this.db.sql,
       ids.map((id) => ({ id, isOwn: true })),
     )
     this.waiting.splice(0, ids.length)
     for (const json of ids.flatMap((id) => texts.get(id) ?? [])) this.broadcast(JSON.parse(json), json)
+    return AT_ONCE
   }
 
   private broadcast(event: NostrEvent, json = JSON.stringify(event)): void {

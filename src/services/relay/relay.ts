@@ -2,12 +2,12 @@ import { type IncomingMessage, STATUS_CODES } from 'node:http'
 import type { Duplex } from 'node:stream'
 import { Counter, Gauge } from 'prom-client'
 import { type ServerOptions, type WebSocket, WebSocketServer } from 'ws'
-import { within } from '../../runtime/clock.js'
+import type { Context } from '../../context.js'
+import type { Background } from '../../runtime/background.js'
 import type { Component } from '../../runtime/component.js'
-import type { Logger } from '../../runtime/log.js'
 import { VERSION } from '../../runtime/package.js'
-import { codeOf, Problem } from '../../runtime/problem.js'
-import type { Context } from '../context.js'
+import { Problem } from '../../runtime/problem.js'
+import { finishBy } from '../../runtime/signals.js'
 import { ArchiveFeed } from './archive-feed.js'
 import { Allowance, Client, clientAddress } from './clients.js'
 import { LIMITS } from './limits.js'
@@ -29,7 +29,6 @@ const newServer = (perMessageDeflate: ServerOptions['perMessageDeflate']): WebSo
 
 /** The bot's own relay: it takes what `accept` takes, and serves the bot's events and the archive. */
 export class OwnRelay implements Component {
-  private readonly log: Logger
   private readonly messages: Counter<'verb'>
   private readonly drops: Counter<'cause'>
   private readonly uncompressed = newServer(false)
@@ -38,14 +37,13 @@ export class OwnRelay implements Component {
   private readonly sessions = new Map<WebSocket, Session>()
   private readonly clients = new Map<string, Client>()
   private readonly traffic = { unsent: 0 }
-  private running?: { services: SessionServices; stop: AbortController; checks: NodeJS.Timeout }
+  private running?: { services: SessionServices; background: Background }
 
   constructor(
     private readonly context: Context,
     private readonly accept: Accept,
   ) {
     const registers = [context.metrics]
-    this.log = context.log.child({ component: 'relay' })
     this.messages = new Counter({
       name: 'relaysonde_relay_messages_total',
       help: 'Messages from clients of the own relay',
@@ -71,37 +69,38 @@ export class OwnRelay implements Component {
   }
 
   async enable(): Promise<void> {
-    const { db, config } = this.context
+    const { db, config, supervisor } = this.context
+    const background = supervisor.begin('relay')
     const [reader, subscriptions] = [new Reader(db.url, config.http.public_url), new Subscriptions()]
     const services: SessionServices = {
       accept: this.accept,
       publicUrl: config.http.public_url,
       reader,
       subscriptions,
-      archive: new ArchiveFeed(db, reader, subscriptions, config.http.public_url, this.log),
+      archive: new ArchiveFeed(db, reader, subscriptions, config.http.public_url),
       requestMemory: new Allowance(LIMITS.requestMemory),
       setMemory: new Allowance(LIMITS.setMemory),
       explain: (error) => this.explain(error),
       count: (verb) => this.messages.inc({ verb }),
     }
-    const stop = new AbortController()
-    this.running = { services, stop, checks: setInterval(() => this.check(), LIMITS.pingMs) }
-    await services.archive.start(stop.signal)
-    await new LiveFeed(db, subscriptions, this.log, stop.signal).start()
+    this.running = { services, background }
+    const { pingMs } = LIMITS
+    background.loop({ name: 'pinging clients', everyMs: pingMs, firstAfterMs: pingMs, step: async () => this.check() })
+    await services.archive.start(background)
+    await new LiveFeed(db, subscriptions).start(background)
   }
 
-  async disable(): Promise<void> {
+  async disable(deadline?: AbortSignal): Promise<void> {
     const { running } = this
     if (!running) return
     this.running = undefined
-    running.stop.abort()
-    clearInterval(running.checks)
+    const stopped = running.background.stop(deadline)
     for (const [ws, session] of this.sessions) {
       session.close()
       ws.resume()
       ws.close(1001, 'the relay is stopping')
     }
-    await within(1000, running.services.reader.close())
+    await finishBy(deadline, Promise.all([stopped, running.services.reader.close()]))
   }
 
   /** NIP-11, for the relay at this path. */
@@ -190,8 +189,7 @@ export class OwnRelay implements Component {
   private explain(err: unknown): string {
     if (err instanceof Problem)
       return `${['unavailable', 'not-found'].includes(err.code) ? 'error' : err.code}: ${err.message}`
-    // An error with a code is the database's; the cluster reports an outage, once.
-    this.log[codeOf(err) ? 'debug' : 'error']({ err }, "a client's message could not be served")
+    this.running?.background.report("serving a client's message", err)
     return 'error: the relay could not do that just now; try again shortly'
   }
 }

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { NDKEvent, NDKNostrRpc, NDKPrivateKeySigner, type NDKRelay, type NDKRpcResponse } from '@nostr-dev-kit/ndk'
+import type { Context } from '../../context.js'
 import type { NostrEvent } from '../../nostr/event.js'
 import { localSigner } from '../../nostr/local-signer.js'
 import type { Cipher, Signer } from '../../nostr/signer.js'
@@ -8,7 +9,6 @@ import { now, within } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import { abortable, sharedController, withSignal } from '../../runtime/signals.js'
 import { plainText } from '../../runtime/text.js'
-import type { Context } from '../context.js'
 
 const RPC_KIND = 24_133
 

@@ -1,5 +1,6 @@
 import { Halt } from '../../relay-client/halt.js'
-import { Wakeup } from '../../runtime/clock.js'
+import type { Background } from '../../runtime/background.js'
+import type { Loop, Next } from '../../runtime/loop.js'
 import { withSignal } from '../../runtime/signals.js'
 import { LOOP } from '../../store/archive/owner.js'
 import { claimBackfill } from '../../store/archive/turns.js'
@@ -17,7 +18,7 @@ const MAX_LANES = 6
 /** Moves back in time over all relays together, in the slots that recent turns leave free. */
 export class Backfill {
   private readonly running = new Map<string, { giveWay: AbortController; done: Promise<void> }>()
-  private readonly wakeup = new Wakeup()
+  private loop?: Loop
   private sources = { urls: new Set<string>(), until: 0 }
   private recentTurns = 0
   private busyUntil = 0
@@ -43,22 +44,19 @@ export class Backfill {
     } finally {
       if (this.recentTurns-- + this.running.size >= slots) this.busyUntil = performance.now() + CALM_MS
       this.sources.urls.add(url)
-      this.wakeup.wake()
+      this.loop?.wake()
     }
   }
 
-  /** Until the signal aborts. */
-  async run(signal: AbortSignal): Promise<void> {
-    const { config, log } = this.resources.context
-    const { max_parallel: slots } = config.synchronizer.concurrency
-    const complain = (err: unknown): void => log.debug({ component: 'synchronizer', err }, 'backfill will go on later')
-    while (!signal.aborted) {
+  start(background: Background): void {
+    const { max_parallel: slots } = this.resources.context.config.synchronizer.concurrency
+    const step = async (): Promise<Next | undefined> => {
       const calmInMs = this.busyUntil - performance.now()
-      const lanes = calmInMs > 0 ? 0 : Math.min(this.lanes, slots - this.recentTurns)
-      await this.fill(lanes, signal, (_, turn) => turn.then(() => {}, complain)).catch(complain)
-      await this.wakeup.wait(calmInMs > 0 ? calmInMs + 1 : IDLE_MS, signal)
+      if (calmInMs > 0) return { waitMs: calmInMs + 1 }
+      const lanes = Math.min(this.lanes, slots - this.recentTurns)
+      await this.fill(lanes, background.signal, (_, turn) => background.spawn('a backfill turn', turn))
     }
-    await Promise.all([...this.running.values()].map(({ done }) => done))
+    this.loop = background.loop({ name: 'starting backfill turns', everyMs: IDLE_MS, step })
   }
 
   /** Until nothing is missing. A relay is left once it has had its time for one cycle, or a turn has ended early. */
@@ -100,7 +98,7 @@ export class Backfill {
       const giveWay = new AbortController()
       const done = watch(url, this.take(url, signal, giveWay.signal)).finally(() => {
         this.running.delete(url)
-        this.wakeup.wake()
+        this.loop?.wake()
       })
       this.running.set(url, { giveWay, done })
     }

@@ -1,8 +1,8 @@
 import { hash } from 'node:crypto'
+import type { Context } from '../../context.js'
 import { hostKey } from '../../net/server-names.js'
 import { Halt } from '../../relay-client/halt.js'
 import { pause } from '../../runtime/clock.js'
-import type { Context } from '../context.js'
 
 const CHANNEL = 'sync_wanted'
 /** Notified with the name of a host that has refused a connection as one too many. */

@@ -3,7 +3,9 @@ import { kindClass } from '../../nostr/event.js'
 import { peekEvent } from '../../nostr/event-head.js'
 import { selectionOf } from '../../nostr/selection.js'
 import type { Subscription } from '../../relay-client/subscription.js'
-import { DAY, HOUR, now, pause, Wakeup } from '../../runtime/clock.js'
+import type { Background } from '../../runtime/background.js'
+import { DAY, HOUR, now, pause } from '../../runtime/clock.js'
+import type { Loop } from '../../runtime/loop.js'
 import { sharedController, withSignal } from '../../runtime/signals.js'
 import { Ingest } from '../../store/archive/ingest.js'
 import { FRESH, LOOP } from '../../store/archive/owner.js'
@@ -57,7 +59,7 @@ export function chooseRelays(relays: Candidate[], isFollowed: (url: string) => b
 
 /** Archives new events as they appear, from one process at a time. It proves no coverage, and holds no host's lease. */
 export class Live {
-  readonly wakeup = new Wakeup()
+  private tending?: Loop
   private readonly followed = new Map<string, Followed>()
   /** Until when a URL, or a host by its hashed name, is not followed. */
   private readonly resting = new Map<string, number>()
@@ -67,16 +69,19 @@ export class Live {
 
   constructor(private readonly resources: SyncResources) {}
 
-  async run(signal: AbortSignal): Promise<void> {
-    const { cluster, config, log } = this.resources.context
-    for (; config.synchronizer.live.max_relays > 0 && !signal.aborted; await pause(STANDBY_MS, signal)) {
-      await cluster
-        .withLease('sync live', signal, (held) => this.lead(held))
-        .catch((err) => log.debug({ component: 'synchronizer', err }, 'relays will be followed again later'))
-    }
+  start(background: Background): void {
+    const { cluster, config } = this.resources.context
+    if (config.synchronizer.live.max_relays === 0) return
+    const lead = (held: AbortSignal): Promise<void> => this.lead(background, held)
+    background.loop(cluster.leading({ name: 'following relays', lease: 'sync live', everyMs: STANDBY_MS, lead }))
   }
 
-  private async lead(signal: AbortSignal): Promise<void> {
+  /** Has the relays to follow chosen anew. */
+  wake(): void {
+    this.tending?.wake()
+  }
+
+  private async lead(background: Background, signal: AbortSignal): Promise<void> {
     const { context, metrics } = this.resources
     // Of its own, so that a new event never queues behind a backfill's batches.
     const pool = new VerifierPool(1)
@@ -87,19 +92,18 @@ export class Live {
         ending.abort()
       }
     })
-    try {
-      while (!signal.aborted) {
-        await this.tend(pool, signal).catch((err) => context.log.debug({ err }, 'the followed relays stay as they are'))
-        await pause(1000, signal)
-        metrics.followed.set([...this.followed.values()].filter((each) => each.subscription?.isListening).length)
-        await this.wakeup.wait(TEND_MS, signal)
-      }
-    } finally {
-      unlisten()
-      await Promise.all([...this.followed.values()].map(({ done }) => done))
-      metrics.followed.set(0)
-      await pool.close()
+    const step = async (): Promise<void> => {
+      await this.tend(pool, signal)
+      // Time for the new subscriptions to open.
+      await pause(1000, signal)
+      metrics.followed.set([...this.followed.values()].filter((each) => each.subscription?.isListening).length)
     }
+    this.tending = background.loop({ name: 'choosing relays to follow', everyMs: TEND_MS, step }, signal)
+    await this.tending.done
+    unlisten()
+    await Promise.all([...this.followed.values()].map(({ done }) => done))
+    metrics.followed.set(0)
+    await pool.close()
   }
 
   private async tend(pool: VerifierPool, parent: AbortSignal): Promise<void> {
@@ -139,7 +143,7 @@ export class Live {
 
   private async follow(followed: Followed, pool: VerifierPool, signal: AbortSignal): Promise<void> {
     const { context, metrics, traffic } = this.resources
-    const { config, db, archive: keeper, log } = context
+    const { config, db, archive: keeper, supervisor } = context
     const { id: relayId, url, isByKind } = followed.relay
     const selection = selectionOf(config.synchronizer.filter)
     const trusted = overrideFor(config.synchronizer, url) !== undefined
@@ -167,8 +171,9 @@ export class Live {
     const flush = (): void => {
       gathering = undefined
       void traffic.refusal('live').then((refusal) => refusal && followed.ending.abort())
-      ingest.flush().catch((err) => {
-        log.debug({ component: 'synchronizer', url, err }, 'live events wait for the next turn')
+      ingest.flush().catch((error) => {
+        // The relay's next turn fetches them.
+        if (!signal.aborted) supervisor.report('synchronizer', 'storing live events', error)
         followed.ending.abort()
       })
     }

@@ -1,8 +1,9 @@
 import pLimit from 'p-limit'
-import { now, pause, Wakeup, within } from '../../runtime/clock.js'
+import type { Background } from '../../runtime/background.js'
+import { now, pause } from '../../runtime/clock.js'
 import type { Counts } from '../../runtime/component.js'
 import { LOOP } from '../../store/archive/owner.js'
-import { readState, writeState } from '../../store/housekeeping/service-state.js'
+import { readState, writeState } from '../../store/cluster/service-state.js'
 import { RELAY_CHECKED } from '../../store/relays/checks.js'
 import { Backfill } from './backfill.js'
 import { GAVE_WAY, type HostTurns } from './host-turns.js'
@@ -42,23 +43,26 @@ export class SyncLoop {
     this.live = new Live(resources)
   }
 
-  /** Takes turns from the queue until the signal aborts. Resolves, once it does so, to the function that waits for the end. */
-  async start(signal: AbortSignal): Promise<() => Promise<void>> {
-    const { config, db, queue } = this.resources.context
-    const checked = new Wakeup()
-    const listeners = [await this.turns.listen(), await db.listen(RELAY_CHECKED, checked.wake, checked.wake)]
-    const workers = queue.work<{ url: string }>({
+  /** Works until `background` stops. */
+  async start(background: Background): Promise<void> {
+    const { config, queue } = this.resources.context
+    background.signal.addEventListener('abort', await this.turns.listen())
+    queue.work<{ url: string }>(background, {
       task: TASK,
       concurrency: config.synchronizer.concurrency.max_parallel,
       run: async ({ url }, taskSignal) => {
         if (!(await this.takeTurn(url, taskSignal))) await this.enqueue(url, BUSY_RETRY * (1 + Math.random()))
       },
     })
-    const loops = Promise.all([this.greetNewcomers(checked, signal), this.backfill.run(signal), this.live.run(signal)])
-    return async () => {
-      for (const stopListening of listeners) stopListening()
-      await Promise.all([workers.stop(), within(1000, loops)])
-    }
+    background.loop({
+      name: 'queueing new relays',
+      everyMs: config.synchronizer.interval * 1000,
+      restMs: NEWCOMERS_MS,
+      wakeOn: [RELAY_CHECKED],
+      step: (signal) => this.greetNewcomers(signal),
+    })
+    this.backfill.start(background)
+    this.live.start(background)
   }
 
   async cycle(signal: AbortSignal): Promise<Counts> {
@@ -108,18 +112,9 @@ export class SyncLoop {
   }
 
   /** A relay's first turn does not wait for the next cycle. */
-  private async greetNewcomers(checked: Wakeup, signal: AbortSignal): Promise<void> {
+  private async greetNewcomers(signal: AbortSignal): Promise<void> {
     const { context } = this.resources
-    while (!signal.aborted) {
-      await checked.wait(context.config.synchronizer.interval * 1000, signal)
-      try {
-        if (!signal.aborted && context.archive.health().status === 'ok')
-          await this.enqueueAll(await dueRelays(context, true), signal)
-      } catch (err) {
-        context.log.debug({ component: SERVICE, err }, 'new relays wait for the next cycle')
-      }
-      await pause(NEWCOMERS_MS, signal)
-    }
+    if (context.archive.health().status === 'ok') await this.enqueueAll(await dueRelays(context, true), signal)
   }
 
   private async enqueueAll(urls: string[], signal: AbortSignal): Promise<void> {
@@ -153,7 +148,7 @@ export class SyncLoop {
     if (outcome) this.count(url, outcome)
     if (!outcome || outcome.halt?.message === GAVE_WAY) return false
     this.tally.relays++
-    if (outcome.stored > 0) this.live.wakeup.wake()
+    if (outcome.stored > 0) this.live.wake()
     return true
   }
 

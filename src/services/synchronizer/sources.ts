@@ -1,10 +1,10 @@
 import type { Config } from '../../config/schema.js'
+import type { Context } from '../../context.js'
 import { networkOf, normalizeRelayUrl } from '../../nostr/relay-url.js'
 import type { Relay } from '../../relay-client/relay.js'
 import { restedRelays } from '../../store/archive/turns.js'
 import { syncableRelays } from '../../store/relays/relays.js'
 import { MAX_EVENT_BYTES } from '../../verifier/event-batch.js'
-import type { Context } from '../context.js'
 
 type Settings = Config['synchronizer']
 

@@ -1,3 +1,4 @@
+import type { Context } from '../../context.js'
 import { type Selection, selectionOf } from '../../nostr/selection.js'
 import { type Span, secondsIn, subtract } from '../../nostr/spans.js'
 import { Halt } from '../../relay-client/halt.js'
@@ -12,7 +13,6 @@ import type { Owner } from '../../store/archive/owner.js'
 import { archiveRelayId } from '../../store/archive/provenance.js'
 import { reviewSightings } from '../../store/archive/sightings.js'
 import type { VerifierPool } from '../../verifier/verifier-pool.js'
-import type { Context } from '../context.js'
 import { ArchiveSink, type ArchiveSinkOptions, requireRoom } from './archive-sink.js'
 import { applyFindings, type Findings, findingsOf } from './ledger.js'
 import type { SyncMetrics } from './metrics.js'
@@ -124,10 +124,7 @@ export class SyncRun {
       return await abortable(this.finish(checkpoints), signal)
     } catch (error) {
       // So that a restart goes on from here. If the database is what failed, the last checkpoint stands.
-      await within(
-        1000,
-        checkpoints.then(() => this.checkpoint()).catch(() => {}),
-      )
+      await within(1000, checkpoints.then(() => this.checkpoint()).catch(this.reportUnsaved))
       throw error
     } finally {
       clearTimeout(timer)
@@ -251,9 +248,12 @@ export class SyncRun {
       const seconds = secondsIn(this.sink?.covered ?? [])
       if (seconds === saved) continue
       saved = seconds
-      await this.checkpoint().catch((err) => this.resources.context.log.debug({ err }, 'a checkpoint was not saved'))
+      await this.checkpoint().catch(this.reportUnsaved)
     }
   }
+
+  private readonly reportUnsaved = (error: unknown): void =>
+    void this.resources.context.supervisor.report('synchronizer', 'saving a checkpoint', error)
 
   private checkpoint(): Promise<void> {
     return this.save({ covered: this.findings().covered, missed: [], unread: [] })

@@ -1,5 +1,6 @@
+import type { Context } from '../../context.js'
 import { verifier } from '../../nostr/verify.js'
-import { within } from '../../runtime/clock.js'
+import type { Background } from '../../runtime/background.js'
 import {
   type Component,
   type Counts,
@@ -10,9 +11,8 @@ import {
   type ReportsHealth,
 } from '../../runtime/component.js'
 import { Problem } from '../../runtime/problem.js'
-import { sharedController, withSignal } from '../../runtime/signals.js'
+import { finishBy, withSignal } from '../../runtime/signals.js'
 import { VerifierPool } from '../../verifier/verifier-pool.js'
-import type { Context } from '../context.js'
 import { CROWDED_CHANNEL, HostTurns, hostName } from './host-turns.js'
 import { SyncLoop } from './loop.js'
 import { type SyncMetrics, syncMetrics } from './metrics.js'
@@ -26,8 +26,7 @@ const DELETION_KINDS = [5, 62]
 interface Running {
   resources: SyncResources
   loop: SyncLoop
-  stopping: AbortController
-  stopLoop?: () => Promise<void>
+  background: Background
 }
 
 /** Keeps the archive up with every readable relay, and syncs single ranges for jobs and the command. */
@@ -45,19 +44,20 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
 
   async enable({ argument }: Enabling): Promise<void> {
     const { context, metrics } = this
+    const background = context.supervisor.begin('synchronizer')
     const pool = new VerifierPool(context.config.synchronizer.concurrency.workers)
     const resources = { context, pool, metrics, traffic: new Traffic(context, (bytes) => metrics.bytes.inc(bytes)) }
     // A host that turns any of our connections away gets back the one that following it takes.
-    context.relays.onTurnedAway = (url) => void this.tellCrowded(url)
+    context.relays.onTurnedAway = (url) => background.spawn('leaving a crowded host', this.tellCrowded(url))
     const loop = new SyncLoop(resources, this.turns)
-    const stopping = sharedController()
-    const stopLoop = argument === ONCE ? undefined : await loop.start(stopping.signal)
-    this.running = { resources, loop, stopping, stopLoop }
+    const isLooping = argument !== ONCE
+    this.running = { resources, loop, background }
+    if (isLooping) await loop.start(background)
     const fields = { component: 'synchronizer', verifier: verifier().name, threads: pool.size }
-    context.log[stopLoop ? 'info' : 'debug'](fields, 'checking signatures on worker threads')
+    context.log[isLooping ? 'info' : 'debug'](fields, 'checking signatures on worker threads')
     const { kinds } = context.config.synchronizer.filter
     const lacking = DELETION_KINDS.filter((kind) => kinds?.length && !kinds.includes(kind))
-    if (stopLoop && lacking.length > 0) {
+    if (isLooping && lacking.length > 0) {
       context.log.warn(
         { component: 'synchronizer' },
         `events that their authors delete will still be served; add ${lacking.join(' and ')} to synchronizer.filter.kinds`,
@@ -65,13 +65,12 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
     }
   }
 
-  async disable(): Promise<void> {
+  async disable(deadline?: AbortSignal): Promise<void> {
     const { running } = this
     if (!running) return
     this.running = undefined
-    running.stopping.abort(new Problem('unavailable', 'the synchronizer was stopped; try again shortly'))
-    await running.stopLoop?.()
-    await within(400, Promise.all([running.resources.pool.close(), running.resources.traffic.save()]))
+    await running.background.stop(deadline)
+    await finishBy(deadline, Promise.all([running.resources.pool.close(), running.resources.traffic.save()]))
   }
 
   health(): Health {
@@ -80,8 +79,8 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
 
   /** Throws a Problem for a URL or range that is invalid or blocked. What the relay does wrong is a gap in the report. */
   async syncRange(request: RangeRequest): Promise<RangeResult> {
-    const { resources, stopping } = this.enabled
-    return withSignal({ parents: [request.signal, stopping.signal] }, (signal) =>
+    const { resources, background } = this.enabled
+    return withSignal({ parents: [request.signal, background.signal] }, (signal) =>
       readRange(resources, this.turns, request, signal),
     )
   }
@@ -97,11 +96,7 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
   }
 
   private async tellCrowded(url: string): Promise<void> {
-    try {
-      await this.context.db.sql.notify(CROWDED_CHANNEL, hostName(url))
-    } catch (err) {
-      this.context.log.debug({ component: 'synchronizer', err }, 'a crowded host is still followed')
-    }
+    await this.context.db.sql.notify(CROWDED_CHANNEL, hostName(url))
   }
 
   private get enabled(): Running {

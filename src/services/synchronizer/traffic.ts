@@ -1,7 +1,7 @@
+import type { Context } from '../../context.js'
 import type { Session } from '../../relay-client/session.js'
 import { DAY, now } from '../../runtime/clock.js'
 import { addTraffic } from '../../store/archive/turns.js'
-import type { Context } from '../context.js'
 
 const FRESH_MS = 1000
 
@@ -58,14 +58,14 @@ export class Traffic {
 
   /** Never rejects: what cannot be saved now is saved later. */
   save(): Promise<void> {
-    const { config, db, log } = this.context
+    const { config, db, supervisor } = this.context
     if (config.synchronizer.max_daily_download === null) return Promise.resolve()
     const add = async (bytes: number, day: number): Promise<void> => {
       this.saved = { day, bytes: await addTraffic(db.sql, day, bytes), at: performance.now() }
       this.unsaved -= bytes
     }
     this.saving ??= add(this.unsaved, today())
-      .catch((err) => log.debug({ err }, 'the traffic will be recorded later'))
+      .catch((error) => void supervisor.report('synchronizer', 'recording the traffic', error))
       .finally(() => {
         this.saving = undefined
       })

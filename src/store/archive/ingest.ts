@@ -3,7 +3,7 @@ import { backoff, pause } from '../../runtime/clock.js'
 import { codeOf } from '../../runtime/problem.js'
 import type { RawBatch, RejectionCause } from '../../verifier/event-batch.js'
 import type { VerifierPool } from '../../verifier/verifier-pool.js'
-import type { Sql } from '../database.js'
+import { isDiskFull, isOutage, type Sql } from '../database.js'
 import { insertEvents } from './events.js'
 import type { ArchiveKeeper } from './keeper.js'
 import { OPERATOR, type Owner } from './owner.js'
@@ -18,8 +18,7 @@ const STORED_RATIO = 2
 const SIGHTING_BYTES = 150
 const LINGER_MS = 200
 const RETRIES = 6
-/** A lost connection, a server that is restarting or has no connection to spare, a deadlock. */
-const PASSING_FAULT = /^(08|57P|53300|40|CONNECTION_CLOSED|CONNECT_TIMEOUT|ECONN|EPIPE|ETIMEDOUT)/
+const DEADLOCK = /^40/
 
 export interface Rejection {
   /** As given to `add`. */
@@ -199,7 +198,9 @@ export class Ingest {
       try {
         return await statement()
       } catch (error) {
-        if (attempt >= RETRIES || !PASSING_FAULT.test(codeOf(error) ?? '')) throw error
+        // A full disk is the keeper's to deal with, and would not pass in these few seconds.
+        const isPassing = (isOutage(error) && !isDiskFull(error)) || DEADLOCK.test(codeOf(error) ?? '')
+        if (attempt >= RETRIES || !isPassing) throw error
         await pause(backoff(attempt, 250, 8000), signal)
       }
     }

@@ -2,12 +2,14 @@ import pLimit from 'p-limit'
 import { Counter, type Registry } from 'prom-client'
 import type { Config } from '../../config/schema.js'
 import { type Span, unite } from '../../nostr/spans.js'
+import type { Background } from '../../runtime/background.js'
 import { now, pause } from '../../runtime/clock.js'
 import { type Component, type Enabling, type Health, ONCE, type ReportsHealth } from '../../runtime/component.js'
 import type { Logger } from '../../runtime/log.js'
-import { abortable, sharedController } from '../../runtime/signals.js'
+import { abortable, finishBy } from '../../runtime/signals.js'
+import type { Supervisor } from '../../runtime/supervisor.js'
+import type { Cluster } from '../cluster/cluster.js'
 import type { Database } from '../database.js'
-import type { Cluster } from '../housekeeping/cluster.js'
 import { Meter } from './meter.js'
 import type { Customer, Owner } from './owner.js'
 import { customerBytes, insertSightings, unwantedSpans } from './provenance.js'
@@ -16,6 +18,7 @@ import { roll } from './rolling.js'
 import { diskRefusal, isRolling, judgeUsage, shareOf, type Usage } from './storage.js'
 import { applyRetention, forgetHorizon, releaseKept, trimVersions, vacuum } from './upkeep.js'
 
+const TIDYING = 'tidying the archive'
 const TIDY_EVERY_MS = 60_000
 /** Between two looks at whether another process has made room. */
 const WAIT_MS = 1000
@@ -38,6 +41,7 @@ interface Parts {
   config: Config
   log: Logger
   metrics: Registry
+  supervisor: Supervisor
   db: Database
   cluster: Cluster
 }
@@ -47,8 +51,7 @@ export class ArchiveKeeper implements Component, ReportsHealth {
   private readonly log: Logger
   private readonly meter: Meter
   private readonly removed: Counter<'cause'>
-  private stopping = sharedController()
-  private loop?: Promise<void>
+  private background: Background
   private tidying?: Promise<number | undefined>
   private readonly gate = pLimit(1)
   /** Of the writes under way, and of the one that waits for room. */
@@ -62,6 +65,7 @@ export class ArchiveKeeper implements Component, ReportsHealth {
 
   constructor(private readonly parts: Parts) {
     this.log = parts.log.child({ component: 'storage' })
+    this.background = parts.supervisor.begin('storage')
     this.meter = new Meter(parts, (paused) => {
       if (this.isBorrowed) return
       if (paused === undefined) this.log.info('archiving goes on')
@@ -73,17 +77,21 @@ export class ArchiveKeeper implements Component, ReportsHealth {
   }
 
   async enable({ argument }: Enabling): Promise<void> {
-    this.stopping = sharedController()
+    this.background = this.parts.supervisor.begin('storage')
     this.isBorrowed = argument === ONCE
     if (this.isBorrowed) return
     const { when_full, max_size } = this.parts.config.storage
     if ((await this.meter.usage()).isUpgraded && when_full === 'auto' && max_size !== null) this.log.warn(UPGRADED)
-    this.loop = this.keepTidy(this.stopping.signal)
+    this.background.loop({
+      name: TIDYING,
+      everyMs: TIDY_EVERY_MS,
+      step: async (signal) => void (await this.tidy(signal)),
+    })
   }
 
-  async disable(): Promise<void> {
-    this.stopping.abort()
-    await Promise.allSettled([this.loop, this.tidying])
+  async disable(deadline?: AbortSignal): Promise<void> {
+    await this.background.stop(deadline)
+    await finishBy(deadline, Promise.allSettled([this.tidying]))
   }
 
   health(): Health {
@@ -161,12 +169,13 @@ export class ArchiveKeeper implements Component, ReportsHealth {
 
   /** One pass of retention, rolling and vacuum, after any that is under way here. Says how many events it removed. */
   async tidy(signal: AbortSignal): Promise<number> {
-    await this.tidying?.catch(() => {})
+    // Whoever began that one is told if it fails.
+    await Promise.allSettled([this.tidying])
     return (await abortable(this.tidyOnce(), signal)) ?? 0
   }
 
   /** Rolling begins in the background, and holds writers up only if they outrun it. */
-  private async makeRoom(mayWait: boolean, signal: AbortSignal = this.stopping.signal): Promise<void> {
+  private async makeRoom(mayWait: boolean, signal: AbortSignal = this.background.signal): Promise<void> {
     // A pass that was under way may have looked before this write was counted.
     for (let passes = 0; passes < 2; ) {
       const usage = await this.meter.usage()
@@ -175,26 +184,16 @@ export class ArchiveKeeper implements Component, ReportsHealth {
       const isTight = marks && used + usage.deadBytes > marks.ceiling
       if (!marks || (used <= marks.limit && !isTight)) return
       const tidying = this.tidyOnce()
-      if (!isTight || !mayWait) return void tidying.catch((err) => this.complain(err))
+      if (!isTight || !mayWait) return void this.background.spawn(TIDYING, tidying)
       if ((await abortable(tidying, signal)) !== undefined) passes++
       else await pause(WAIT_MS, signal)
-    }
-  }
-
-  private complain(err: unknown): void {
-    if (!this.stopping.signal.aborted) this.log.warn({ err }, 'could not tidy the archive; it will be tried again')
-  }
-
-  private async keepTidy(signal: AbortSignal): Promise<void> {
-    for (; !signal.aborted; await pause(TIDY_EVERY_MS, signal)) {
-      await this.tidy(signal).catch((err) => this.complain(err))
     }
   }
 
   /** Resolves to undefined if another process is at it. */
   private tidyOnce(): Promise<number | undefined> {
     this.tidying ??= this.parts.cluster
-      .withLease('storage', this.stopping.signal, (signal) => abortable(this.pass(signal), signal))
+      .withLease('storage', this.background.signal, (signal) => abortable(this.pass(signal), signal))
       .then(async (removed) => {
         await this.meter.freshUsage()
         return removed
@@ -222,7 +221,9 @@ export class ArchiveKeeper implements Component, ReportsHealth {
       const until = performance.now() + REBUILD_MS
       const hasTime = (): boolean => this.gate.activeCount === 0 || performance.now() < until
       const leastWaste = Math.max(LEAST_WASTE, 0.003 * usage.usedBytes)
-      await rebuildSparseIndexes(sql, leastWaste, hasTime, signal).catch((err) => this.complain(err))
+      await rebuildSparseIndexes(sql, leastWaste, hasTime, signal).catch((error) =>
+        this.background.report('rebuilding an index', error),
+      )
     }
 
     for (const [cause, count] of Object.entries(counts)) this.removed.inc({ cause }, count)

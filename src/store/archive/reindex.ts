@@ -2,7 +2,7 @@
 // that outlast the horizon keep every old page alive, and a GIN index never forgets a key. So indexes are built anew.
 import type postgres from 'postgres'
 import { abortable } from '../../runtime/signals.js'
-import { readState, writeState } from '../housekeeping/service-state.js'
+import { readState, writeState } from '../cluster/service-state.js'
 import { ARCHIVE_TABLES } from './removal.js'
 
 /** Until an index has been rebuilt once, it is taken to need the least that any does. */

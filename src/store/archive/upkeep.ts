@@ -2,8 +2,8 @@
 import type postgres from 'postgres'
 import { now, pause } from '../../runtime/clock.js'
 import { abortable } from '../../runtime/signals.js'
+import { readState, writeState } from '../cluster/service-state.js'
 import type { Sql } from '../database.js'
-import { readState, writeState } from '../housekeeping/service-state.js'
 import { ARCHIVE_TABLES, datedUpTo, isDroppable, isNeededDeletion, removeEvents } from './removal.js'
 
 const RELEASE_BATCH = 5000

@@ -1,5 +1,5 @@
+import type { Backup } from '../../../src/shapes/backup.js'
 import type { Check } from '../../../src/shapes/check.js'
-import type { Backup } from '../../../src/shapes/errands.js'
 import { askBot } from '../../ask.js'
 import { type Child, fill, h } from '../../dom.js'
 import { count, day, ms, now, plural, shortKey } from '../../format.js'

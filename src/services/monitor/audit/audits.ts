@@ -1,5 +1,8 @@
+import type { Context } from '../../../context.js'
+import { operatorRelays } from '../../../net/relay-screen.js'
 import type { Nip11 } from '../../../nostr/nip11.js'
-import { DAY, MINUTE, now, pause } from '../../../runtime/clock.js'
+import { DAY, MINUTE, now } from '../../../runtime/clock.js'
+import type { LoopPlan, Next } from '../../../runtime/loop.js'
 import { Problem } from '../../../runtime/problem.js'
 import { abortable, withSignal } from '../../../runtime/signals.js'
 import type { Audit } from '../../../shapes/audit.js'
@@ -8,8 +11,6 @@ import { typedPubkey } from '../../../shapes/typed-input.js'
 import { claimAudit, saveAudit } from '../../../store/relays/audits.js'
 import { isAnyDue } from '../../../store/relays/check-schedule.js'
 import { insertRelays } from '../../../store/relays/relays.js'
-import type { Context } from '../../context.js'
-import { operatorRelays } from '../../relay-screen.js'
 import type { Auditor } from './auditor.js'
 
 const EVERY = 7 * DAY
@@ -58,14 +59,11 @@ export class Audits {
     return abortable(shared, request.signal)
   }
 
-  /** One at a time, and only while the checks are up to date, until `stop`. */
-  async keepAuditing(firstAfterMs: number): Promise<void> {
-    for (await pause(firstAfterMs, this.stop); !this.stop.aborted; ) {
-      const hasAudited = await abortable(this.auditNext(), this.stop).catch((err) => {
-        if (!this.stop.aborted) this.context.log.debug({ err }, 'an audit failed; it will be made again')
-      })
-      await pause(hasAudited ? BETWEEN_MS : IDLE_MS, this.stop)
-    }
+  /** The weekly audits: one at a time, and only while the checks are up to date. */
+  plan(firstAfterMs: number): LoopPlan {
+    const step = async (signal: AbortSignal): Promise<Next | undefined> =>
+      (await abortable(this.auditNext(), signal)) ? { waitMs: BETWEEN_MS } : undefined
+    return { name: 'auditing relays', everyMs: IDLE_MS, firstAfterMs, step }
   }
 
   /** Says whether one was due. */

@@ -1,0 +1,39 @@
+import { Registry } from 'prom-client'
+import type { Config } from './config/schema.js'
+import { Dialer } from './net/dialer.js'
+import type { Signer } from './nostr/signer.js'
+import type { RelayClient } from './relay-client/client.js'
+import type { Logger } from './runtime/log.js'
+import { Supervisor } from './runtime/supervisor.js'
+import { ArchiveKeeper } from './store/archive/keeper.js'
+import { Cluster } from './store/cluster/cluster.js'
+import { Database, isOutage } from './store/database.js'
+import { WorkQueue } from './store/queue/queue.js'
+import { rememberingClient } from './store/relays/habits.js'
+
+/** What `app.ts` hands to every service. Constructors only keep it: nothing in it is usable before `enable`. */
+export interface Context {
+  config: Config
+  log: Logger
+  metrics: Registry
+  supervisor: Supervisor
+  db: Database
+  cluster: Cluster
+  queue: WorkQueue
+  archive: ArchiveKeeper
+  dialer: Dialer
+  relays: RelayClient
+  signer: Signer
+}
+
+export function createContext(config: Config, log: Logger, signer: Signer): Context {
+  const metrics = new Registry()
+  const db = new Database()
+  const supervisor = new Supervisor(log, metrics, { listen: (...hearing) => db.listen(...hearing), isOutage })
+  const cluster = new Cluster({ db, log, supervisor })
+  const queue = new WorkQueue({ db, cluster, log, metrics, supervisor })
+  const archive = new ArchiveKeeper({ config, log, metrics, supervisor, db, cluster })
+  const dialer = new Dialer(config.network)
+  const relays = rememberingClient({ dialer, db, config, supervisor })
+  return { config, log, metrics, supervisor, db, cluster, queue, archive, signer, dialer, relays }
+}

@@ -1,0 +1,64 @@
+import type { Config } from '../../config/schema.js'
+import type { Job, Lines } from '../../jobs/job.js'
+import type { Order } from '../../nostr/job-request.js'
+import { Problem } from '../../runtime/problem.js'
+import { suggest } from '../../runtime/suggest.js'
+import { plainText } from '../../runtime/text.js'
+import { listed, sats } from '../../runtime/wording.js'
+import { pageUrlOf } from '../nip90/announcements.js'
+
+/** Some clients put a Markdown comment before a message. */
+const CLIENT_MARK = /^\[\/\/\]: # \([^)]*\)/
+/** What a phone's keyboard or a sentence leaves around a word. */
+const PUNCTUATION = /^["“'‘<(]+|["”'’>).,!?]+$/g
+
+export interface Command extends Pick<Order, 'inputs' | 'params'> {
+  job: Job
+}
+
+/** A job's name or its first word, then its inputs and `name=value` params. Undefined for anything else. */
+export function readCommand(text: string, jobs: readonly Job[]): Command | undefined {
+  const [first = '', ...words] = text
+    .replace(CLIENT_MARK, '')
+    .split(/[\s\p{Cf}]+/u)
+    .map((word) => word.replace(PUNCTUATION, ''))
+    .filter(Boolean)
+  const verb = first.toLowerCase().replace(/^\/|:$/g, '')
+  const job = jobs.find(({ name }) => name === verb) ?? jobs.find(({ name }) => name.startsWith(`${verb}-`))
+  if (!job) return undefined
+
+  const inputs: Command['inputs'] = []
+  const params = new Map<string, string[]>()
+  for (const word of words) {
+    const [, name, value = ''] = /^([a-z][a-z_-]*)=(.*)$/i.exec(word) ?? []
+    const key = name?.toLowerCase().replaceAll('-', '_')
+    if (key) params.set(key, [...(params.get(key) ?? []), value])
+    else inputs.push({ value: word, type: 'text' })
+  }
+  // "find me a good relay" is a sentence, and to ignore its words would answer something else.
+  if (inputs.length > 0 && job.input.description === 'none') return undefined
+  return { job, inputs, params: { ...Object.fromEntries(params), ...job.messageParams } }
+}
+
+/** A NIP-90 client sends params of its own, which are ignored. From a person, an unknown one is a slip. */
+export function refuseUnknownParams(job: Job, params: Order['params']): void {
+  const known = Object.keys(job.params.shape)
+  const unknown = Object.keys(params).find((name) => !known.includes(name))
+  if (unknown === undefined) return
+  const advice = known.length > 0 ? suggest(unknown.slice(0, 40), known) : `${job.name} has none`
+  throw new Problem('invalid', `there is no option "${plainText(unknown, 40)}"; ${advice}`)
+}
+
+export function helpLines(jobs: readonly Job[], config: Config): Lines {
+  const price = ({ name }: Job): string => (config.dvm.prices[name] ? ` (${sats(config.dvm.prices[name])})` : '')
+  const others = jobs.filter(({ example, name }) => !example && name !== 'admin').map((job) => job.name + price(job))
+  return [
+    'I am a bot that looks after Nostr relays. You can write:',
+    '',
+    ...jobs.flatMap((job) => (job.example ? [`• ${job.example[0]}`, `   ${job.example[1]}${price(job)}`] : [])),
+    '',
+    others.length > 0 && `I also know ${listed(others)}.`,
+    'I send this help once an hour at most.',
+    pageUrlOf(config),
+  ]
+}

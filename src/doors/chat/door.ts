@@ -1,0 +1,151 @@
+import { hash } from 'node:crypto'
+import type { Context } from '../../context.js'
+import { Allowance } from '../../jobs/allowance.js'
+import type { Job } from '../../jobs/job.js'
+import { BACKDATING_SECONDS, GIFT_WRAP, isMessageTo, type Message } from '../../nostr/direct-message.js'
+import { expirationOf, type NostrEvent } from '../../nostr/event.js'
+import { orderTags } from '../../nostr/job-request.js'
+import { HOUR, now } from '../../runtime/clock.js'
+import { readState, writeState } from '../../store/cluster/service-state.js'
+import { isHelpDue, markHelped, markOpened, pruneMessages } from '../../store/jobs/messages.js'
+import { publish } from '../../store/publishing/outbox.js'
+import type { Replies } from '../nip90/replies.js'
+import {
+  MAX_AHEAD_SECONDS,
+  MAX_MESSAGE_AGE_SECONDS,
+  type RequestGate,
+  refused,
+  TAKEN,
+  type Verdict,
+  Verdicts,
+} from '../nip90/request-gate.js'
+import { type Command, helpLines, readCommand } from './command.js'
+import { Envelopes } from './envelopes.js'
+
+/** Twice wrapped, this holds about 3,000 characters. */
+const MAX_CONTENT_LENGTH = 8000
+const HELPS_PER_MINUTE = 30
+/** An automatic reply may begin like a command. Left unanswered once, it stops. */
+const REPEATS_PER_HOUR = 30
+
+/** Since when a key has been reading its messages. */
+type Opening = { pubkey: string; since: number } | null
+
+export interface Arrival {
+  /** The home relay that it came from. */
+  relay?: string
+  /** It was found by catching up. */
+  isLate: boolean
+}
+
+/** Turns direct messages into private jobs of their senders, and gives help for the rest. */
+export class MessageDoor {
+  /** Messages written before this are not the bot's to answer. Undefined while it reads none. */
+  private since?: number
+  private readonly verdicts = new Verdicts()
+  private readonly envelopes: Envelopes
+  private readonly helps = new Allowance()
+  private readonly repeats = new Allowance(Date.now, HOUR * 1000)
+
+  constructor(
+    private readonly context: Context,
+    private readonly jobs: readonly Job[],
+    private readonly gate: RequestGate,
+    private readonly replies: Replies,
+    signal: AbortSignal,
+  ) {
+    this.envelopes = new Envelopes(context, signal)
+  }
+
+  async open(): Promise<void> {
+    const { db, signer } = this.context
+    const held = await readState<Opening>(db.sql, 'dvm', 'messages')
+    this.since = held?.pubkey === signer.pubkey ? held.since : now()
+    await writeState(db.sql, 'dvm', 'messages', { pubkey: signer.pubkey, since: this.since } satisfies Opening)
+  }
+
+  /** What is written from now on stays unanswered, also if the door is opened again. */
+  async close(): Promise<void> {
+    this.since = undefined
+    await writeState(this.context.db.sql, 'dvm', 'messages', null satisfies Opening)
+  }
+
+  get isOpen(): boolean {
+    return this.since !== undefined
+  }
+
+  /** The earliest date that an event of this kind can have, if it holds a message that is still to be answered. */
+  oldest(kind?: number): number {
+    const written = Math.max(this.since ?? now(), now() - MAX_MESSAGE_AGE_SECONDS)
+    return kind === GIFT_WRAP ? written - BACKDATING_SECONDS - MAX_AHEAD_SECONDS : written
+  }
+
+  has(id: string): boolean {
+    return this.verdicts.has(id)
+  }
+
+  prune(): Promise<void> {
+    return pruneMessages(this.context.db.sql, now() - MAX_MESSAGE_AGE_SECONDS - BACKDATING_SECONDS - HOUR)
+  }
+
+  /** Takes a verified event. The verdict says nothing of what is inside. If it rejects, offer the event again later. */
+  async take(event: NostrEvent, arrival: Arrival): Promise<Verdict> {
+    if (!this.isOpen) return refused('blocked: this bot takes no direct messages')
+    if (!isMessageTo(event, this.context.signer.pubkey)) return refused('blocked: the message is not for this bot')
+    if (event.content.length > MAX_CONTENT_LENGTH) return refused('invalid: the message is too long')
+    if (!this.isTimely(event.created_at, event.kind) || (expirationOf(event) ?? Infinity) <= now()) {
+      return refused('invalid: the message is too old, or dated ahead; check your clock')
+    }
+    return this.verdicts.once(event.id, async () => {
+      const message = await this.envelopes.open(event)
+      if (message && this.isTimely(message.writtenAt) && message.sender !== this.context.signer.pubkey) {
+        await this.answer(event, message, arrival)
+      }
+      return TAKEN
+    })
+  }
+
+  private isTimely(date: number, kind?: number): boolean {
+    return this.isOpen && date >= this.oldest(kind) && date <= now() + MAX_AHEAD_SECONDS
+  }
+
+  private async answer(event: NostrEvent, message: Message, { relay, isLate }: Arrival): Promise<void> {
+    const cameBy = relay ? [relay] : []
+    const command = readCommand(message.text, this.jobs)
+    if (!command) return message.isToGroup ? undefined : this.help(message, cameBy)
+    const words = hash('sha256', `${message.sender} ${message.text}`, 'base64')
+    if (this.repeats.take(words, REPEATS_PER_HOUR, message.id)) {
+      await this.gate.take(await this.requestFor(message, command, cameBy), command.job, isLate)
+    }
+    await markOpened(this.context.db.sql, event)
+  }
+
+  /** The encrypted request that the sender might have signed. */
+  private async requestFor(message: Message, command: Command, cameBy: string[]): Promise<NostrEvent> {
+    const { id, sender, writtenAt, cipher } = message
+    const order = JSON.stringify([...orderTags(command), ['relays', ...cameBy]])
+    const content = await this.context.signer.encrypt(cipher, sender, order)
+    return {
+      id,
+      pubkey: sender,
+      created_at: writtenAt,
+      kind: command.job.kind,
+      tags: [['encrypted']],
+      content,
+      sig: '',
+    }
+  }
+
+  private async help({ id, sender, writtenAt, cipher }: Message, cameBy: string[]): Promise<void> {
+    const { config, db } = this.context
+    if (!(await isHelpDue(db.sql, sender, writtenAt)) || !this.helps.take('all', HELPS_PER_MINUTE, sender)) return
+    const letter = { to: sender, cipher, writtenAt: Math.max(now(), writtenAt + 1), answers: id }
+    const [event, relays] = await Promise.all([
+      this.replies.letter(letter, helpLines(this.jobs, config)),
+      this.replies.addresses.of({ pubkey: sender, cipher, cameBy, asOf: now() }),
+    ])
+    await db.sql.begin(async (sql) => {
+      if (await markHelped(sql, sender, writtenAt)) await publish(sql, [{ event, relays }])
+    })
+  }
+}

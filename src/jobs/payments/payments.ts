@@ -1,0 +1,204 @@
+import type { Filter } from 'nostr-tools/filter'
+import type { Context } from '../../context.js'
+import type { Replies, Thread } from '../../doors/nip90/replies.js'
+import { refused, TAKEN, type Verdict } from '../../doors/nip90/request-gate.js'
+import { lookUpZapProvider } from '../../net/lightning-address.js'
+import { expirationOf, isHex, type NostrEvent, tagValue } from '../../nostr/event.js'
+import { checkZapReceipt, ZAP_RECEIPT_KIND, type ZapRecipient } from '../../nostr/zap.js'
+import { HOUR, MINUTE, now } from '../../runtime/clock.js'
+import { messageOf, Problem } from '../../runtime/problem.js'
+import { isOutage } from '../../store/database.js'
+import { loadJob } from '../../store/jobs/jobs.js'
+import {
+  insertInvoice,
+  invoiceBacklog,
+  invoiceFor,
+  invoicesWith,
+  type OpenInvoice,
+  removeInvoice,
+  spendPayment,
+} from '../../store/jobs/payments.js'
+import type { Job } from '../job.js'
+import { firstLane, queueJob } from '../tasks.js'
+import { InvoicePoller } from './invoice-poller.js'
+import { Wallet, WalletBusy } from './wallet.js'
+
+const INVOICE_SECONDS = 10 * MINUTE
+/** Requests cost nothing, and could otherwise come faster than their invoices are found unpaid. */
+const MAX_OPEN_INVOICES = 5000
+/** How long an expired invoice waits for a home relay or the Lightning address's server, which may know of a zap. */
+const ZAP_PATIENCE_SECONDS = HOUR
+const PROVIDER_RETRY_SECONDS = 10
+const REFUSALS_LOGGED_A_MINUTE = 20
+
+/** Reads the home relays. `isWhole` is false if one of them gave no answer. */
+type ReadHome = (filter: Filter) => Promise<{ events: NostrEvent[]; isWhole: boolean }>
+
+/** Parks priced jobs behind an invoice, and releases each when the wallet or a zap receipt shows that it was paid. */
+export class Payments {
+  private readonly wallet?: Wallet
+  private readonly poller?: InvoicePoller
+  private provider?: { until: number; found: Promise<Omit<ZapRecipient, 'pubkey'>> }
+  private logged = { minute: 0, refusals: 0 }
+  /** Set while the wallet cannot be asked. */
+  trouble?: string
+
+  constructor(
+    private readonly context: Context,
+    private readonly jobs: readonly Job[],
+    private readonly replies: Replies,
+    walletUrl: string | undefined,
+  ) {
+    if (walletUrl === undefined) return
+    const { log, relays } = context
+    const doubt =
+      'an invoice is taken to have failed; allow list_transactions in the wallet, which would make that sure'
+    this.wallet = new Wallet(walletUrl, relays, {
+      onPaid: (hash) => void this.releasePaid([hash]).catch((err) => log.debug({ err }, 'a payment will be looked up')),
+      onDoubt: (paymentHash) => log.warn({ component: 'dvm', paymentHash }, doubt),
+    })
+    this.poller = new InvoicePoller(context, this.wallet)
+  }
+
+  get lud16(): string | undefined {
+    return this.context.config.profile.lud16 ?? this.wallet?.lud16 ?? undefined
+  }
+
+  close(): void {
+    this.wallet?.close()
+  }
+
+  async request(thread: Thread, price: number, signal: AbortSignal): Promise<void> {
+    const { db } = this.context
+    if ((await invoiceBacklog(db.sql)).open >= MAX_OPEN_INVOICES) {
+      throw new Problem('rate-limited', 'too many jobs are waiting for payment; try again later')
+    }
+    const job = thread.request.id
+    const expiresAt = Math.min(now() + INVOICE_SECONDS, expirationOf(thread.request) ?? Infinity)
+    const wanted = { millisats: price, description: `Relaysonde job ${job}`, expiry: Math.max(1, expiresAt - now()) }
+    const invoice = await this.wallet?.makeInvoice(wanted, signal).catch((error) => {
+      if (error instanceof WalletBusy)
+        throw new Problem('rate-limited', "the bot's wallet is busy; try again in a minute")
+      this.noteTrouble(error, signal)
+    })
+    if (!invoice) throw new Problem('unavailable', "the bot's wallet made no invoice; try again later")
+    this.trouble = undefined
+    const { millisats, bolt11, paymentHash } = invoice
+    const tags = [['amount', String(millisats), bolt11]]
+    const feedback = await this.replies.feedback(thread, { status: 'payment-required', tags })
+    await db.sql.begin(async (sql) => {
+      const open = { job, bill: feedback.id, millisats, paymentHash, expiresAt }
+      if (await insertInvoice(sql, open, thread.dated)) await this.replies.store(sql, thread, [feedback])
+    })
+  }
+
+  /** One turn of asking the wallet. An invoice is given up only when the wallet itself has said that it is unpaid. */
+  async lookUp(readHome: ReadHome, signal: AbortSignal): Promise<void> {
+    const findings = {
+      paid: (hashes: string[]) => this.releasePaid(hashes),
+      expired: (invoices: OpenInvoice[]) => this.giveUp(invoices, readHome, signal),
+    }
+    try {
+      if (await this.poller?.poll(findings, signal)) this.trouble = undefined
+    } catch (error) {
+      if (isOutage(error) || error instanceof Problem) throw error
+      if (!(error instanceof WalletBusy)) this.noteTrouble(error, signal)
+    }
+  }
+
+  async takeZap(receipt: NostrEvent, signal: AbortSignal): Promise<Verdict> {
+    const { db, signer } = this.context
+    const target = tagValue(receipt, 'e')
+    const invoice = isHex(target) && (await invoiceFor(db.sql, target))
+    if (!invoice || !this.lud16) {
+      const job = isHex(target) && (await loadJob(db.sql, target))
+      const reason = 'blocked: no job here is waiting for this zap'
+      // Most are zaps of the bot's other events, or second copies of a receipt that was taken.
+      return job && !job.isPaid ? this.refuseZap(receipt, reason) : refused(reason)
+    }
+    const zap = checkZapReceipt(receipt, { pubkey: signer.pubkey, ...(await this.zapProvider(this.lud16, signal)) })
+    if (typeof zap === 'string') return this.refuseZap(receipt, `invalid: ${zap}`)
+    if (zap.millisats < invoice.millisats) {
+      return this.refuseZap(receipt, `invalid: the job costs ${invoice.millisats} millisats`)
+    }
+    if (await this.release(invoice.job, { ...zap, method: 'zap' })) return TAKEN
+    const reason = 'invalid: this payment has bought a job already'
+    return (await loadJob(db.sql, invoice.job))?.isPaid ? refused(reason) : this.refuseZap(receipt, reason)
+  }
+
+  /** Somebody may have lost money, so the operator is told. Anyone can send receipts, so not of every one. */
+  private refuseZap(receipt: NostrEvent, reason: string): Verdict {
+    const minute = Math.floor(now() / MINUTE)
+    if (this.logged.minute !== minute) this.logged = { minute, refusals: 0 }
+    const level = ++this.logged.refusals > REFUSALS_LOGGED_A_MINUTE ? 'debug' : 'warn'
+    const about = { component: 'dvm', receipt: receipt.id, signer: receipt.pubkey, zapped: tagValue(receipt, 'e') }
+    this.context.log[level](about, `a zap receipt was refused: ${reason}`)
+    return refused(reason)
+  }
+
+  private async releasePaid(paymentHashes: string[]): Promise<void> {
+    const { db, log } = this.context
+    for (const invoice of await invoicesWith(db.sql, paymentHashes)) {
+      if (await this.release(invoice.job, { ...invoice, method: 'invoice' })) continue
+      // Another process, or a second notification, may just have spent it and removed the invoice.
+      if (!(await removeInvoice(db.sql, invoice.job))) continue
+      log.warn({ component: 'dvm', id: invoice.job }, 'an invoice was paid for a job that had ended')
+    }
+  }
+
+  private async giveUp(invoices: OpenInvoice[], readHome: ReadHome, signal: AbortSignal): Promise<void> {
+    if (invoices.length === 0) return
+    const { sql } = this.context.db
+    const isSure = await this.takeStoredZaps(invoices, readHome, signal)
+    for (const invoice of invoices) {
+      if (!isSure && now() < invoice.expiresAt + ZAP_PATIENCE_SECONDS) continue
+      signal.throwIfAborted()
+      const job = await loadJob(sql, invoice.job)
+      const problem = new Problem('restricted', 'the invoice expired unpaid; send the request again')
+      if (job?.state === 'unpaid') await this.replies.fail(await this.replies.open(job), problem)
+      await removeInvoice(sql, invoice.job)
+    }
+  }
+
+  /** A zap may have come while the bot was down. False if one could have been missed. */
+  private async takeStoredZaps(invoices: OpenInvoice[], readHome: ReadHome, signal: AbortSignal): Promise<boolean> {
+    if (!this.lud16) return true
+    const zapped = invoices.flatMap(({ job, bill }) => [job, bill])
+    const { events, isWhole } = await readHome({ kinds: [ZAP_RECEIPT_KIND], '#e': zapped })
+    try {
+      for (const receipt of events) await this.takeZap(receipt, signal)
+      return isWhole
+    } catch (err) {
+      this.context.log.debug({ component: 'dvm', err }, 'a zap will be checked again')
+      return false
+    }
+  }
+
+  /** A failure is remembered too, or anybody's receipt would cost that server a request. */
+  private zapProvider(address: string, signal: AbortSignal): Promise<Omit<ZapRecipient, 'pubkey'>> {
+    if (this.provider && this.provider.until >= now()) return this.provider.found
+    const provider = { found: lookUpZapProvider(this.context.dialer, address, signal), until: now() + HOUR }
+    this.provider = provider
+    provider.found.catch((error) => {
+      provider.until = now() + PROVIDER_RETRY_SECONDS
+      this.context.log.warn({ component: 'dvm' }, `zaps cannot be checked at ${address}: ${messageOf(error)}`)
+    })
+    return provider.found
+  }
+
+  private release(id: string, payment: Parameters<typeof spendPayment>[2]): Promise<boolean> {
+    return this.context.db.sql.begin(async (sql) => {
+      if (!(await spendPayment(sql, id, payment))) return false
+      const name = (await loadJob(sql, id))?.name
+      const lane = firstLane(this.jobs.find((job) => job.name === name) ?? { lane: 'quick' })
+      await queueJob(this.context.queue, sql, lane, { id, priority: 0 })
+      return true
+    })
+  }
+
+  private noteTrouble(err: unknown, signal: AbortSignal): void {
+    signal.throwIfAborted()
+    if (!this.trouble) this.context.log.warn({ component: 'dvm', err }, 'the wallet cannot be asked')
+    this.trouble = 'the wallet cannot be asked'
+  }
+}

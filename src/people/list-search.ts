@@ -1,0 +1,109 @@
+import type { Context } from '../context.js'
+import type { NostrEvent } from '../nostr/event.js'
+import { newestFirst } from '../nostr/relay-list.js'
+import { normalizeRelayUrl } from '../nostr/relay-url.js'
+import { Problem } from '../runtime/problem.js'
+import { withSignal } from '../runtime/signals.js'
+import { plainText } from '../runtime/text.js'
+import type { LeftOut, Person } from '../shapes/person.js'
+import { currentLists, listCollectors } from '../store/people/lists.js'
+
+const COLLECTORS = 5
+/** Once some version is in hand, slower relays get this long to show a newer one. */
+const GRACE_MS = 2000
+
+export interface Search {
+  /** Whether a relay may be dialled once more. */
+  mayDial(url: string): boolean
+  signal: AbortSignal
+}
+
+export interface FoundLists {
+  /** Newest first. */
+  versions: NostrEvent[]
+  /** The relays that had one. */
+  holders: string[]
+  /** The limit on dials kept some relay from being asked. */
+  isCutShort: boolean
+}
+
+/** The normal forms of those of a stranger's `texts` that are relay URLs. */
+export function validUrls(texts: string[], origin: 'typed' | 'harvested' = 'harvested'): string[] {
+  const parsed = texts.map((text) => normalizeRelayUrl(text, origin))
+  return [...new Set(parsed.flatMap((relay) => ('url' in relay ? [relay.url] : [])))]
+}
+
+/** Relays that were left out are named in results, which must have room for more than that. */
+export const MAX_LEFT_OUT = 50
+
+export const leftOutAs = (url: string, reason: string): LeftOut => ({ url: plainText(url, 200), reason })
+
+/** Those of a stranger's `texts` that `validUrls` passes over. */
+export function invalidUrls(texts: string[]): LeftOut[] {
+  return [...new Set(texts)].flatMap((text) => {
+    const parsed = normalizeRelayUrl(text, 'harvested')
+    return 'reason' in parsed ? leftOutAs(text, `not the URL of a public relay: ${parsed.reason}`) : []
+  })
+}
+
+/** Seeks a person's list in the archive, on the home and hinted relays, and on relays that collect lists. */
+export async function searchLists(
+  { config, db, dialer, relays }: Context,
+  { pubkey, hints }: Person,
+  kind: number,
+  { mayDial, signal: parent }: Search,
+): Promise<FoundLists> {
+  const [versions, collectors] = await Promise.all([
+    currentLists(db.sql, kind, [pubkey]),
+    listCollectors(db.sql, COLLECTORS),
+  ])
+  const home = validUrls(config.nostr.relays, 'typed')
+  const others = validUrls([...hints, ...collectors]).filter((url) => !home.includes(url) && !dialer.screen(url))
+  const sources = [
+    ...config.nostr.relays.map((url) => ({ url, trusted: true })),
+    ...others.map((url) => ({ url, trusted: false })),
+  ]
+  const allowed = sources.filter(({ url }) => mayDial(url))
+
+  const holders: string[] = []
+  const enough = new AbortController()
+  let grace: NodeJS.Timeout | undefined
+  const startGrace = (): void => {
+    if (versions.length > 0) grace ??= setTimeout(() => enough.abort(), GRACE_MS)
+  }
+  startGrace()
+  await withSignal({ parents: [parent, enough.signal] }, (signal) =>
+    Promise.all(
+      allowed.map(async (source) => {
+        const found = (await relays.query(source, { kinds: [kind], authors: [pubkey] }, signal)) ?? []
+        if (found.length > 0) holders.push(source.url)
+        versions.push(...found)
+        startGrace()
+      }),
+    ),
+  ).finally(() => clearTimeout(grace))
+  parent.throwIfAborted()
+  return {
+    versions: versions.sort(newestFirst),
+    holders: validUrls(holders, 'typed'),
+    isCutShort: allowed.length < sources.length,
+  }
+}
+
+/** The newest version that `searchLists` finds. `what` and `otherwise` go into the Problem if there is none. */
+export async function findList(
+  context: Context,
+  person: Person,
+  {
+    kind,
+    what,
+    otherwise = 'give an nprofile that names a relay with it',
+  }: { kind: number; what: string; otherwise?: string },
+  search: Search,
+): Promise<NostrEvent> {
+  const { versions, isCutShort } = await searchLists(context, person, kind, search)
+  if (versions[0]) return versions[0]
+  throw isCutShort
+    ? new Problem('rate-limited', `too many jobs are looking for lists on those relays; try again in a minute`)
+    : new Problem('not-found', `no ${what} (kind ${kind}) was found for that key; ${otherwise}`)
+}

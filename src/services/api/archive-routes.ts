@@ -1,0 +1,101 @@
+import { z } from '@hono/zod-openapi'
+import type { Context } from '../../context.js'
+import { type EventFilter, parseFilter } from '../../nostr/filter.js'
+import { codeOf, Problem } from '../../runtime/problem.js'
+import { NDJSON } from '../../shapes/event-chunks.js'
+import { MAX_PLANNED, planQuerySchema, planSchema } from '../../shapes/relay-plan.js'
+import { typedList, typedPubkey } from '../../shapes/typed-input.js'
+import type { ApiParts } from './parts.js'
+import { type App, BAD_REQUEST, failure, json } from './replies.js'
+import { signerOf, unauthorized } from './signed-request.js'
+
+export const DOWNLOAD_PATH = '/archive/events'
+const EXAMPLE = '{"kinds":[1],"limit":100}'
+const TIMED_OUT = '57014'
+
+function readFilter(text?: string): EventFilter {
+  if (!text) throw new Problem('invalid', `filter: give a NIP-01 filter such as ${EXAMPLE}`)
+  let value: unknown
+  try {
+    value = JSON.parse(text)
+  } catch {
+    throw new Problem('invalid', `filter: it is not JSON; write a NIP-01 filter such as ${EXAMPLE}`)
+  }
+  const filter = parseFilter(value)
+  if (typeof filter === 'string') throw new Problem('invalid', filter.replace(/^\w+/, 'filter'))
+  return filter
+}
+
+/** The first piece is read before the status goes out. A later failure cuts the connection, so no part passes for the whole. */
+async function streamOf(
+  pieces: AsyncGenerator<string>,
+  cut: (error: unknown) => void,
+): Promise<ReadableStream<Uint8Array>> {
+  let first: IteratorResult<string> | undefined = await pieces.next().catch((error) => {
+    if (codeOf(error) !== TIMED_OUT) throw error
+    throw new Problem('blocked', 'the filter is too costly; narrow it with since, until, authors or a tag')
+  })
+  return new ReadableStream({
+    async pull(controller) {
+      const next = first ?? (await pieces.next().catch(cut))
+      first = undefined
+      if (next?.done) controller.close()
+      else if (next) controller.enqueue(Buffer.from(next.value))
+    },
+    cancel: async () => void (await pieces.return(undefined)),
+  })
+}
+
+export function addArchiveRoutes(app: App, context: Context, parts: ApiParts): void {
+  const authors = typedList(typedPubkey, MAX_PLANNED).optional().describe('People, as npub or hex, with commas between')
+  app.openapi(
+    {
+      method: 'get',
+      path: '/relays/plan',
+      summary: 'A few relays on which to read these people, as the plan-relays job',
+      request: { query: planQuerySchema.extend({ authors }) },
+      responses: {
+        200: json(planSchema, 'The whole plan'),
+        400: BAD_REQUEST,
+        404: failure('The archive has no follow list of follows_of'),
+      },
+    },
+    async (c) => {
+      const { authors, ...query } = c.req.valid('query')
+      if (!authors && !query.follows_of)
+        throw new Problem('invalid', 'give people as authors, or a person as follows_of')
+      return c.json(await parts.plan(authors ?? [], query), 200)
+    },
+  )
+
+  const filter = z.string().describe('A NIP-01 filter, as JSON')
+  app.openAPIRegistry.registerPath({
+    method: 'get',
+    path: DOWNLOAD_PATH,
+    summary: "All matching events that the bot's relay would serve, newest first; with a NIP-98 token, to that key",
+    request: { query: z.object({ filter }) },
+    responses: {
+      200: { description: 'One event a line', content: { [NDJSON]: { schema: z.string() } } },
+      400: BAD_REQUEST,
+      401: failure('The token is wrong, old or used'),
+      403: failure('The filter is too costly'),
+    },
+  })
+  app.get(DOWNLOAD_PATH, async (c) => {
+    const wanted = readFilter(c.req.query('filter'))
+    // Any other scheme is for a proxy in front.
+    const signer = /^Nostr /i.test(c.req.header('Authorization') ?? '') ? await signerOf(c, context) : undefined
+    if (signer && 'reason' in signer) return unauthorized(c, signer.reason)
+    const body = await streamOf(parts.backups.download(wanted, signer ? [signer.pubkey] : []), (err) => {
+      if (codeOf(err) !== TIMED_OUT) context.supervisor.report('api', 'a download', err)
+      c.env.outgoing.destroy()
+    })
+    return c.body(body, 200, {
+      'Content-Type': NDJSON,
+      'Content-Disposition': 'attachment; filename="events.jsonl"',
+      'Cache-Control': 'no-store',
+      // Without it the server reads ahead for a length, and takes a failure there for the end.
+      'Transfer-Encoding': 'chunked',
+    })
+  })
+}

@@ -1,0 +1,116 @@
+import { isDeepStrictEqual } from 'node:util'
+import pLimit from 'p-limit'
+import type { Context } from '../../context.js'
+import type { Replies } from '../../doors/nip90/replies.js'
+import { isMessage } from '../../nostr/job-request.js'
+import { MINUTE, now, pause } from '../../runtime/clock.js'
+import { Problem } from '../../runtime/problem.js'
+import type { Check } from '../../shapes/check.js'
+import { loadJob, markDated } from '../../store/jobs/jobs.js'
+import {
+  changeWatch,
+  dueWatchedRelays,
+  markWatchesChecked,
+  pruneWatches,
+  type Watch,
+  watchesOf,
+} from '../../store/jobs/watches.js'
+import { type Publication, publish } from '../../store/publishing/outbox.js'
+import { nextAlerts } from './alerts.js'
+
+const PERIOD_SECONDS = 5 * MINUTE
+const CONFIRM_AFTER_MS = 3000
+const MAX_AT_ONCE = 200
+/** Each may need a search for its watcher's relays. */
+const ALERTS_AT_ONCE = 16
+
+export interface Checker {
+  check(url: string, options: { maxAge: number; signal: AbortSignal; private?: boolean }): Promise<Check>
+}
+
+/** Looks at watched relays, and tells each one's customers when it goes down or comes back. */
+export class Watcher {
+  private readonly looking = new Map<string, Promise<void>>()
+  private readonly telling = pLimit(ALERTS_AT_ONCE)
+
+  constructor(
+    private readonly context: Context,
+    private readonly checker: Checker,
+    private readonly replies: Replies,
+  ) {}
+
+  /** Starts on the relays that are due. A slow one delays no other. */
+  async tend(signal: AbortSignal): Promise<void> {
+    const { cluster, config, db, log } = this.context
+    const period = Math.min(PERIOD_SECONDS, config.monitor.interval)
+    await pruneWatches(db.sql)
+    for (const { url, isPrivate } of await dueWatchedRelays(db.sql, now() - period, MAX_AT_ONCE)) {
+      if (this.looking.has(url) || this.looking.size >= MAX_AT_ONCE) continue
+      const look = cluster
+        .withLease(`watch ${url}`, signal, (leased) => this.look(url, period, { private: isPrivate, signal: leased }))
+        .catch((err) =>
+          log.debug({ component: 'dvm', err: isPrivate ? undefined : err }, 'a watch will be tried again'),
+        )
+        .finally(() => this.looking.delete(url))
+      this.looking.set(url, look)
+    }
+  }
+
+  async settled(): Promise<void> {
+    await Promise.all(this.looking.values())
+  }
+
+  private async look(url: string, period: number, options: { private: boolean; signal: AbortSignal }): Promise<void> {
+    const { sql } = this.context.db
+    const watches = await watchesOf(sql, url)
+    // A stored check will do only if it is newer than what the customers know, which may come from a private one.
+    const known = Math.max(now() - period, ...watches.map(({ checkedAt }) => checkedAt))
+    let check = await this.check(url, { ...options, maxAge: Math.max(0, now() - known - 1) })
+    if (check?.online === false && watches.some(({ online }) => online !== false)) {
+      await pause(CONFIRM_AFTER_MS, options.signal)
+      check = await this.check(url, { ...options, maxAge: 0 })
+    }
+    options.signal.throwIfAborted()
+    await Promise.all(
+      watches.map((watch) => this.telling(() => (options.signal.aborted ? undefined : this.tell(watch, check)))),
+    )
+    options.signal.throwIfAborted()
+    await markWatchesChecked(sql, url, check?.checkedAt ?? now())
+  }
+
+  /** Undefined if the operator has blocked the relay since the watch began. */
+  private check(url: string, options: Parameters<Checker['check']>[1]): Promise<Check | undefined> {
+    return this.checker.check(url, options).catch((error) => {
+      if (error instanceof Problem && error.code === 'blocked') return undefined
+      throw error
+    })
+  }
+
+  private async tell(watch: Watch, check: Check | undefined): Promise<void> {
+    const { sql } = this.context.db
+    const online = check?.online ?? watch.online
+    const { alerts = null, lines = [] } = watch.alerts ? nextAlerts(watch.alerts, watch, check, now()) : {}
+    if (online === watch.online && isDeepStrictEqual(alerts, watch.alerts)) return
+    const job = await loadJob(sql, watch.job)
+    if (job?.state !== 'done') return
+    const thread = await this.replies.open(job)
+    // The key has changed, or a remote signer refuses: the alert could only go in clear.
+    if (!thread.order) return
+
+    const news: Publication[] = []
+    if (online !== watch.online && !isMessage(job.request)) {
+      const info = `${watch.url} is ${online ? 'online' : 'offline'}`
+      const content = JSON.stringify({ ...check, nip11: null })
+      news.push({
+        event: await this.replies.feedback(thread, { status: 'partial', info, content }),
+        relays: thread.relays,
+      })
+    }
+    if (lines.length > 0) news.push(await this.replies.alert(thread, watch.url, lines))
+    await sql.begin(async (transaction) => {
+      if (!(await changeWatch(transaction, watch, { online, alerts }))) return
+      await markDated(transaction, watch.job, thread.dated)
+      await publish(transaction, news)
+    })
+  }
+}
