@@ -88,6 +88,7 @@ synchronizer:
   live:
     max_relays: 200 # followed by subscription: those that bring the most new events; 0 for none
   max_daily_download: null # such as 10GB, for each UTC day; backfill gives way first
+  seek_missing: true # fetch what ranked people's events point at, and the archive lacks
   time_range:
     default_start: 0 # Unix time of the oldest event to fetch
     use_relay_state: true # false reads the whole range again in every cycle
@@ -106,6 +107,12 @@ synchronizer:
     max_metadata_age: 43200
     require_readable: true
   overrides: [] # - { url: wss://big.example.com, timeouts: { request: 60, relay: 7200 } }
+
+rank: # who is a person, by the follow lists; their events are kept longest
+  enabled: true
+  seeds: [] # npub, nprofile, hex or NIP-05 address; none: the admins, and one operator for each domain with a healthy relay
+  interval: 3600
+  publish_to: [] # relays that are sent the ranks (NIP-85), besides the bot's own
 
 consensus:
   enabled: true

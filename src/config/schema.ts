@@ -2,6 +2,7 @@ import { isIP } from 'node:net'
 import ipaddr from 'ipaddr.js'
 import { decode } from 'nostr-tools/nip19'
 import { z } from 'zod'
+import { readPubkey } from '../nostr/nip19.js'
 
 const section = z.strictObject
 const whole = (min: number, max = 2 ** 31 - 1): z.ZodInt => z.int().min(min).max(max)
@@ -39,6 +40,14 @@ const pubkey = z.string().transform((text, context) => {
   context.addIssue('write a public key as an npub or 64 hex digits')
   return text
 })
+
+const person = z
+  .string()
+  .trim()
+  .refine(
+    (text) => readPubkey(text) !== undefined || /^[\w.-]+@[\w.-]+(:\d+)?$/.test(text),
+    'write a person as an npub, an nprofile, 64 hex digits or an address such as name@example.com',
+  )
 
 const relayUrl = z.url({ protocol: /^wss?$/, error: 'write a URL such as wss://relay.example.com' })
 const httpUrl = z.url({ protocol: /^https?$/, error: 'write a URL such as https://example.com' })
@@ -135,6 +144,7 @@ export const configSchema = section({
     }),
     live: section({ max_relays: whole(0, 5000) }),
     max_daily_download: size.nullable(),
+    seek_missing: z.boolean(),
     time_range: section({ default_start: whole(0, 2 ** 32), use_relay_state: z.boolean(), lookback_seconds: whole(0) }),
     timeouts: byNetwork(syncTimeouts),
     concurrency: section({
@@ -147,6 +157,7 @@ export const configSchema = section({
     source: section({ from_database: z.boolean(), max_metadata_age: whole(1), require_readable: z.boolean() }),
     overrides: z.array(section({ url: relayUrl, timeouts: syncTimeouts.partial().default({}) })),
   }),
+  rank: section({ enabled: z.boolean(), seeds: z.array(person), interval, publish_to: z.array(relayUrl) }),
   consensus: section({ enabled: z.boolean(), interval, trusted_monitors: z.array(pubkey) }),
   dvm: section({
     enabled: z.boolean(),
