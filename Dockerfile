@@ -1,10 +1,10 @@
 # The full image has the compiler that the native signature verifier needs.
-FROM node:26-bookworm AS build
+FROM node:24-bookworm AS build
 WORKDIR /app
 COPY . .
 RUN npm ci --omit=dev
 
-FROM node:26-bookworm-slim
+FROM node:24-bookworm-slim
 # tini reaps the children of an embedded PostgreSQL that died. With nss_wrapper, any --user can make a database.
 RUN apt-get update && apt-get install -y --no-install-recommends tini libnss-wrapper && rm -rf /var/lib/apt/lists/*
 COPY --from=build /app /app

@@ -32,8 +32,19 @@ export async function ensureBuilt() {
   await compile({ entryPoints: stale, outbase: '.', outdir: 'dist' })
 }
 
+/** The first package that a fresh clone loads, and so the place to notice that none is installed. */
+async function loadCompiler() {
+  try {
+    return await import('esbuild')
+  } catch (error) {
+    if (error.code !== 'ERR_MODULE_NOT_FOUND') throw error
+    console.error(`relaysonde: its dependencies are not installed; run "npm install" in ${root} first`)
+    process.exit(1)
+  }
+}
+
 async function compile(options) {
-  const { build } = await import('esbuild')
+  const { build } = await loadCompiler()
   const { outputFiles } = await build({
     absWorkingDir: root,
     format: 'esm',

@@ -10,6 +10,7 @@ import { type Counts, ONCE } from './runtime/component.js'
 import { Cycles } from './runtime/cycles.js'
 import type { Logger } from './runtime/log.js'
 import { Manager } from './runtime/manager.js'
+import { VERSION } from './runtime/package.js'
 import { Problem } from './runtime/problem.js'
 import { abortable } from './runtime/signals.js'
 import { LOOPS, Switchboard } from './services/admin/switchboard.js'
@@ -64,7 +65,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   const health = (): HealthReport => {
     const components = manager.statuses()
     const isWell = isServing && Object.values(components).every(({ status }) => status !== 'degraded')
-    return { status: isWell ? 'ok' : 'degraded', pubkey: signer.current?.pubkey ?? null, components }
+    return { status: isWell ? 'ok' : 'degraded', version: VERSION, pubkey: signer.current?.pubkey ?? null, components }
   }
 
   const monitor = new Monitor(context)

@@ -7,6 +7,7 @@ const condition = z.enum(['ok', 'degraded'])
 
 export const healthReportSchema = z.object({
   status: condition,
+  version: z.string().describe('Of Relaysonde'),
   pubkey: z.string().nullable().describe('Null until the signer has answered'),
   components: z.record(
     z.string(),
@@ -24,7 +25,6 @@ export type HealthReport = z.infer<typeof healthReportSchema>
 export const botStatusSchema = healthReportSchema.extend({
   ready: z.boolean().describe('Whether jobs can be served'),
   name: z.string(),
-  version: z.string(),
   npub: z.string().nullable(),
   startedAt: z.int(),
   homeRelays: z.array(z.string()),

@@ -129,6 +129,14 @@ test('it announces itself, and says once that a home relay is unreachable', asyn
   expect([response.status, await response.json()]).toMatchObject([200, { status: 'degraded', pubkey: bot.pubkey }])
 })
 
+test("--version, /health and NIP-11 show the package's version", async () => {
+  const { version } = JSON.parse(readFileSync('package.json', 'utf8'))
+  const health = await (await fetch(`${bot.url}/health`)).json()
+  const document = await (await fetch(bot.url, { headers: { Accept: 'application/nostr+json' } })).json()
+  const { stdout } = await site.run(['--version'])
+  expect([stdout.trim(), health.version, document.version]).toEqual([version, version, version])
+})
+
 test("the manual's queries find all that, and it names every table and metric", async () => {
   const queries = examplesIn('docs/schema.md', 'sql')
   expect(queries.length).toBeGreaterThan(0)
