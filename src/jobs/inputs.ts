@@ -1,9 +1,8 @@
 import { decode } from 'nostr-tools/nip19'
 import { z } from 'zod'
 import type { Context } from '../context.js'
-import type { Thread } from '../doors/nip90/replies.js'
 import { isHex, type NostrEvent } from '../nostr/event.js'
-import { cipherOf, isMessage, type JobInput } from '../nostr/job-request.js'
+import type { JobInput } from '../nostr/job-request.js'
 import { listedRelays, RELAY_LIST } from '../nostr/relay-list.js'
 import { findList, invalidUrls, leftOutAs, MAX_LEFT_OUT, validUrls } from '../people/list-search.js'
 import { Problem } from '../runtime/problem.js'
@@ -14,6 +13,8 @@ import { typedEventId } from '../shapes/typed-input.js'
 import { eventsById } from '../store/archive/events.js'
 import { visibleIds } from '../store/archive/visibility.js'
 import { loadJob } from '../store/jobs/jobs.js'
+import type { Answers } from './answers.js'
+import type { StoredCall } from './door.js'
 import type { Job } from './job.js'
 
 /** A chained request may overtake the one it builds on. */
@@ -65,6 +66,7 @@ function relaysIn(event: NostrEvent | undefined): string[] {
 export class RelayInputs {
   constructor(
     private readonly context: Context,
+    private readonly answers: Answers,
     /** Whether a relay may be dialled once more. */
     private readonly mayDial: (url: string) => boolean,
   ) {}
@@ -73,10 +75,10 @@ export class RelayInputs {
   async resolve(
     given: JobInput[],
     { maxRelays: max, writesForCustomer }: Pick<Job, 'maxRelays' | 'writesForCustomer'>,
-    thread: Thread,
+    call: StoredCall,
     signal: AbortSignal,
   ): Promise<Resolved | undefined> {
-    const inputs = given.length === 0 && writesForCustomer ? [{ value: thread.request.pubkey, type: 'text' }] : given
+    const inputs = given.length === 0 && writesForCustomer ? [{ value: call.customer, type: 'text' }] : given
     const [references, people] = [inputs.filter(isReference), inputs.filter(isPerson)]
     const direct = inputs.filter((input) => !references.includes(input) && !people.includes(input))
     if (!max || direct.length === inputs.length) return { inputs, omitted: 0, leftOut: [] }
@@ -90,11 +92,11 @@ export class RelayInputs {
       return { pubkey, hints: relay ? [relay, ...hints] : hints, otherwise }
     })
     // Jobs first: while one is waited for, this runs again and again.
-    const fromJobs = await Promise.all(named.map(({ id, type }) => (type === 'job' ? this.fromJob(id, thread) : [])))
+    const fromJobs = await Promise.all(named.map(({ id, type }) => (type === 'job' ? this.fromJob(id, call) : [])))
     if (fromJobs.includes(undefined)) return undefined
     const events = await this.events(
       named.filter(({ type }) => type !== 'job'),
-      thread,
+      call,
       signal,
     )
     const lists = named.map(({ id, type }, index) => (type === 'job' ? fromJobs[index] : relaysIn(events.get(id))))
@@ -137,12 +139,10 @@ export class RelayInputs {
     throw new Problem('not-found', `the input names no relay that can be dialled${cause}`)
   }
 
-  private async fromJob(id: string, { request, receivedMs }: Thread): Promise<string[] | undefined> {
-    const { db, signer } = this.context
-    const found = await loadJob(db.sql, id)
-    const cipher = found && cipherOf(found.request)
-    // A direct message is answered in words, which name no relays that can be read back.
-    const parent = cipher && (found.request.pubkey !== request.pubkey || isMessage(found.request)) ? undefined : found
+  private async fromJob(id: string, { customer, receivedMs }: StoredCall): Promise<string[] | undefined> {
+    const found = await loadJob(this.context.db.sql, id)
+    const door = found && this.answers.doorOf(found)
+    const parent = door?.resultIn && (!found?.isPrivate || found.customer === customer) ? found : undefined
     if (!parent?.answer) {
       if (Date.now() - receivedMs < (parent ? OPEN_JOB_PATIENCE_MS : UNKNOWN_JOB_PATIENCE_MS)) return undefined
       throw new Problem(
@@ -153,17 +153,15 @@ export class RelayInputs {
       )
     }
     if (parent.state !== 'done') throw new Problem('not-found', `the input job has no result: it is ${parent.state}`)
-    const { content } = parent.answer
-    const result = JSON.parse(cipher ? await signer.decrypt(cipher, request.pubkey, content) : content)
-    return relaysInResult.safeParse(result).data ?? []
+    return relaysInResult.safeParse(await door?.resultIn?.(parent, parent.answer)).data ?? []
   }
 
   /** From the archive, or else over one connection to each relay that may have some. */
-  private async events(wanted: Reference[], thread: Thread, parent: AbortSignal): Promise<Map<string, NostrEvent>> {
+  private async events(wanted: Reference[], call: StoredCall, parent: AbortSignal): Promise<Map<string, NostrEvent>> {
     const found = new Map<string, NostrEvent>()
     if (wanted.length === 0) return found
     const { config, db, relays } = this.context
-    const audience = { pubkeys: [thread.request.pubkey], publicUrl: config.http.public_url }
+    const audience = { pubkeys: [call.customer], publicUrl: config.http.public_url }
     const ids = wanted.map(({ id }) => id)
     for (const event of await eventsById(db.sql, [...(await visibleIds(db.sql, ids, audience))]))
       found.set(event.id, event)

@@ -1,7 +1,7 @@
 import type { z } from 'zod'
 
 /** What a running job knows of its request, free of how that travelled. */
-export interface Call<Input, Params> {
+export interface JobCall<Input, Params> {
   id: string
   customer: string
   input: Input
@@ -72,11 +72,11 @@ export interface Job<Abilities = never, Input = unknown, Params extends z.ZodObj
   targets?(input: Input, params: z.output<Params>): Target[]
   /** Throws the Problem that `run` would, where that can be known before any payment. */
   precheck?(
-    call: Pick<Call<Input, z.output<Params>>, 'id' | 'customer' | 'input' | 'params'>,
+    call: Pick<JobCall<Input, z.output<Params>>, 'id' | 'customer' | 'input' | 'params'>,
     abilities: Abilities,
   ): unknown
   /** Throws a Problem to refuse. It runs again if the process dies before the result is stored. */
-  run(call: Call<Input, z.output<Params>>, abilities: Abilities): Promise<Result | Later<NoInfer<Result>>>
+  run(call: JobCall<Input, z.output<Params>>, abilities: Abilities): Promise<Result | Later<NoInfer<Result>>>
   resume?(id: string, soFar: Result, abilities: Abilities): Promise<Result | Later<NoInfer<Result>>>
   /** A smaller form of a result that does not fit in an event. It is applied until one does. */
   shrink?(result: Result, params: z.output<Params>): Result | undefined
@@ -87,3 +87,5 @@ export interface Job<Abilities = never, Input = unknown, Params extends z.ZodObj
   /** The result as a direct message, short and in plain words. Without it, the result's fields are listed. */
   say?(result: Result, reader: Reader<z.output<Params>>): Lines
 }
+
+export type { JobCall as Call }

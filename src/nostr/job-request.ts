@@ -23,9 +23,6 @@ export function cipherOf(event: Pick<NostrEvent, 'tags' | 'content'>): Cipher | 
   return event.content.includes('?iv=') ? 'nip04' : 'nip44'
 }
 
-/** The request that the bot makes of a direct message has no signature, as no request from outside can. */
-export const isMessage = (request: Pick<NostrEvent, 'sig'>): boolean => request.sig === ''
-
 /** The tags in a decrypted content, or undefined if it holds something else. */
 export function parseHiddenTags(text: string): string[][] | undefined {
   try {

@@ -1,18 +1,17 @@
 import { expect, test } from 'vitest'
 import { claimStranded, finishJobs, insertJobs, loadJob, pruneJobs } from '../../src/store/jobs/jobs.js'
 import { insertWatches } from '../../src/store/jobs/watches.js'
-import { makeRequest } from '../support/customer.js'
+import { callOf, makeRequest } from '../support/customer.js'
 import { testDatabase } from '../support/database.js'
 import { makeEvent } from '../support/events.js'
 
 const newJob = (task?) => ({
-  request: makeRequest(5762, [['t', '\u0000\ud800']]),
-  name: 'list-monitors',
+  ...callOf(makeRequest(5762, [['t', '\u0000\ud800']]), 'list-monitors'),
   isLight: true,
   task,
 })
-const ending = ({ request }, answer = makeEvent()) => ({
-  id: request.id,
+const ending = ({ id }, answer = makeEvent()) => ({
+  id,
   state: 'done',
   answer,
   dated: 1,
@@ -23,8 +22,8 @@ test('a request is stored exactly and queued once, however many processes offer 
   const { sql } = await testDatabase()
   const job = newJob({ name: 'job-quick', priority: 3 })
   const taken = await Promise.all([1, 2, 3].map(() => insertJobs(sql, [job])))
-  expect(taken.flatMap((ids) => [...ids])).toEqual([job.request.id])
-  expect((await loadJob(sql, job.request.id)).request).toEqual(job.request)
+  expect(taken.flatMap((ids) => [...ids])).toEqual([job.id])
+  expect((await loadJob(sql, job.id)).record).toEqual(job.record)
   expect(await sql`select task_identifier, priority from graphile_worker.jobs`).toEqual([
     { task_identifier: 'job-quick', priority: 3 },
   ])
@@ -35,7 +34,7 @@ test('of several answers, at once or in one batch, only the stored one counts', 
   const job = newJob()
   await insertJobs(sql, [job])
   const counted = await Promise.all([1, 2].map(() => finishJobs(sql, [ending(job), ending(job)])))
-  const { id } = (await loadJob(sql, job.request.id)).answer
+  const { id } = (await loadJob(sql, job.id)).answer
   expect(counted.flatMap((ids) => [...ids])).toEqual([id])
   expect(await sql`select encode(id, 'hex') as id from own_events`).toEqual([{ id }])
 })
@@ -46,7 +45,7 @@ test('an open job with no task is claimed once', async () => {
   await insertJobs(sql, [stranded, finished, queued])
   await finishJobs(sql, [ending(finished)])
   expect(await claimStranded(sql, 600_000)).toEqual([])
-  expect([await claimStranded(sql, -1000), await claimStranded(sql, -1000)]).toEqual([[stranded.request.id], []])
+  expect([await claimStranded(sql, -1000), await claimStranded(sql, -1000)]).toEqual([[stranded.id], []])
 })
 
 test('jobs are pruned after a week, but not while they watch', async () => {
@@ -55,7 +54,7 @@ test('jobs are pruned after a week, but not while they watch', async () => {
   await insertJobs(sql, [old, watching])
   await sql`update jobs set received_ms = received_ms - 8 * 86400000::bigint, finished_ms = 1`
   await insertJobs(sql, [recent])
-  await insertWatches(sql, watching.request.id, 2 ** 40, [{ url: 'ws://a.example/', online: true, checkedAt: 1 }])
+  await insertWatches(sql, watching.id, 2 ** 40, [{ url: 'ws://a.example/', online: true, checkedAt: 1 }])
   expect(await pruneJobs(sql)).toBe(1)
-  expect(await loadJob(sql, old.request.id)).toBeUndefined()
+  expect(await loadJob(sql, old.id)).toBeUndefined()
 })

@@ -83,3 +83,14 @@ export async function connectCustomer(url) {
   }
   return { send, replies, reply, final, answer, ask, close: socket.close }
 }
+
+/** A request in clear as the NIP-90 door stores it. */
+export const callOf = (request, name) => ({
+  id: request.id,
+  door: 'nip90',
+  name,
+  customer: request.pubkey,
+  askedAt: request.created_at,
+  isPrivate: false,
+  record: request,
+})

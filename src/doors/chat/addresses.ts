@@ -9,7 +9,7 @@ import { now, within } from '../../runtime/clock.js'
 import { withSignal } from '../../runtime/signals.js'
 import { type InboxList, inboxOf, saveInbox } from '../../store/jobs/messages.js'
 import type { Destination } from '../../store/publishing/outbox.js'
-import type { ReplyRelays } from '../nip90/reply-relays.js'
+import type { ReplyRelays } from '../reply-relays.js'
 
 const SEARCH_MS = 4000
 /** The messages of one exchange share a search. */

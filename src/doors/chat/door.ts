@@ -1,27 +1,27 @@
 import { hash } from 'node:crypto'
 import type { Context } from '../../context.js'
 import { Allowance } from '../../jobs/allowance.js'
+import type { Call, Door, ReplyChannel, StoredCall } from '../../jobs/door.js'
+import { type Gate, MAX_AHEAD_SECONDS } from '../../jobs/gate.js'
 import type { Job } from '../../jobs/job.js'
+import { refused, TAKEN, type Verdict, Verdicts } from '../../jobs/verdicts.js'
 import { BACKDATING_SECONDS, GIFT_WRAP, isMessageTo, type Message } from '../../nostr/direct-message.js'
 import { expirationOf, type NostrEvent } from '../../nostr/event.js'
-import { orderTags } from '../../nostr/job-request.js'
-import { HOUR, now } from '../../runtime/clock.js'
+import { orderTags, readOrder } from '../../nostr/job-request.js'
+import type { Cipher } from '../../nostr/signer.js'
+import type { Background } from '../../runtime/background.js'
+import { DAY, HOUR, now } from '../../runtime/clock.js'
 import { readState, writeState } from '../../store/cluster/service-state.js'
 import { isHelpDue, markHelped, markOpened, pruneMessages } from '../../store/jobs/messages.js'
 import { publish } from '../../store/publishing/outbox.js'
-import type { Replies } from '../nip90/replies.js'
-import {
-  MAX_AHEAD_SECONDS,
-  MAX_MESSAGE_AGE_SECONDS,
-  type RequestGate,
-  refused,
-  TAKEN,
-  type Verdict,
-  Verdicts,
-} from '../nip90/request-gate.js'
+import { unsealTags } from '../sealed-tags.js'
+import { ChatChannel } from './channel.js'
 import { type Command, helpLines, readCommand } from './command.js'
 import { Envelopes } from './envelopes.js'
+import type { Letters } from './letters.js'
 
+/** A program has given up after an hour. A person is still glad of an answer the next morning. */
+const MAX_MESSAGE_AGE_SECONDS = DAY
 /** Twice wrapped, this holds about 3,000 characters. */
 const MAX_CONTENT_LENGTH = 8000
 const HELPS_PER_MINUTE = 30
@@ -31,6 +31,12 @@ const REPEATS_PER_HOUR = 30
 /** Since when a key has been reading its messages. */
 type Opening = { pubkey: string; since: number } | null
 
+/** What is stored of a message: what it asks for and where it came from, encrypted as the message was. */
+interface ChatRecord {
+  cipher: Cipher
+  sealed: string
+}
+
 export interface Arrival {
   /** The home relay that it came from. */
   relay?: string
@@ -39,7 +45,8 @@ export interface Arrival {
 }
 
 /** Turns direct messages into private jobs of their senders, and gives help for the rest. */
-export class MessageDoor {
+export class ChatDoor<Abilities = never> implements Door<Abilities> {
+  readonly name = 'chat'
   /** Messages written before this are not the bot's to answer. Undefined while it reads none. */
   private since?: number
   private readonly verdicts = new Verdicts()
@@ -49,28 +56,36 @@ export class MessageDoor {
 
   constructor(
     private readonly context: Context,
-    private readonly jobs: readonly Job[],
-    private readonly gate: RequestGate,
-    private readonly replies: Replies,
-    signal: AbortSignal,
+    readonly jobs: readonly Job<Abilities>[],
+    private readonly gate: Gate,
+    private readonly letters: Letters,
+    background: Background,
   ) {
-    this.envelopes = new Envelopes(context, signal)
+    this.envelopes = new Envelopes(context, background)
   }
 
-  async open(): Promise<void> {
+  async open(call: StoredCall): Promise<ReplyChannel> {
+    const { context, letters } = this
+    const { cipher, sealed } = call.record as ChatRecord
+    const tags = await unsealTags(context.signer, cipher, call.customer, sealed)
+    const job = this.jobs.find(({ name }) => name === call.name)
+    return new ChatChannel({ context, letters, call, job, cipher, order: tags && readOrder(tags) })
+  }
+
+  async startReading(): Promise<void> {
     const { db, signer } = this.context
     const held = await readState<Opening>(db.sql, 'dvm', 'messages')
     this.since = held?.pubkey === signer.pubkey ? held.since : now()
     await writeState(db.sql, 'dvm', 'messages', { pubkey: signer.pubkey, since: this.since } satisfies Opening)
   }
 
-  /** What is written from now on stays unanswered, also if the door is opened again. */
-  async close(): Promise<void> {
+  /** What is written from now on stays unanswered, also if reading starts again. */
+  async stopReading(): Promise<void> {
     this.since = undefined
     await writeState(this.context.db.sql, 'dvm', 'messages', null satisfies Opening)
   }
 
-  get isOpen(): boolean {
+  get isReading(): boolean {
     return this.since !== undefined
   }
 
@@ -90,7 +105,7 @@ export class MessageDoor {
 
   /** Takes a verified event. The verdict says nothing of what is inside. If it rejects, offer the event again later. */
   async take(event: NostrEvent, arrival: Arrival): Promise<Verdict> {
-    if (!this.isOpen) return refused('blocked: this bot takes no direct messages')
+    if (!this.isReading) return refused('blocked: this bot takes no direct messages')
     if (!isMessageTo(event, this.context.signer.pubkey)) return refused('blocked: the message is not for this bot')
     if (event.content.length > MAX_CONTENT_LENGTH) return refused('invalid: the message is too long')
     if (!this.isTimely(event.created_at, event.kind) || (expirationOf(event) ?? Infinity) <= now()) {
@@ -106,7 +121,7 @@ export class MessageDoor {
   }
 
   private isTimely(date: number, kind?: number): boolean {
-    return this.isOpen && date >= this.oldest(kind) && date <= now() + MAX_AHEAD_SECONDS
+    return this.isReading && date >= this.oldest(kind) && date <= now() + MAX_AHEAD_SECONDS
   }
 
   private async answer(event: NostrEvent, message: Message, { relay, isLate }: Arrival): Promise<void> {
@@ -115,37 +130,25 @@ export class MessageDoor {
     if (!command) return message.isToGroup ? undefined : this.help(message, cameBy)
     const words = hash('sha256', `${message.sender} ${message.text}`, 'base64')
     if (this.repeats.take(words, REPEATS_PER_HOUR, message.id)) {
-      await this.gate.take(await this.requestFor(message, command, cameBy), command.job, isLate)
+      await this.gate.take(await this.callOf(message, command, cameBy), command.job, isLate)
     }
     await markOpened(this.context.db.sql, event)
   }
 
-  /** The encrypted request that the sender might have signed. */
-  private async requestFor(message: Message, command: Command, cameBy: string[]): Promise<NostrEvent> {
-    const { id, sender, writtenAt, cipher } = message
-    const order = JSON.stringify([...orderTags(command), ['relays', ...cameBy]])
-    const content = await this.context.signer.encrypt(cipher, sender, order)
-    return {
-      id,
-      pubkey: sender,
-      created_at: writtenAt,
-      kind: command.job.kind,
-      tags: [['encrypted']],
-      content,
-      sig: '',
-    }
+  private async callOf(message: Message, command: Command, cameBy: string[]): Promise<Call> {
+    const { id, sender: customer, writtenAt: askedAt, cipher } = message
+    const tags = JSON.stringify([...orderTags(command), ['relays', ...cameBy]])
+    const record: ChatRecord = { cipher, sealed: await this.context.signer.encrypt(cipher, customer, tags) }
+    return { id, door: this.name, name: command.job.name, customer, askedAt, isPrivate: true, record }
   }
 
   private async help({ id, sender, writtenAt, cipher }: Message, cameBy: string[]): Promise<void> {
     const { config, db } = this.context
     if (!(await isHelpDue(db.sql, sender, writtenAt)) || !this.helps.take('all', HELPS_PER_MINUTE, sender)) return
-    const letter = { to: sender, cipher, writtenAt: Math.max(now(), writtenAt + 1), answers: id }
-    const [event, relays] = await Promise.all([
-      this.replies.letter(letter, helpLines(this.jobs, config)),
-      this.replies.addresses.of({ pubkey: sender, cipher, cameBy, asOf: now() }),
-    ])
+    const recipient = { pubkey: sender, cipher, cameBy, writtenAt: Math.max(now(), writtenAt + 1), answers: id }
+    const letter = await this.letters.write(recipient, helpLines(this.jobs, config))
     await db.sql.begin(async (sql) => {
-      if (await markHelped(sql, sender, writtenAt)) await publish(sql, [{ event, relays }])
+      if (await markHelped(sql, sender, writtenAt)) await publish(sql, [letter])
     })
   }
 }

@@ -1,11 +1,15 @@
 import type { Context } from '../../context.js'
 import { type Message, openMessage } from '../../nostr/direct-message.js'
 import type { NostrEvent } from '../../nostr/event.js'
+import type { Background } from '../../runtime/background.js'
 import { pause } from '../../runtime/clock.js'
+import type { Loop } from '../../runtime/loop.js'
 import { Problem } from '../../runtime/problem.js'
 import { openedAmong } from '../../store/jobs/messages.js'
+import { unlessSignerAway } from '../sealed-tags.js'
 
 const MAX_WAITING = 5000
+const IDLE_MS = 5000
 const ROUND = { count: 50, ms: 250 }
 /** While more are waiting, each round is followed by this many times its length of rest. */
 const REST_FACTOR = 4
@@ -22,35 +26,40 @@ interface Waiting {
  */
 export class Envelopes {
   private readonly waiting: Waiting[] = []
-  private isWorking = false
+  private readonly loop: Loop
 
   constructor(
     private readonly context: Context,
-    private readonly signal: AbortSignal,
-  ) {}
+    private readonly background: Background,
+  ) {
+    this.loop = background.loop({ name: 'opening messages', everyMs: IDLE_MS, step: (signal) => this.step(signal) })
+    void this.loop.done.then(() => {
+      for (const { reject } of this.waiting.splice(0)) reject(background.signal.reason)
+    })
+  }
 
   /** Undefined if it holds no message for the bot, or a command that was taken before. Offer it again if it rejects. */
   open(event: NostrEvent): Promise<Message | undefined> {
     return new Promise((resolve, reject) => {
+      this.background.signal.throwIfAborted()
       this.waiting.push({ event, resolve, reject })
       if (this.waiting.length > MAX_WAITING) this.waiting.shift()?.reject(new Problem('rate-limited', 'too many wait'))
-      if (!this.isWorking) void this.work()
+      this.loop.wake()
     })
   }
 
-  private async work(): Promise<void> {
-    this.isWorking = true
+  private async step(signal: AbortSignal): Promise<void> {
     // Lets those that came together go into one round.
-    for (await pause(0); this.waiting.length > 0 && !this.signal.aborted; ) {
-      const round = this.waiting.splice(-ROUND.count)
-      const spentMs = await this.openRound(round).catch((error) => {
-        for (const { reject } of round) reject(error)
-        return ROUND.ms
-      })
-      if (this.waiting.length > 0) await pause(REST_FACTOR * spentMs, this.signal)
-    }
-    for (const { reject } of this.waiting.splice(0)) reject(this.signal.reason)
-    this.isWorking = false
+    await pause(0)
+    const round = this.waiting.splice(-ROUND.count)
+    if (round.length === 0) return
+    const spentMs = await this.openRound(round).catch((error) => {
+      for (const { reject } of round) reject(error)
+      return ROUND.ms
+    })
+    if (this.waiting.length === 0) return
+    await pause(REST_FACTOR * spentMs, signal)
+    this.loop.wake()
   }
 
   /** Settles them in the order in which they were written, which the dates of wraps do not show. */
@@ -64,7 +73,9 @@ export class Envelopes {
     const opened: [Waiting, Message | undefined][] = []
     while (round.length > opened.length && performance.now() - startedAt < ROUND.ms) {
       const next = round.at(-1 - opened.length) as Waiting
-      const message = taken.has(next.event.id) ? undefined : await openMessage(next.event, signer).catch(unlessAway)
+      const message = taken.has(next.event.id)
+        ? undefined
+        : await openMessage(next.event, signer).catch(unlessSignerAway)
       opened.push([next, message])
     }
     this.waiting.push(...round.slice(0, round.length - opened.length))
@@ -72,10 +83,4 @@ export class Envelopes {
     for (const [{ resolve }, message] of opened) resolve(message)
     return performance.now() - startedAt
   }
-}
-
-/** A remote signer that is away says nothing about a message. Any other error may quote it, and goes nowhere. */
-function unlessAway(error: unknown): undefined {
-  if (error instanceof Problem && error.code === 'unavailable') throw error
-  return undefined
 }

@@ -1,25 +1,31 @@
 import type { Context } from '../../context.js'
 import { BACKDATING_SECONDS, GIFT_WRAP, LEGACY_MESSAGE } from '../../nostr/direct-message.js'
 import type { NostrEvent } from '../../nostr/event.js'
+import { Halt } from '../../relay-client/halt.js'
 import type { Relay } from '../../relay-client/relay.js'
-import { HOUR, MINUTE, now, pause } from '../../runtime/clock.js'
+import type { Background } from '../../runtime/background.js'
+import { HOUR, MINUTE, now } from '../../runtime/clock.js'
 import { publicUrl } from '../../runtime/secrets.js'
-import type { MessageDoor } from './door.js'
+import { withSignal } from '../../runtime/signals.js'
+import type { ChatDoor } from './door.js'
 
 const RETRY_MS = 5000
 /** A wrap that the relay stored and never sent cannot be told by its date, so all are read again now and then. */
 const REREAD_SECONDS = 30 * MINUTE
 
-/** Brings the bot's direct messages on one home relay to the door, until the signal aborts. */
-export async function listenForMessages(
+/** Brings the bot's direct messages on one home relay to the door, until `until` aborts or the background stops. */
+export function listenForMessages(
   { log, signer }: Context,
   relay: Relay,
-  door: MessageDoor,
-  signal: AbortSignal,
-): Promise<void> {
+  door: ChatDoor,
+  background: Background,
+  until: AbortSignal,
+): void {
   let rereadAt = now() + REREAD_SECONDS
   let hasWarned = false
-  const readAgain = (): void => {
+  const readAgain = (error: unknown): void => {
+    // A relay that breaks off is no fault of ours.
+    if (!(error instanceof Halt)) background.report('taking a message', error)
     rereadAt = 0
   }
   const take = (events: NostrEvent[], isLate: boolean): Promise<unknown> | undefined => {
@@ -41,11 +47,15 @@ export async function listenForMessages(
     onChange: warn,
   })
 
-  const following = follower.run(signal)
-  for (; !signal.aborted; await pause(RETRY_MS, signal)) {
-    if (now() < rereadAt || !relay.session.isOpen) continue
+  const parents = [background.signal, until]
+  void background.spawn(
+    'listening for messages',
+    withSignal({ parents }, (signal) => follower.run(signal)),
+  )
+  const step = async (): Promise<void> => {
+    if (now() < rereadAt || !relay.session.isOpen) return
     rereadAt = now() + REREAD_SECONDS
     await follower.readStored().catch(readAgain)
   }
-  await following
+  background.loop({ name: 'reading messages again', everyMs: RETRY_MS, step }, until)
 }

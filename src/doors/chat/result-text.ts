@@ -1,7 +1,8 @@
 import type { Job, Lines, Reader } from '../../jobs/job.js'
-import type { Feedback } from '../../nostr/job-reply.js'
+import type { Problem } from '../../runtime/problem.js'
+import { hideSecrets } from '../../runtime/secrets.js'
 import { plainText } from '../../runtime/text.js'
-import { bullets, count, relayName, sats, utcTime } from '../../runtime/wording.js'
+import { bullets, count, relayName, utcTime } from '../../runtime/wording.js'
 import type { LeftOut } from '../../shapes/person.js'
 
 const MAX_LINES = 40
@@ -66,11 +67,7 @@ export function resultLines(
   ]
 }
 
-/** What a NIP-90 client would get as feedback. */
-export function feedbackLines({ status, info = '', tags = [] }: Feedback, job: Job | undefined): Lines {
-  const [, millisats, invoice] = tags.find(([name]) => name === 'amount') ?? []
-  if (invoice) return [`That costs ${sats(Number(millisats))}. I will start when this invoice is paid:`, '', invoice]
-  if (status !== 'error') return ['This takes a while. I will write when it is done.']
-  const [, code, cause = info] = /^([a-z-]+): (?:input: |param )?(.*)$/s.exec(info) ?? []
+export function refusalLines({ code, message }: Problem, job: Job | undefined): Lines {
+  const cause = hideSecrets(message).replace(/^(input: |param )/, '')
   return [`Sorry: ${cause}`, code === 'invalid' && job?.example && `For example: ${job.example[0]}`]
 }

@@ -20,7 +20,7 @@ import {
   OWN_MARK,
   withdrawalDraft,
 } from './announcements.js'
-import type { Sender } from './replies.js'
+import type { Sender } from './channel.js'
 
 /** How long the profile waits for every home relay, before it goes to those that have answered. */
 const PATIENCE_SECONDS = 5

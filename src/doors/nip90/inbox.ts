@@ -4,6 +4,7 @@ import { type NostrEvent, tagValues } from '../../nostr/event.js'
 import { ZAP_RECEIPT_KIND } from '../../nostr/zap.js'
 import type { Follower, Following } from '../../relay-client/follower.js'
 import type { Relay } from '../../relay-client/relay.js'
+import type { Background } from '../../runtime/background.js'
 import { chunks } from '../../runtime/chunks.js'
 import { MINUTE } from '../../runtime/clock.js'
 import type { Health } from '../../runtime/component.js'
@@ -12,7 +13,7 @@ import { sharedController, withSignal } from '../../runtime/signals.js'
 import { knownJobIds, openEventIds } from '../../store/jobs/jobs.js'
 import { canonicalUrl } from '../../store/publishing/outbox.js'
 import { DELETION_KIND } from './cancellation.js'
-import { MAX_AGE_SECONDS, type RequestGate } from './request-gate.js'
+import { MAX_AGE_SECONDS, type Nip90Door } from './door.js'
 
 /** What fits in a relay's 128 KiB message, in filters of a size that relays take. */
 const MAX_FOLLOWED = 1000
@@ -35,19 +36,20 @@ export class Inbox {
 
   constructor(
     private readonly context: Context,
-    private readonly kinds: number[],
-    private readonly gate: RequestGate,
+    private readonly door: Nip90Door,
     /** Rejects if the event could not be dealt with. */
     private readonly accept: (event: NostrEvent, isLate: boolean) => Promise<unknown>,
-    private readonly signal: AbortSignal,
+    private readonly background: Background,
   ) {
+    const { signal } = background
+    const kinds = door.jobs.map(({ kind }) => kind)
     const { config, relays, signer } = context
     const urls = new Map(config.nostr.relays.map((url) => [canonicalUrl(url), url]))
     this.homes = [...urls.values()].map((url) => {
       const relay = relays.to({ url, trusted: true }, { signer, signal, socket: { pingMs: 15_000 } })
       const following: Omit<Following, 'filters'> = {
         catchUp: CATCH_UP,
-        isKnown: (id) => gate.has(id),
+        isKnown: (id) => door.has(id),
         take: (events, isStored) => this.logged(isStored ? this.takeLate(relay, events) : this.take(events)),
         onChange: () => this.noteChange(home),
       }
@@ -57,10 +59,11 @@ export class Inbox {
     })
   }
 
-  /** Listens until the signal aborts. Returns the function that waits for that. */
-  open(): () => Promise<unknown> {
-    const running = Promise.all(this.homes.flatMap(({ followers }) => followers.map((each) => each.run(this.signal))))
-    return () => running
+  /** Listens until the background stops. */
+  open(): void {
+    for (const follower of this.homes.flatMap(({ followers }) => followers)) {
+      void this.background.spawn('listening for requests', follower.run(this.background.signal))
+    }
   }
 
   /** The home relays that have answered, and are still connected. */
@@ -91,20 +94,23 @@ export class Inbox {
   async tend(): Promise<void> {
     if (this.homes.length === 0) return
     const ids = await openEventIds(this.context.db.sql, MAX_FOLLOWED)
-    if (this.followUps?.ids === ids.join() || this.signal.aborted) return
+    if (this.followUps?.ids === ids.join() || this.background.signal.aborted) return
     const kinds = [DELETION_KIND, ZAP_RECEIPT_KIND]
     const filters: Following['filters'] = chunks(ids, IDS_PER_FILTER).map((some) => ({ kinds, '#e': some, limit: 500 }))
     // For those that the list has no room for: most clients do name the kind, and every receipt names the bot.
     if (ids.length === MAX_FOLLOWED) {
-      filters.push({ kinds: [DELETION_KIND], '#k': this.kinds.map(String) })
+      filters.push({ kinds: [DELETION_KIND], '#k': this.door.jobs.map(({ kind }) => String(kind)) })
       filters.push({ kinds: [ZAP_RECEIPT_KIND], '#p': [this.context.signer.pubkey] })
     }
     this.followUps?.ending.abort()
     this.followUps = { ids: ids.join(), ending: sharedController() }
-    const parents = [this.followUps.ending.signal, this.signal]
+    const parents = [this.followUps.ending.signal, this.background.signal]
     for (const { relay } of ids.length > 0 ? this.homes : []) {
       const follower = relay.follower({ filters, take: (events) => this.logged(this.take(events)), renewMs: 60_000 })
-      void withSignal({ parents }, (signal) => follower.run(signal))
+      void this.background.spawn(
+        'listening for cancellations and zaps',
+        withSignal({ parents }, (signal) => follower.run(signal)),
+      )
     }
   }
 
@@ -124,9 +130,10 @@ export class Inbox {
   }
 
   private logged(taking: Promise<unknown>): Promise<unknown> {
-    return taking.catch((err) => {
-      this.context.log.debug({ component: 'dvm', err }, 'an event will be read again')
-      throw err
+    return taking.catch((error) => {
+      this.background.report('taking a request', error)
+      // So that the event is read again.
+      throw error
     })
   }
 
@@ -139,13 +146,13 @@ export class Inbox {
       this.context.db.sql,
       page.map(({ id }) => id),
     )
-    for (const request of page) if (known.has(request.id) && !this.gate.has(request.id)) this.gate.recall(request)
+    for (const request of page) if (known.has(request.id) && !this.door.has(request.id)) this.door.recall(request)
     const fresh = page.filter((request) => !known.has(request.id))
     if (fresh.length === 0) return
     const deletions = (await relay.query({ kinds: [DELETION_KIND], '#e': fresh.map(({ id }) => id) })) ?? []
     const withdrawn = new Set(deletions.flatMap((event) => tagValues(event, 'e').map((id) => event.pubkey + id)))
     for (const request of fresh.toSorted((a, b) => a.created_at - b.created_at)) {
-      this.signal.throwIfAborted()
+      this.background.signal.throwIfAborted()
       if (!withdrawn.has(request.pubkey + request.id)) await this.accept(request, true)
     }
   }

@@ -18,36 +18,36 @@ export interface Findings {
 }
 
 /**
- * Asks the wallet about open invoices, one call in each turn among all processes, however many invoices there are. The
- * turns go round: the newest invoice, which is the likeliest to be paid; the one that has waited longest; and the list
+ * Asks the wallet about open invoices, one call in each round among all processes, however many invoices there are. The
+ * rounds ask in rotation: the newest invoice, which is the likeliest to be paid; the one that has waited longest; and the list
  * of payments, which covers them all.
  */
 export class InvoicePoller {
-  private turns = 0
+  private rounds = 0
   /** A reading of the list that has more pages to go. */
   private pass?: { startedAt: number; from: number; offset: number }
 
   constructor(
     private readonly context: Pick<Context, 'db' | 'cluster'>,
     private readonly wallet: Wallet,
-    private readonly turnMs = 2000,
+    private readonly roundMs = 2000,
   ) {}
 
-  /** Takes a turn if an invoice is due and no other process is taking one. Resolves to whether it did. */
+  /** Makes a round if an invoice is due and no other process is making one. Resolves to whether it did. */
   async poll(findings: Findings, signal: AbortSignal): Promise<boolean> {
     const { db, cluster } = this.context
     if (!this.wallet.mayPoll) return false
     const { due, oldest } = await invoiceBacklog(db.sql)
     if (due === 0) return false
     const taken = await cluster.withLease('wallet', signal, async (held) => {
-      const turnEnds = pause(this.turnMs, held)
-      const turn = this.turns++ % 3
+      const roundEnds = pause(this.roundMs, held)
+      const round = this.rounds++ % 3
       try {
-        const isListed = turn === 2 && due > FEW && (await this.list(oldest, findings, held))
-        if (!isListed) await this.lookUp(turn === 1 ? 'waiting' : 'newest', findings, held)
+        const isListed = round === 2 && due > FEW && (await this.list(oldest, findings, held))
+        if (!isListed) await this.lookUp(round === 1 ? 'waiting' : 'newest', findings, held)
         return true
       } finally {
-        await turnEnds
+        await roundEnds
       }
     })
     return taken ?? false

@@ -1,9 +1,8 @@
 import type { Filter } from 'nostr-tools/filter'
+import postgres from 'postgres'
 import type { Context } from '../../context.js'
-import type { Replies, Thread } from '../../doors/nip90/replies.js'
-import { refused, TAKEN, type Verdict } from '../../doors/nip90/request-gate.js'
 import { lookUpZapProvider } from '../../net/lightning-address.js'
-import { expirationOf, isHex, type NostrEvent, tagValue } from '../../nostr/event.js'
+import { isHex, type NostrEvent, tagValue } from '../../nostr/event.js'
 import { checkZapReceipt, ZAP_RECEIPT_KIND, type ZapRecipient } from '../../nostr/zap.js'
 import { HOUR, MINUTE, now } from '../../runtime/clock.js'
 import { messageOf, Problem } from '../../runtime/problem.js'
@@ -18,8 +17,10 @@ import {
   removeInvoice,
   spendPayment,
 } from '../../store/jobs/payments.js'
-import type { Job } from '../job.js'
+import { publish } from '../../store/publishing/outbox.js'
+import type { Answers, Exchange } from '../answers.js'
 import { firstLane, queueJob } from '../tasks.js'
+import { refused, TAKEN, type Verdict } from '../verdicts.js'
 import { InvoicePoller } from './invoice-poller.js'
 import { Wallet, WalletBusy } from './wallet.js'
 
@@ -45,16 +46,16 @@ export class Payments {
 
   constructor(
     private readonly context: Context,
-    private readonly jobs: readonly Job[],
-    private readonly replies: Replies,
+    private readonly answers: Answers,
     walletUrl: string | undefined,
   ) {
     if (walletUrl === undefined) return
-    const { log, relays } = context
+    const { log, relays, supervisor } = context
     const doubt =
       'an invoice is taken to have failed; allow list_transactions in the wallet, which would make that sure'
     this.wallet = new Wallet(walletUrl, relays, {
-      onPaid: (hash) => void this.releasePaid([hash]).catch((err) => log.debug({ err }, 'a payment will be looked up')),
+      onPaid: (hash) =>
+        void this.releasePaid([hash]).catch((error) => supervisor.report('dvm', 'taking a payment', error)),
       onDoubt: (paymentHash) => log.warn({ component: 'dvm', paymentHash }, doubt),
     })
     this.poller = new InvoicePoller(context, this.wallet)
@@ -68,13 +69,13 @@ export class Payments {
     this.wallet?.close()
   }
 
-  async request(thread: Thread, price: number, signal: AbortSignal): Promise<void> {
+  async request({ call, channel }: Exchange, price: number, signal: AbortSignal): Promise<void> {
     const { db } = this.context
     if ((await invoiceBacklog(db.sql)).open >= MAX_OPEN_INVOICES) {
       throw new Problem('rate-limited', 'too many jobs are waiting for payment; try again later')
     }
-    const job = thread.request.id
-    const expiresAt = Math.min(now() + INVOICE_SECONDS, expirationOf(thread.request) ?? Infinity)
+    const job = call.id
+    const expiresAt = Math.min(now() + INVOICE_SECONDS, channel.expiresAt ?? Infinity)
     const wanted = { millisats: price, description: `Relaysonde job ${job}`, expiry: Math.max(1, expiresAt - now()) }
     const invoice = await this.wallet?.makeInvoice(wanted, signal).catch((error) => {
       if (error instanceof WalletBusy)
@@ -84,15 +85,14 @@ export class Payments {
     if (!invoice) throw new Problem('unavailable', "the bot's wallet made no invoice; try again later")
     this.trouble = undefined
     const { millisats, bolt11, paymentHash } = invoice
-    const tags = [['amount', String(millisats), bolt11]]
-    const feedback = await this.replies.feedback(thread, { status: 'payment-required', tags })
+    const bill = await channel.askPayment({ millisats, bolt11 })
     await db.sql.begin(async (sql) => {
-      const open = { job, bill: feedback.id, millisats, paymentHash, expiresAt }
-      if (await insertInvoice(sql, open, thread.dated)) await this.replies.store(sql, thread, [feedback])
+      const open = { job, bill: bill.event.id, millisats, paymentHash, expiresAt }
+      if (await insertInvoice(sql, open, channel.dated)) await publish(sql, bill.publications)
     })
   }
 
-  /** One turn of asking the wallet. An invoice is given up only when the wallet itself has said that it is unpaid. */
+  /** Asks the wallet once. An invoice is given up only when the wallet itself has said that it is unpaid. */
   async lookUp(readHome: ReadHome, signal: AbortSignal): Promise<void> {
     const findings = {
       paid: (hashes: string[]) => this.releasePaid(hashes),
@@ -101,7 +101,7 @@ export class Payments {
     try {
       if (await this.poller?.poll(findings, signal)) this.trouble = undefined
     } catch (error) {
-      if (isOutage(error) || error instanceof Problem) throw error
+      if (isOutage(error) || error instanceof Problem || error instanceof postgres.PostgresError) throw error
       if (!(error instanceof WalletBusy)) this.noteTrouble(error, signal)
     }
   }
@@ -155,7 +155,7 @@ export class Payments {
       signal.throwIfAborted()
       const job = await loadJob(sql, invoice.job)
       const problem = new Problem('restricted', 'the invoice expired unpaid; send the request again')
-      if (job?.state === 'unpaid') await this.replies.fail(await this.replies.open(job), problem)
+      if (job?.state === 'unpaid') await this.answers.fail(await this.answers.open(job), problem)
       await removeInvoice(sql, invoice.job)
     }
   }
@@ -168,8 +168,9 @@ export class Payments {
     try {
       for (const receipt of events) await this.takeZap(receipt, signal)
       return isWhole
-    } catch (err) {
-      this.context.log.debug({ component: 'dvm', err }, 'a zap will be checked again')
+    } catch (error) {
+      // `zapProvider` has told of a server that does not answer.
+      if (error instanceof postgres.PostgresError) throw error
       return false
     }
   }
@@ -189,8 +190,8 @@ export class Payments {
   private release(id: string, payment: Parameters<typeof spendPayment>[2]): Promise<boolean> {
     return this.context.db.sql.begin(async (sql) => {
       if (!(await spendPayment(sql, id, payment))) return false
-      const name = (await loadJob(sql, id))?.name
-      const lane = firstLane(this.jobs.find((job) => job.name === name) ?? { lane: 'quick' })
+      const stored = await loadJob(sql, id)
+      const lane = firstLane((stored && this.answers.jobOf(stored)) ?? { lane: 'quick' })
       await queueJob(this.context.queue, sql, lane, { id, priority: 0 })
       return true
     })

@@ -1,8 +1,10 @@
 import { isDeepStrictEqual } from 'node:util'
 import pLimit from 'p-limit'
 import type { Context } from '../../context.js'
-import type { Replies } from '../../doors/nip90/replies.js'
-import { isMessage } from '../../nostr/job-request.js'
+import type { Letters } from '../../doors/chat/letters.js'
+import type { Answers } from '../../jobs/answers.js'
+import { withoutInput } from '../../jobs/discretion.js'
+import type { Background } from '../../runtime/background.js'
 import { MINUTE, now, pause } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import type { Check } from '../../shapes/check.js'
@@ -15,7 +17,7 @@ import {
   type Watch,
   watchesOf,
 } from '../../store/jobs/watches.js'
-import { type Publication, publish } from '../../store/publishing/outbox.js'
+import { publish } from '../../store/publishing/outbox.js'
 import { nextAlerts } from './alerts.js'
 
 const PERIOD_SECONDS = 5 * MINUTE
@@ -30,34 +32,32 @@ export interface Checker {
 
 /** Looks at watched relays, and tells each one's customers when it goes down or comes back. */
 export class Watcher {
-  private readonly looking = new Map<string, Promise<void>>()
+  private readonly looking = new Set<string>()
   private readonly telling = pLimit(ALERTS_AT_ONCE)
 
   constructor(
     private readonly context: Context,
     private readonly checker: Checker,
-    private readonly replies: Replies,
+    private readonly answers: Answers,
+    private readonly letters: Pick<Letters, 'write'>,
   ) {}
 
   /** Starts on the relays that are due. A slow one delays no other. */
-  async tend(signal: AbortSignal): Promise<void> {
-    const { cluster, config, db, log } = this.context
+  async tend(background: Background): Promise<void> {
+    const { cluster, config, db } = this.context
     const period = Math.min(PERIOD_SECONDS, config.monitor.interval)
     await pruneWatches(db.sql)
     for (const { url, isPrivate } of await dueWatchedRelays(db.sql, now() - period, MAX_AT_ONCE)) {
       if (this.looking.has(url) || this.looking.size >= MAX_AT_ONCE) continue
       const look = cluster
-        .withLease(`watch ${url}`, signal, (leased) => this.look(url, period, { private: isPrivate, signal: leased }))
-        .catch((err) =>
-          log.debug({ component: 'dvm', err: isPrivate ? undefined : err }, 'a watch will be tried again'),
+        .withLease(`watch ${url}`, background.signal, (leased) =>
+          this.look(url, period, { private: isPrivate, signal: leased }),
         )
+        .catch((error) => Promise.reject(isPrivate ? withoutInput(error) : error))
         .finally(() => this.looking.delete(url))
-      this.looking.set(url, look)
+      this.looking.add(url)
+      void background.spawn('a watch', look)
     }
-  }
-
-  async settled(): Promise<void> {
-    await Promise.all(this.looking.values())
   }
 
   private async look(url: string, period: number, options: { private: boolean; signal: AbortSignal }): Promise<void> {
@@ -93,23 +93,18 @@ export class Watcher {
     if (online === watch.online && isDeepStrictEqual(alerts, watch.alerts)) return
     const job = await loadJob(sql, watch.job)
     if (job?.state !== 'done') return
-    const thread = await this.replies.open(job)
+    const { channel } = await this.answers.open(job)
     // The key has changed, or a remote signer refuses: the alert could only go in clear.
-    if (!thread.order) return
+    if (!channel.contact) return
 
-    const news: Publication[] = []
-    if (online !== watch.online && !isMessage(job.request)) {
-      const info = `${watch.url} is ${online ? 'online' : 'offline'}`
-      const content = JSON.stringify({ ...check, nip11: null })
-      news.push({
-        event: await this.replies.feedback(thread, { status: 'partial', info, content }),
-        relays: thread.relays,
-      })
-    }
-    if (lines.length > 0) news.push(await this.replies.alert(thread, watch.url, lines))
+    const summary = `${watch.url} is ${online ? 'online' : 'offline'}`
+    const news = online === watch.online ? [] : await channel.news(summary, JSON.stringify({ ...check, nip11: null }))
+    const writtenAt = Math.max(now(), channel.dated + 1)
+    const recipient = { ...channel.contact, pubkey: job.customer, writtenAt, despite: watch.url }
+    if (lines.length > 0) news.push(await this.letters.write(recipient, lines))
     await sql.begin(async (transaction) => {
       if (!(await changeWatch(transaction, watch, { online, alerts }))) return
-      await markDated(transaction, watch.job, thread.dated)
+      await markDated(transaction, watch.job, lines.length > 0 ? writtenAt : channel.dated)
       await publish(transaction, news)
     })
   }

@@ -1,6 +1,5 @@
 import type postgres from 'postgres'
 import type { NostrEvent } from '../../nostr/event.js'
-import { cipherOf, isMessage } from '../../nostr/job-request.js'
 import { DAY, HOUR, now } from '../../runtime/clock.js'
 import type { Sql } from '../database.js'
 import { type Publication, toRow } from '../publishing/outbox.js'
@@ -15,22 +14,38 @@ const KEEP_AT_LEAST_SECONDS = 2 * HOUR
 
 export type FinalState = 'done' | 'failed' | 'cancelled'
 
-export interface StoredJob {
+/** A request for a job, whichever door it came in by. */
+export interface Call {
+  /** 64 hex digits. A second call with the same id does nothing. */
+  id: string
+  door: string
+  /** The job's. */
   name: string
+  customer: string
+  /** By the customer's clock. */
+  askedAt: number
+  /** Its input must not be logged or published, and is not in clear in `record`. */
+  isPrivate: boolean
+  /** What the door needs in order to read and answer it, as JSON. */
+  record: unknown
+}
+
+export interface StoredCall extends Call {
+  receivedMs: number
+  /** The date of the latest stored reply. */
+  dated: number
+}
+
+export interface StoredJob extends StoredCall {
   state: 'queued' | 'unpaid' | FinalState
   isForwarded: boolean
   isPaid: boolean
-  receivedMs: number
-  dated: number
-  request: NostrEvent
   answer: NostrEvent | null
 }
 
 export const bytes = (hex: string): Buffer => Buffer.from(hex, 'hex')
 
-export interface NewJob {
-  request: NostrEvent
-  name: string
+export interface NewJob extends Call {
   isLight: boolean
   /** Its queue task, whose payload is `{id, priority}`. A job that is run directly, or refused, has none. */
   task?: { name: string; priority: number }
@@ -38,14 +53,15 @@ export interface NewJob {
 
 /** Stores and queues, in one statement, the requests that were not taken before, and gives their ids. */
 export async function insertJobs(sql: Sql, jobs: NewJob[]): Promise<Set<string>> {
-  const given = jobs.map(({ request, name, isLight, task }) => ({
-    id: request.id,
-    customer: request.pubkey,
+  const given = jobs.map(({ id, door, name, customer, askedAt, isPrivate, record, isLight, task }) => ({
+    id,
+    customer,
     name,
     is_light: isLight,
-    is_encrypted: cipherOf(request) !== undefined,
-    is_message: isMessage(request),
-    request: JSON.stringify(request),
+    is_encrypted: isPrivate,
+    door,
+    asked_at: askedAt,
+    request: JSON.stringify(record),
     task: task?.name,
     priority: task?.priority,
   }))
@@ -53,11 +69,11 @@ export async function insertJobs(sql: Sql, jobs: NewJob[]): Promise<Set<string>>
   const rows = await sql<{ id: string }[]>`
     with given as (
       select * from json_to_recordset(${JSON.stringify(given)}::text::json) as t (
-        id text, customer text, name text, is_light boolean, is_encrypted boolean, is_message boolean, request text,
-        task text, priority smallint)
+        id text, customer text, name text, is_light boolean, is_encrypted boolean, door text, asked_at bigint,
+        request text, task text, priority smallint)
     ), inserted as (
-      insert into jobs (id, customer, name, state, is_light, is_encrypted, is_message, has_task, received_ms, request)
-      select decode(id, 'hex'), decode(customer, 'hex'), name, 'queued', is_light, is_encrypted, is_message,
+      insert into jobs (id, customer, name, state, is_light, is_encrypted, door, asked_at, has_task, received_ms, request)
+      select decode(id, 'hex'), decode(customer, 'hex'), name, 'queued', is_light, is_encrypted, door, asked_at,
         task is not null, ${Date.now()}, request
       from given order by id
       on conflict do nothing returning encode(id, 'hex') as id
@@ -72,11 +88,14 @@ export async function insertJobs(sql: Sql, jobs: NewJob[]): Promise<Set<string>>
 }
 
 export async function loadJob(sql: Sql, id: string): Promise<StoredJob | undefined> {
-  const [row] = await sql<(Omit<StoredJob, 'request' | 'answer'> & { request: string; answer: string | null })[]>`
-    select name, state, is_forwarded as "isForwarded", exists (select from payments where job = id) as "isPaid",
+  const [row] = await sql<(Omit<StoredJob, 'id' | 'record' | 'answer'> & { request: string; answer: string | null })[]>`
+    select door, name, encode(customer, 'hex') as customer, asked_at as "askedAt", is_encrypted as "isPrivate", state,
+      is_forwarded as "isForwarded", exists (select from payments where job = id) as "isPaid",
       received_ms as "receivedMs", dated, request, answer
     from jobs where id = ${bytes(id)}`
-  return row && { ...row, request: JSON.parse(row.request), answer: JSON.parse(row.answer ?? 'null') }
+  if (!row) return undefined
+  const { request, answer, ...job } = row
+  return { ...job, id, record: JSON.parse(request), answer: JSON.parse(answer ?? 'null') }
 }
 
 export async function isUnfinished(sql: Sql, id: string): Promise<boolean> {
@@ -175,16 +194,16 @@ export async function markDated(sql: Sql, id: string, dated: number): Promise<vo
 
 /**
  * The events that a cancellation or a zap may still name: open jobs, running watches, and requests for payment. Relays
- * are asked about these, so those of direct messages are left out.
+ * are asked about these, so only those of NIP-90 requests are given.
  */
 export async function openEventIds(sql: Sql, limit: number): Promise<string[]> {
   const rows = await sql<{ id: string }[]>`
     select encode(id, 'hex') as id from (
       (select id from jobs
-        where finished_ms is null and not is_message and (not is_light or received_ms < ${Date.now() - 2000})
+        where finished_ms is null and door = 'nip90' and (not is_light or received_ms < ${Date.now() - 2000})
         order by received_ms desc)
-      union all select feedback_id from invoices join jobs on id = job where not is_message
-      union all select distinct job from watches join jobs on id = job where not is_message
+      union all select feedback_id from invoices join jobs on id = job where door = 'nip90'
+      union all select distinct job from watches join jobs on id = job where door = 'nip90'
     ) named limit ${limit}`
   return rows.map(({ id }) => id).sort()
 }

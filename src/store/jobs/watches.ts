@@ -85,10 +85,7 @@ export async function insertWatches(
 
 /** Whether `jobs` is no message that was written later than the message `id`. They may arrive in any order. */
 const isNoLater = (sql: Sql, id: string): postgres.Fragment => sql`
-  case when jobs.is_message
-    then (jobs.request::json ->> 'created_at')::bigint
-      <= (select (request::json ->> 'created_at')::bigint from jobs where id = ${bytes(id)})
-    else true end`
+  (not jobs.is_message or jobs.asked_at <= (select asked_at from jobs where id = ${bytes(id)}))`
 
 /** Whether the sender of the message `id` has asked before it for a watch that has yet to begin. */
 export async function isWatchBeginning(sql: Sql, id: string): Promise<boolean> {

@@ -4,7 +4,7 @@ import { insertEvents } from '../../../src/store/archive/events.js'
 import { insertJobs } from '../../../src/store/jobs/jobs.js'
 import { toColumns } from '../../../src/verifier/event-columns.js'
 import { enabled, testContext } from '../../support/context.js'
-import { makeRequest } from '../../support/customer.js'
+import { callOf, makeRequest } from '../../support/customer.js'
 import { idsOf, makeEvent, makeEvents, makeKey } from '../../support/events.js'
 import { startRelay } from '../../support/relay.js'
 
@@ -21,7 +21,10 @@ async function setUp(settings = {}, beside = undefined) {
   /** Resolves to the job's id. */
   const begin = async (key, events, urls) => {
     const request = makeRequest(5770, [], key)
-    await Promise.all([archive(events), insertJobs(context.db.sql, [{ request, name: 'restore', isLight: false }])])
+    await Promise.all([
+      archive(events),
+      insertJobs(context.db.sql, [{ ...callOf(request, 'restore'), isLight: false }]),
+    ])
     await restores.begin(
       { id: request.id, customer: key.pubkey, urls },
       () => true,

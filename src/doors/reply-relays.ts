@@ -1,8 +1,8 @@
-import type { Context } from '../../context.js'
-import { Allowance } from '../../jobs/allowance.js'
-import { hostOf } from '../../nostr/relay-url.js'
-import { validUrls } from '../../people/list-search.js'
-import type { Destination } from '../../store/publishing/outbox.js'
+import type { Context } from '../context.js'
+import { Allowance } from '../jobs/allowance.js'
+import { hostOf } from '../nostr/relay-url.js'
+import { validUrls } from '../people/list-search.js'
+import type { Destination } from '../store/publishing/outbox.js'
 
 const MAX_NAMED = 50
 const MAX_OTHERS = 5

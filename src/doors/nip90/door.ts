@@ -1,0 +1,85 @@
+import type { Context } from '../../context.js'
+import type { Call, Door, ReplyChannel, StoredCall } from '../../jobs/door.js'
+import { type Gate, MAX_AHEAD_SECONDS } from '../../jobs/gate.js'
+import type { Job } from '../../jobs/job.js'
+import { refused, type Verdict } from '../../jobs/verdicts.js'
+import { expirationOf, type NostrEvent, tagValues } from '../../nostr/event.js'
+import { cipherOf, readOrder } from '../../nostr/job-request.js'
+import { HOUR, now } from '../../runtime/clock.js'
+import type { ReplyRelays } from '../reply-relays.js'
+import { unsealTags } from '../sealed-tags.js'
+import { Nip90Channel, type Sender } from './channel.js'
+
+export const MAX_AGE_SECONDS = HOUR
+
+interface Parts<Abilities> {
+  /** The allow-list: no other kind is ever read as a job. */
+  jobs: readonly Job<Abilities>[]
+  gate: Gate
+  relays: ReplyRelays
+  sender: Sender
+}
+
+/** Jobs as NIP-90 events. Its record of a call is the signed request, which stays encrypted if it came so. */
+export class Nip90Door<Abilities = never> implements Door<Abilities> {
+  readonly name = 'nip90'
+  readonly jobs: readonly Job<Abilities>[]
+
+  constructor(
+    private readonly context: Context,
+    private readonly parts: Parts<Abilities>,
+  ) {
+    this.jobs = parts.jobs
+  }
+
+  jobFor({ kind }: NostrEvent): Job | undefined {
+    return this.jobs.find((job) => job.kind === kind)
+  }
+
+  has(id: string): boolean {
+    return this.parts.gate.has(id)
+  }
+
+  /** Takes a verified request. `isLate` marks one found by catching up. If it rejects, offer the request again later. */
+  async take(request: NostrEvent, job: Job, isLate: boolean): Promise<Verdict> {
+    const unfit = this.has(request.id) ? undefined : this.whyUnfit(request)
+    return unfit ? refused(unfit) : this.parts.gate.take(this.callOf(request, job), job, isLate)
+  }
+
+  /** Notes a request that was found on a relay and is a job already. */
+  recall({ id, pubkey, created_at }: NostrEvent): void {
+    this.parts.gate.recall({ id, customer: pubkey, askedAt: created_at })
+  }
+
+  async open(call: StoredCall): Promise<ReplyChannel> {
+    const { config, signer } = this.context
+    const { relays: replyRelays, sender } = this.parts
+    const request = call.record as NostrEvent
+    const cipher = cipherOf(request)
+    const hidden = cipher ? await unsealTags(signer, cipher, request.pubkey, request.content) : []
+    const order = readOrder([...request.tags, ...(hidden ?? [])])
+    const relays = [...replyRelays.home, ...replyRelays.othersAmong(order.relays, request.id)]
+    const contact = hidden && { cipher: 'nip44' as const, cameBy: [...config.nostr.relays, ...order.relays] }
+    return new Nip90Channel({ request, order: hidden && order, relays, contact, signer, sender }, call.dated)
+  }
+
+  async resultIn(call: StoredCall, { content }: NostrEvent): Promise<unknown> {
+    const cipher = cipherOf(call.record as NostrEvent)
+    return JSON.parse(cipher ? await this.context.signer.decrypt(cipher, call.customer, content) : content)
+  }
+
+  private callOf(request: NostrEvent, { name }: Job): Call {
+    const { id, pubkey: customer, created_at: askedAt } = request
+    return { id, door: this.name, name, customer, askedAt, isPrivate: cipherOf(request) !== undefined, record: request }
+  }
+
+  private whyUnfit(request: NostrEvent): string | undefined {
+    const providers = tagValues(request, 'p')
+    if (providers.length > 0 && !providers.includes(this.context.signer.pubkey)) {
+      return 'blocked: the request names another provider in its p tag'
+    }
+    if (request.created_at < now() - MAX_AGE_SECONDS) return 'invalid: the request is more than an hour old'
+    if (request.created_at > now() + MAX_AHEAD_SECONDS) return 'invalid: the request is dated ahead; check your clock'
+    return (expirationOf(request) ?? Infinity) <= now() ? 'invalid: the request has expired' : undefined
+  }
+}
