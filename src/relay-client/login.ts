@@ -1,9 +1,9 @@
 import type { RelayConnection } from '../net/relay-connection.js'
-import { refusalPrefix } from '../nostr/relay-message.js'
 import { withOtherSlash } from '../nostr/relay-url.js'
 import type { Signer } from '../nostr/signer.js'
 import { plainText } from '../runtime/text.js'
 import type { RelayHabits } from './habits.js'
+import { causeOfRefusal } from './refusal.js'
 
 /** Each costs a signature, and a relay may send challenges without end. */
 const MAX_A_MINUTE = 6
@@ -75,7 +75,7 @@ export class Login {
       this.failure = accepted ? undefined : plainText(reason || 'the relay refused the login', 200)
       if (accepted) habits.set('otherSlashInAuth', url !== connection.url || undefined)
       const isAboutKey =
-        /restricted|blocked|payment/.test(refusalPrefix(reason) ?? '') && !/url|relay tag/i.test(reason)
+        ['restricted', 'blocked', 'payment'].includes(causeOfRefusal(reason)) && !/url|relay tag/i.test(reason)
       if (accepted || isAboutKey) this.spellings = []
       // Not every relay sends an OK for AUTH: the next request shows whether it worked.
       if (accepted === null) return

@@ -1,11 +1,10 @@
 import pLimit from 'p-limit'
-import { refusalPrefix } from '../nostr/relay-message.js'
 import { backoff, pause } from '../runtime/clock.js'
 import { plainText } from '../runtime/text.js'
 import { AUTH_MS, Connector, type ConnectorOptions } from './connector.js'
 import { Halt } from './halt.js'
 import type { Login } from './login.js'
-import { asksForLogin, asksToSlowDown } from './refusal.js'
+import { causeOfRefusal, readRefusal } from './refusal.js'
 import { type Ending, type Handling, type Request, type Requests, refusalIn } from './requests.js'
 
 const IN_FLIGHT = 4
@@ -80,7 +79,7 @@ export class Session extends Connector<SessionOptions> {
         const ending = await this.once(request, asking)
         signal.throwIfAborted()
         const refusal = refusalIn(ending) ?? ''
-        if (asksToSlowDown(refusal)) this.slowDown(sentAt, refusal)
+        if (causeOfRefusal(refusal) === 'rate') this.slowDown(sentAt, refusal)
         else {
           if (sentAt > this.pace.slowedAt) this.pace.slowdowns = 0
           return ending
@@ -125,14 +124,15 @@ export class Session extends Connector<SessionOptions> {
         leftMs -= stallMs * 3 ** drops++
         continue
       }
-      const isDemand = asksForLogin(refusal) || (refusalPrefix(refusal) === 'restricted' && isStale())
+      const { scope, cause, wantsLogin } = readRefusal(refusal)
+      const isDemand = wantsLogin || (scope === 'key' && cause !== 'blocked' && isStale())
       // The challenge may follow the refusal.
       if (isDemand) await login.awaitChallenge(CHALLENGE_MS + this.openMs)
       // A challenge that crossed the request means that the answer was one for a stranger.
       const isCrossed = !loginOnDemand && verb !== 'EVENT' && isStale()
       if (requests.isOpen && (isDemand || isWithdrawn || isCrossed)) {
         if (login.count === logins) await login.attempt(isDemand)
-        this.noteLogin(login, asksForLogin(refusal))
+        this.noteLogin(login, wantsLogin)
         wasHeld ||= isWithdrawn
         if (login.count > logins && (login.accepted !== false || !isDemand)) {
           if (ending.type === 'EOSE') requests.unsubscribe(ending.subscription)

@@ -3,7 +3,7 @@ import { chunks } from '../runtime/chunks.js'
 import { backoff, pause, Wakeup } from '../runtime/clock.js'
 import { messageOf } from '../runtime/problem.js'
 import type { Lists, Query } from './lists.js'
-import { asksToSlowDown } from './refusal.js'
+import { causeOfRefusal } from './refusal.js'
 import { type Ending, reasonOf, refusalIn } from './requests.js'
 import type { Session } from './session.js'
 
@@ -101,7 +101,7 @@ export class Subscription {
     const endings = await Promise.all(groups.map((group) => this.request(group, stored)))
     const failed = endings.find(({ type }) => type !== 'EOSE')
     const refusal = failed && refusalIn(failed)
-    const isTooFast = asksToSlowDown(refusal ?? '')
+    const isTooFast = causeOfRefusal(refusal) === 'rate'
     this.wasRefused = Boolean(refusal) && !isTooFast
     this.isUnrenewed = isRenewal && isTooFast && !/subscription|concurrent/i.test(refusal ?? '')
     if (failed && this.isUnrenewed) {

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
+import { meaningOf } from '../../src/relay-client/publish/meaning.js'
 import { Pace } from '../../src/relay-client/publish/pace.js'
-import { meaningOf } from '../../src/relay-client/refusal.js'
 
 /** An hour of sending as the pace allows to a relay that takes `limitAt(time)` events in any minute. */
 function simulate(limitAt: (at: number) => number) {

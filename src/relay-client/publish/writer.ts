@@ -5,8 +5,9 @@ import { batched } from '../../runtime/batcher.js'
 import { now, pause } from '../../runtime/clock.js'
 import { plainText } from '../../runtime/text.js'
 import { Halt } from '../halt.js'
-import { asksForLogin, banSeconds, type Meaning, meaningOf } from '../refusal.js'
+import { readRefusal } from '../refusal.js'
 import type { Session } from '../session.js'
+import { type Meaning, meaningOf } from './meaning.js'
 import { Pace, Refusals, sharedHoldMs } from './pace.js'
 
 /** So many passing refusals in a row are the relay's trouble, not the events'. */
@@ -149,7 +150,7 @@ export class Writer {
     if (ending.type === 'OK' || (ending.type === 'NOTICE' && meaning === 'slow-down')) {
       if (meaning !== 'log-in') return { meaning, reason }
       // Where the signer was away, or the relay never answered, a later login may work.
-      const mayWork = current?.login.accepted === null || (asksForLogin(said) && current?.login.count === 0)
+      const mayWork = current?.login.accepted === null || (readRefusal(said).wantsLogin && current?.login.count === 0)
       return { meaning: mayWork ? 'passing' : 'permanent', reason }
     }
     if (current?.requests.isOpen && (await this.isStored(event.id))) return { meaning: 'accepted', reason: '' }
@@ -180,7 +181,7 @@ export class Writer {
     if (meaning === 'lost') return
     this.errors = meaning === 'passing' ? this.errors + 1 : 0
     if (this.errors >= FAILING_AFTER) pace.holdUntil(this.usedAt + Math.min(10_000, this.errors * 50))
-    const ban = meaning === 'slow-down' ? banSeconds(reason) : undefined
+    const ban = meaning === 'slow-down' ? readRefusal(reason).banSeconds : undefined
     this.setTrouble(ban === undefined ? undefined : `it has banned us for now: ${reason}`)
     if (ban !== undefined) this.paces.answers.holdUntil(this.usedAt + ban * 1000)
     const counted = this.refusals.count

@@ -1,7 +1,7 @@
 import type { Span } from '../../nostr/spans.js'
 import { DAY, now } from '../../runtime/clock.js'
 import type { Lists, Query } from '../lists.js'
-import { asksForLogin } from '../refusal.js'
+import { readRefusal } from '../refusal.js'
 import { refusalIn } from '../requests.js'
 import type { Session } from '../session.js'
 import { COMMON_KINDS } from './kinds.js'
@@ -103,7 +103,8 @@ export class CapGauge {
     const patienceMs = COUNT_PATIENCE_MS + 3 * session.openMs
     const ending = await session.ask(() => ['COUNT', session.nextId(), filter], { patienceMs })
     if (ending.type === 'COUNT') return ending.count
-    this.isCountless = ending.type !== 'lost' && !asksForLogin(refusalIn(ending) ?? '') && !habits.get('count')
+    this.isCountless =
+      ending.type !== 'lost' && !readRefusal(refusalIn(ending) ?? '').wantsLogin && !habits.get('count')
     if (this.isCountless) habits.set('count', false)
     return undefined
   }

@@ -1,7 +1,7 @@
-import { refusalPrefix } from '../../nostr/relay-message.js'
 import { condense, halve, type Span, secondsIn, subtract, unite } from '../../nostr/spans.js'
 import type { Gap } from '../../shapes/sync-report.js'
 import type { Lists, Query } from '../lists.js'
+import { causeOfRefusal } from '../refusal.js'
 import { isOversized, refusalIn } from '../requests.js'
 import type { Session } from '../session.js'
 import { CapGauge } from './cap.js'
@@ -135,7 +135,7 @@ export class Windows {
   /** Private kinds that the relay keeps from our key are not on offer, as when it leaves them out of a broad page. */
   private isWithheld(query: Query, { ending, size }: Page): boolean {
     if (this.query.kinds || !isAllPrivate(query.kinds) || size > 0) return false
-    return ['auth-required', 'restricted'].includes(refusalPrefix(refusalIn(ending) ?? '') ?? '')
+    return ['auth', 'payment', 'restricted'].includes(causeOfRefusal(refusalIn(ending)))
   }
 
   /**

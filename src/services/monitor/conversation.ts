@@ -1,10 +1,11 @@
 import type { Filter } from 'nostr-tools/filter'
 import { peekEvent } from '../../nostr/event-head.js'
 import type { Signer } from '../../nostr/signer.js'
+import { causeOfRefusal } from '../../relay-client/refusal.js'
 import { type Ending, refusalIn } from '../../relay-client/requests.js'
 import type { Session } from '../../relay-client/session.js'
 import { MAX_POW_BITS, probeEvent } from './probe-event.js'
-import { type Demands, type Reply, refusalOf, wantedDifficulty } from './verdicts.js'
+import { type Demands, type Reply, wantedDifficulty } from './verdicts.js'
 
 /** The read and write probes on an open session, mining where the relay asks for it. */
 export class Conversation {
@@ -39,7 +40,7 @@ export class Conversation {
 
   async read(until?: number): Promise<Reply> {
     const reply = await this.request({ limit: 1, until })
-    if (reply.accepted !== false || ['auth', 'payment'].includes(refusalOf(reply.reason))) return reply
+    if (reply.accepted !== false || ['auth', 'payment'].includes(causeOfRefusal(reply.reason))) return reply
     // Some relays refuse broad filters, and serve narrow ones.
     return this.request({ kinds: [1], authors: [this.signer.pubkey], limit: 1 })
   }
@@ -57,7 +58,7 @@ export class Conversation {
       ))
     )
       reply = await this.submit(0)
-    if (reply.accepted !== false || refusalOf(reply.reason) !== 'pow') return reply
+    if (reply.accepted !== false || causeOfRefusal(reply.reason) !== 'pow') return reply
     this.wantsWork = true
     const bits = wantedDifficulty(reply.reason) || MAX_POW_BITS
     return bits > MAX_POW_BITS ? reply : this.submit(bits)

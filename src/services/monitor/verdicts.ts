@@ -1,4 +1,4 @@
-import { refusalPrefix } from '../../nostr/relay-message.js'
+import { type Cause, readRefusal } from '../../relay-client/refusal.js'
 import { plainText } from '../../runtime/text.js'
 import type { Check } from '../../shapes/check.js'
 
@@ -15,29 +15,6 @@ export interface Demands {
   pow: boolean
 }
 
-type Refusal = 'auth' | 'payment' | 'pow' | 'kind' | 'ephemeral' | 'passing' | 'harmless' | 'policy'
-
-/** Many relays give no prefix, or `blocked:` for everything, so the words count too. */
-export function refusalOf(reason: string): Refusal {
-  const prefix = refusalPrefix(reason)
-  if (prefix === 'auth-required') return 'auth'
-  if (prefix === 'pow') return 'pow'
-  // `mute:` is an ephemeral event that was taken, but that nobody was listening for.
-  if (prefix === 'mute' || prefix === 'duplicate') return 'harmless'
-  if (prefix === 'rate-limited') return 'passing'
-  if (/\b(?:pay|paid|paying|payments?|sats|invoices?|admission)\b/i.test(reason)) return 'payment'
-  if (/\bunauthenticated\b|\bnot authenticated\b|\bauth(?:entication)? (?:is )?required\b/i.test(reason)) return 'auth'
-  if (/\bproof[ -]of[ -]work\b/i.test(reason)) return 'pow'
-  // This prefix is about who writes, as in "restricted: only members may post this kind".
-  if (prefix === 'restricted') return 'policy'
-  if (/\bephemeral\b/i.test(reason)) return 'ephemeral'
-  if (/\bkinds?\b/i.test(reason)) return 'kind'
-  if (prefix === 'error' || prefix === 'invalid' || /\brate[ -]?limit|\btoo (?:many|fast)\b/i.test(reason)) {
-    return 'passing'
-  }
-  return 'policy'
-}
-
 /** The difficulty that a refusal asks for, as in `pow: difficulty 3 is less than 20`. */
 export function wantedDifficulty(reason: string): number | undefined {
   const numbers = reason.replace(/nip-?\d+/gi, '').match(/\b\d{1,3}\b/g)
@@ -46,26 +23,32 @@ export function wantedDifficulty(reason: string): number | undefined {
 
 interface Verdict {
   value: boolean | null
-  refusal?: Refusal
+  cause?: Cause
   error?: string
 }
 
-const EXPLANATIONS: Record<Exclude<Refusal, 'harmless'>, [verdict: false | null, text: string]> = {
+const EXPLANATIONS: Record<Cause, [verdict: false | null, text: string]> = {
   auth: [false, 'it wants a login, and did not let a new key in'],
   payment: [false, 'it wants payment'],
-  policy: [false, 'it refused'],
+  restricted: [false, 'it refused'],
+  blocked: [false, 'it refused'],
+  unexplained: [false, 'it refused'],
   pow: [null, 'it wants more proof of work than a probe does'],
   kind: [null, 'it refused this kind, and may take others'],
   ephemeral: [null, 'it takes no ephemeral events, and may take others'],
-  passing: [null, 'it refused for now'],
+  unfit: [null, 'it found fault with the probe'],
+  harmless: [null, 'it refused for now'],
+  rate: [null, 'it refused for now'],
+  trouble: [null, 'it refused for now'],
 }
 
 function verdictOf({ accepted, reason }: Reply, probe: 'read' | 'write'): Verdict {
   if (accepted !== false) return accepted ? { value: true } : { value: null, error: plainText(reason) }
-  const refusal = refusalOf(reason)
-  if (refusal === 'harmless' && probe === 'write') return { value: true }
-  const [value, text] = EXPLANATIONS[refusal === 'harmless' ? 'passing' : refusal]
-  return { value, refusal, error: plainText(reason ? `${text}: ${reason}` : `${text}, giving no reason`) }
+  const refusal = readRefusal(reason)
+  const cause = refusal.scope === 'now' ? 'trouble' : refusal.cause
+  if (cause === 'harmless' && probe === 'write') return { value: true }
+  const [value, text] = EXPLANATIONS[cause]
+  return { value, cause, error: plainText(reason ? `${text}: ${reason}` : `${text}, giving no reason`) }
 }
 
 /** What the two probes showed. What they showed overrides `claimed`; the rest of it stands. */
@@ -81,9 +64,9 @@ export function judge(
   if (read.value && write.value !== null) requirements.auth = false
   if (demands.auth) requirements.auth = true
   if (demands.pow) requirements.pow = true
-  if (read.refusal === 'payment' || write.refusal === 'payment') requirements.payment = true
+  if (read.cause === 'payment' || write.cause === 'payment') requirements.payment = true
   // By NIP-11, `restricted_writes` includes payment and proof of work.
-  if (demands.pow || write.value === false || write.refusal === 'kind') requirements.writes = true
+  if (demands.pow || write.value === false || write.cause === 'kind') requirements.writes = true
   return {
     readable: read.value,
     writable: write.value,

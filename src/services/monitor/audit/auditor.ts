@@ -9,17 +9,16 @@ import type { RelayConnection } from '../../../net/relay-connection.js'
 import type { NostrEvent } from '../../../nostr/event.js'
 import { localSigner } from '../../../nostr/local-signer.js'
 import { claimsOf, type Nip11 } from '../../../nostr/nip11.js'
-import { refusalPrefix } from '../../../nostr/relay-message.js'
 import { networkOf, withOtherSlash } from '../../../nostr/relay-url.js'
 import type { Signer } from '../../../nostr/signer.js'
 import { dialEitherSpelling } from '../../../relay-client/connector.js'
 import { HabitBook, type RelayHabits } from '../../../relay-client/habits.js'
+import { causeOfRefusal } from '../../../relay-client/refusal.js'
 import { now, pause } from '../../../runtime/clock.js'
 import { withSignal } from '../../../runtime/signals.js'
 import type { Audit } from '../../../shapes/audit.js'
 import type { Check } from '../../../shapes/check.js'
 import { describeCertificate, fetchDocument } from '../site.js'
-import { refusalOf } from '../verdicts.js'
 import { checkClaims } from './claim-checks.js'
 import { checkReading } from './filter-checks.js'
 import { type Findings, fail, notClaimed, pass, summarize, unknown } from './findings.js'
@@ -158,7 +157,7 @@ export class Auditor {
     } finally {
       if (trial.written.length > 0) deleted = await this.cleanUp(site, signer, await trial.deletion())
     }
-    if (deleted && refusalPrefix(deleted.reason) === 'rate-limited') {
+    if (deleted && causeOfRefusal(deleted.reason) === 'rate') {
       await pause(this.timingOf(site.url).rateLimitMs, site.options.signal)
       deleted = await this.cleanUp(site, signer, await trial.deletion())
     }
@@ -175,7 +174,7 @@ export class Auditor {
       relay.budget = REQUESTS.cleaning
       try {
         const got = await relay.submit('EVENT', deletion)
-        const wantsLogin = refusalOf(got.reason) === 'auth' || (got.end === 'silent' && relay.hasChallenged)
+        const wantsLogin = causeOfRefusal(got.reason) === 'auth' || (got.end === 'silent' && relay.hasChallenged)
         // A relay that is starting may have dropped it.
         const isWorthRepeating = wantsLogin ? (await relay.logIn()).accepted : got.end === 'silent'
         return isWorthRepeating ? await relay.submit('EVENT', deletion) : got

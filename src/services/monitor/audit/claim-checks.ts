@@ -2,9 +2,9 @@ import { makeAuthEvent } from 'nostr-tools/nip42'
 import { expirationOf, type NostrEvent } from '../../../nostr/event.js'
 import { claimsOf, type Nip11 } from '../../../nostr/nip11.js'
 import type { Signer } from '../../../nostr/signer.js'
+import { causeOfRefusal } from '../../../relay-client/refusal.js'
 import { plainText } from '../../../runtime/text.js'
 import { plural } from '../../../runtime/wording.js'
-import { refusalOf } from '../verdicts.js'
 import { type Finding, type Findings, fail, notClaimed, orUnclaim, pass, unknown } from './findings.js'
 import { type Answer, type Asking, isAboutUs } from './interview.js'
 import { isServed, type Sample, unanswered } from './sample.js'
@@ -106,7 +106,8 @@ async function checkNegentropy(subject: Subject): Promise<Finding> {
 async function checkAuth(subject: Subject): Promise<Finding> {
   const { url, relay, sample, signer, claimed } = subject
   const change = orUnclaim('Send a challenge, and take a kind 22242 that names it and this URL', 42)
-  if (!claimed.includes(42) && !relay.hasChallenged && refusalOf(sample.first.reason) !== 'auth') return notClaimed(42)
+  if (!claimed.includes(42) && !relay.hasChallenged && causeOfRefusal(sample.first.reason) !== 'auth')
+    return notClaimed(42)
   // Many relays challenge only when they are asked for private messages.
   const provoked = relay.hasChallenged ? sample.first : await relay.read({ kinds: [4, 1059], limit: 1 })
   if (relay.hasChallenged) {
@@ -123,7 +124,8 @@ async function checkAuth(subject: Subject): Promise<Finding> {
       `Check the relay's own URL in its settings`,
     )
   }
-  if (refusalOf(provoked.reason) === 'auth') return fail('for events', `${provoked.came}, with no challenge`, change)
+  if (causeOfRefusal(provoked.reason) === 'auth')
+    return fail('for events', `${provoked.came}, with no challenge`, change)
   const asked = 'to log in with a made-up challenge'
   const got = await relay.submit('AUTH', await signer.sign(makeAuthEvent(url, 'relaysonde-audit')))
   if (got.end === 'answered') return fail(asked, 'the login was accepted', change)

@@ -1,14 +1,14 @@
 import type { Filter } from 'nostr-tools/filter'
 import type { Acknowledgement, RelayConnection } from '../../../net/relay-connection.js'
 import { type NostrEvent, shapeEvent } from '../../../nostr/event.js'
-import { type RelayMessage, refusalPrefix } from '../../../nostr/relay-message.js'
+import type { RelayMessage } from '../../../nostr/relay-message.js'
 import type { Signer } from '../../../nostr/signer.js'
 import type { RelayHabits } from '../../../relay-client/habits.js'
 import { Login } from '../../../relay-client/login.js'
+import { causeOfRefusal } from '../../../relay-client/refusal.js'
 import { pause } from '../../../runtime/clock.js'
 import { abortable, withSignal } from '../../../runtime/signals.js'
 import { plainText } from '../../../runtime/text.js'
-import { refusalOf } from '../verdicts.js'
 
 /** A relay that ignores `limit` may send all that it has. This many beyond the limit show that. */
 const EXCESS = 20
@@ -50,8 +50,7 @@ const refusal = (verb: string, reason: string): Answer =>
 
 /** Whether a refusal is about us or this moment, and so says nothing of what the relay can do. */
 export function isAboutUs({ reason }: Answer): boolean {
-  const isBusy = /\brate[ -]?limit|\btoo (?:many|fast)\b|\bslow down\b/i.test(reason) && !/\bresults\b/.test(reason)
-  return isBusy || refusalPrefix(reason) === 'restricted' || ['auth', 'payment', 'pow'].includes(refusalOf(reason))
+  return ['rate', 'restricted', 'auth', 'payment', 'pow'].includes(causeOfRefusal(reason))
 }
 
 /**
@@ -183,7 +182,7 @@ export class Interview {
   private heed(got: Answer): Answer {
     this.silences = got.end === 'silent' ? this.silences + 1 : 0
     if (this.silences >= MAX_SILENCES) this.stoppedBy = 'the relay had stopped answering'
-    if (refusalPrefix(got.reason) === 'rate-limited') this.stoppedBy = 'the relay had limited our rate'
+    if (causeOfRefusal(got.reason) === 'rate') this.stoppedBy = 'the relay had limited our rate'
     return got
   }
 }

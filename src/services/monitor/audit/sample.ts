@@ -1,6 +1,6 @@
 import type { Filter } from 'nostr-tools/filter'
 import { expirationOf, kindClass, type NostrEvent } from '../../../nostr/event.js'
-import { refusalOf } from '../verdicts.js'
+import { causeOfRefusal } from '../../../relay-client/refusal.js'
 import { type Finding, unknown } from './findings.js'
 import type { Answer, Asking } from './interview.js'
 
@@ -32,7 +32,8 @@ export async function takeSample(relay: Asking): Promise<Sample> {
     let answer = await relay.read(filter)
     first ??= answer
     // Some relays hold requests, or show nothing, until the login that they have offered.
-    const mayWantLogin = answer.end === 'refused' ? refusalOf(answer.reason) === 'auth' : answer.events.length === 0
+    const mayWantLogin =
+      answer.end === 'refused' ? causeOfRefusal(answer.reason) === 'auth' : answer.events.length === 0
     if (mayWantLogin && relay.hasChallenged && !isLoggedIn) {
       isLoggedIn = true
       await relay.logIn()

@@ -1,8 +1,8 @@
 import type { NostrEvent } from '../../../nostr/event.js'
 import { refusalPrefix } from '../../../nostr/relay-message.js'
 import type { Signer } from '../../../nostr/signer.js'
+import { causeOfRefusal } from '../../../relay-client/refusal.js'
 import { HOUR, now, pause } from '../../../runtime/clock.js'
-import { refusalOf } from '../verdicts.js'
 import { type Finding, type Findings, fail, notClaimed, orUnclaim, pass, unknown } from './findings.js'
 import { type Answer, type Interview, isAboutUs, type Timing } from './interview.js'
 import { isServed } from './sample.js'
@@ -32,7 +32,7 @@ export class WriteTrial {
     const stopFollowing = await relay.follow({ authors: [this.signer.pubkey], kinds: [1] })
     const note = await this.sign(1)
     let stored = await this.write(note)
-    if (refusalOf(stored.reason) === 'auth' && (await relay.logIn()).accepted) stored = await this.write(note)
+    if (causeOfRefusal(stored.reason) === 'auth' && (await relay.logIn()).accepted) stored = await this.write(note)
     if (stored.end === 'refused' || stored.end === 'untried') {
       const untried = unknown(`A note from a new key was not taken: ${stored.came}.`)
       return { store: untried, live: untried, deletion: untried }
