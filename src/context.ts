@@ -5,6 +5,7 @@ import type { Signer } from './nostr/signer.js'
 import type { RelayClient } from './relay-client/client.js'
 import type { Logger } from './runtime/log.js'
 import { Supervisor } from './runtime/supervisor.js'
+import { Account } from './shares/account.js'
 import { ArchiveKeeper } from './store/archive/keeper.js'
 import { Cluster } from './store/cluster/cluster.js'
 import { Database, isOutage } from './store/database.js'
@@ -17,6 +18,7 @@ export interface Context {
   log: Logger
   metrics: Registry
   supervisor: Supervisor
+  shares: Account
   db: Database
   cluster: Cluster
   queue: WorkQueue
@@ -30,10 +32,11 @@ export function createContext(config: Config, log: Logger, signer: Signer): Cont
   const metrics = new Registry()
   const db = new Database()
   const supervisor = new Supervisor(log, metrics, { listen: (...hearing) => db.listen(...hearing), isOutage })
+  const shares = new Account(metrics)
   const cluster = new Cluster({ db, log, supervisor })
   const queue = new WorkQueue({ db, cluster, log, metrics, supervisor })
   const archive = new ArchiveKeeper({ config, log, metrics, supervisor, db, cluster })
   const dialer = new Dialer(config.network)
   const relays = rememberingClient({ dialer, db, config, supervisor })
-  return { config, log, metrics, supervisor, db, cluster, queue, archive, signer, dialer, relays }
+  return { config, log, metrics, supervisor, shares, db, cluster, queue, archive, signer, dialer, relays }
 }
