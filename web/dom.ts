@@ -1,6 +1,8 @@
 // Every element is made here, and a string only ever becomes a text node or an attribute's value. Nothing on the page
 // is parsed as HTML, so no relay's text can become markup.
 
+import { notePlace } from './reader-place.js'
+
 export type Child = Node | string | number | false | null | undefined | Child[]
 type Attributes = Record<string, string | number | boolean | undefined>
 
@@ -43,9 +45,32 @@ export function placed<E extends HTMLElement>(
   return element
 }
 
-/** Redraws a region with fresh data, unless that would take the focus or a selection from the reader. */
+/** The drawings that wait while a mouse button or a finger is down, since they would break off its click or drag. */
+let heldBack: Map<HTMLElement, Child> | undefined
+
+function drawHeldBack(): void {
+  const drawings = heldBack ?? []
+  heldBack = undefined
+  for (const [region, children] of drawings) refill(region, children)
+}
+
+addEventListener('pointerdown', () => {
+  heldBack ??= new Map()
+})
+// A menu or a dialog takes the release for itself, and the next move shows that the button is up. The click comes first.
+for (const type of ['pointerup', 'pointercancel', 'pointermove', 'keydown', 'change'] as const) {
+  addEventListener(type, (event) => heldBack && !(event as PointerEvent).buttons && setTimeout(drawHeldBack))
+}
+
+/** Redraws a region with fresh data. The reader keeps their focus, their selection and where they had scrolled to. */
 export function refill(region: HTMLElement, ...children: Child[]): void {
-  const selection = getSelection()
-  const isSelected = selection?.isCollapsed === false && region.contains(selection.anchorNode)
-  if (!isSelected && !region.contains(document.activeElement)) fill(region, children)
+  if (heldBack) return void heldBack.set(region, children)
+  const nodes = nodesOf(children)
+  const isDrawn = (node: Node | string, index: number): boolean =>
+    typeof node !== 'string' && node.isEqualNode(region.childNodes.item(index))
+  // A screen reader reads the focused element out again each time that it is replaced.
+  if (nodes.length === region.childNodes.length && nodes.every(isDrawn)) return
+  const putBack = notePlace(region)
+  region.replaceChildren(...nodes)
+  putBack()
 }

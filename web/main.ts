@@ -1,7 +1,7 @@
 import type { BotStatus } from '../src/shapes/bot-status.js'
 import { fill, h } from './dom.js'
 import { now, span } from './format.js'
-import { get } from './server.js'
+import { get, takesJobs } from './server.js'
 import type { View, Visit } from './view.js'
 import { backupView } from './views/backup.js'
 import { jobsView } from './views/jobs.js'
@@ -9,9 +9,11 @@ import { monitorsView } from './views/monitors.js'
 import { overviewView } from './views/overview.js'
 import { relayView } from './views/relay.js'
 import { relaysView } from './views/relays.js'
-import { badge } from './widgets.js'
+import { badge, empty } from './widgets.js'
 
 const REFRESH_MS = 10_000
+/** Longer than the bot waits for its own database before it answers without it. */
+const OVERDUE_MS = 6000
 const VIEWS = new Map<string, (visit: Visit) => View>([
   ['/relays', relaysView],
   ['/relay', relayView],
@@ -20,9 +22,17 @@ const VIEWS = new Map<string, (visit: Visit) => View>([
   ['/backup', backupView],
 ])
 
+/** The pages that are of no use on every bot, with what they need. */
+const NEEDS = new Map<string, (status: BotStatus) => boolean>([
+  ['/jobs', ({ jobs }) => jobs.length > 0],
+  ['/backup', takesJobs],
+])
+
 const element = (selector: string): HTMLElement => document.querySelector(selector) as HTMLElement
-const alert = h('p', { class: 'alert', role: 'alert', hidden: true })
-let view: View
+const [cause, age] = [h('span', { role: 'alert' }), h('span')]
+const alert = h('p', { class: 'alert', hidden: true }, cause, ' ', age)
+const notOffered = empty('This bot takes no jobs here. ', h('a', { href: '#/' }, 'See what it does'), '.')
+let shown: { path: string; view: View; loadedAt?: number }
 let status: BotStatus | undefined
 let condition = ''
 
@@ -33,10 +43,13 @@ function showCondition(...[tone, words]: Parameters<typeof badge>): void {
 }
 
 async function loadStatus(): Promise<BotStatus> {
-  const loaded = await get('status').catch((error) => {
-    showCondition('bad', 'Unreachable')
-    throw error
-  })
+  const overdue = setTimeout(() => showCondition('bad', 'Not answering'), OVERDUE_MS)
+  const loaded = await get('status')
+    .catch((error) => {
+      showCondition('bad', 'Not answering')
+      throw error
+    })
+    .finally(() => clearTimeout(overdue))
   if (!loaded.ready) showCondition('bad', 'Not serving jobs')
   else if (loaded.status === 'degraded') showCondition('warn', 'Degraded')
   else showCondition('good', 'Running')
@@ -45,20 +58,37 @@ async function loadStatus(): Promise<BotStatus> {
     element('#version'),
     `Relaysonde ${loaded.version}, up for ${span(Math.max(0, Math.round(now() - loaded.startedAt)))}`,
   )
+  for (const [path, isMet] of NEEDS) element(`nav a[href="#${path}"]`).hidden = !isMet(loaded)
   return loaded
 }
 
+function showTrouble(trouble: string | undefined): void {
+  const words = trouble ? `Could not load this: ${trouble}.` : ''
+  if (cause.textContent !== words) fill(cause, words)
+  const { loadedAt } = shown
+  fill(age, loadedAt !== undefined && `What you see is ${span(Math.round(now() - loadedAt))} old.`)
+  alert.hidden = !trouble
+}
+
 async function refresh(withStatus: boolean): Promise<void> {
-  const current = view
-  let trouble: string | undefined
+  const current = shown
+  const { path, view } = current
+  const tell = (trouble?: string): void => void (current === shown && showTrouble(trouble))
+  const overdue = setTimeout(tell, OVERDUE_MS, 'the bot does not answer')
   try {
     if (withStatus || !status) status = await loadStatus()
-    document.title = `${current.title} · ${status.name}`
-    await current.refresh(status)
+    if (current !== shown) return
+    document.title = `${view.title} · ${status.name}`
+    view.root.hidden = NEEDS.get(path)?.(status) === false
+    notOffered.hidden = !view.root.hidden
+    await view.refresh(status)
+    current.loadedAt = now()
+    tell()
   } catch (error) {
-    trouble = (error as Error).message
+    tell((error as Error).message)
+  } finally {
+    clearTimeout(overdue)
   }
-  if (current === view) fill(alert, trouble && `Could not load this: ${trouble}`).hidden = !trouble
 }
 
 function navigate(): void {
@@ -67,9 +97,11 @@ function navigate(): void {
     if (query) history.replaceState(null, '', `#${path}?${new URLSearchParams(query)}`.replace(/\?$/, ''))
     void refresh(!query)
   }
-  view = (VIEWS.get(path) ?? overviewView)({ query: new URLSearchParams(search), update })
+  const view = (VIEWS.get(path) ?? overviewView)({ query: new URLSearchParams(search), update })
+  shown = { path, view }
   alert.hidden = true
-  fill(element('main'), alert, view.root)
+  notOffered.hidden = true
+  fill(element('main'), alert, notOffered, view.root)
   const tab = path === '/relay' ? '/relays' : VIEWS.has(path) ? path : '/'
   for (const link of document.querySelectorAll('nav a'))
     link.ariaCurrent = link.getAttribute('href') === `#${tab}` ? 'page' : null

@@ -15,6 +15,9 @@ interface Plot<Point> {
 const SIZE = 1000
 const MAX_DOTS = 40
 
+/** The point that the arrow keys last read off in each plot, so that a redrawn plot goes on from there. */
+const keyedTo = new Map<string, number>()
+
 /** The next round number above `value` whose half is round and whole too. */
 function ceiling(value: number): number {
   const power = 10 ** Math.floor(Math.log10(Math.max(value, 1)))
@@ -110,7 +113,9 @@ export function plot<Point extends { at: number }>({
     if (next === undefined) return
     event.preventDefault()
     show(next, true)
+    keyedTo.set(label, shown)
   })
+  canvas.addEventListener('focus', () => show(keyedTo.get(label) ?? points.length, keyedTo.has(label)))
   canvas.addEventListener('pointerleave', rest)
   canvas.addEventListener('blur', rest)
   rest()

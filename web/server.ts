@@ -11,12 +11,16 @@ interface Routes {
   monitors: MonitorList
 }
 
+/** A browser keeps few connections to a host, and a bot that hangs would come to hold them all. */
+const GIVE_UP_MS = 20_000
+
 /** Paths are relative, so the page also works under a proxy's prefix. Rejects with words for the reader. */
 export async function get<Path extends keyof Routes>(
   path: Path,
   query: Record<string, string> = {},
 ): Promise<Routes[Path]> {
-  const response = await fetch(`${path}?${new URLSearchParams(query)}`).catch(() => undefined)
+  const signal = AbortSignal.timeout(GIVE_UP_MS)
+  const response = await fetch(`${path}?${new URLSearchParams(query)}`, { signal }).catch(() => undefined)
   const body = await response?.json().catch(() => undefined)
   if (response?.ok && body) return body
   throw new Error(body?.error?.message ?? 'the bot does not answer')
@@ -26,3 +30,6 @@ export async function get<Path extends keyof Routes>(
 export function ownRelayUrl(): string {
   return new URL('.', location.href).href.replace(/^http/, 'ws')
 }
+
+/** Whether the bot takes jobs at this address. With `dvm` off it takes none, and another process may be the one that does. */
+export const takesJobs = ({ components }: BotStatus): boolean => components.dvm?.state !== 'disabled'

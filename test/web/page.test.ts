@@ -1,6 +1,7 @@
 import { npubEncode } from 'nostr-tools/nip19'
 import { expect } from 'vitest'
 import { WebSocketServer } from 'ws'
+import { jobs } from '../../handlers/index.js'
 import { DAY, HOUR, now } from '../../src/runtime/clock.js'
 import { ReportImporter } from '../../src/services/consensus/report-importer.js'
 import { rescore } from '../../src/services/consensus/rescore.js'
@@ -24,7 +25,7 @@ async function hear(context, events) {
 
 /** Relay 0 has a history, two monitors, a gap in the archive, and markup wherever it can put text. */
 async function describedBot() {
-  const bot = await testApi()
+  const bot = await testApi({}, { parts: { jobs } })
   const { sql } = bot.context.db
   const url = relayUrl(0)
   const said = {
@@ -68,7 +69,6 @@ browserTest('a new bot says who it is, and what will fill each empty place', asy
     },
   }
   const health = () => ({ ready: true, body: { status: 'degraded', pubkey: a.pubkey, components } })
-  const jobs = [{ name: 'check-relay', kind: 5760, about: 'Checks relays now' }]
   const { api } = await testApi({ dvm: { prices: { 'check-relay': 21_000 } } }, { parts: { health, jobs } })
   const page = await openPage(api.url)
   for (const words of [

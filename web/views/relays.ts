@@ -1,5 +1,5 @@
 import type { RelayList, RelayState } from '../../src/shapes/relay-state.js'
-import { type Child, fill, h, refill } from '../dom.js'
+import { type Child, h, refill } from '../dom.js'
 import { count, country, ms, softwareName } from '../format.js'
 import { get } from '../server.js'
 import type { View, Visit } from '../view.js'
@@ -112,7 +112,6 @@ function nothingFound({ sort: _, ...filters }: Query): HTMLElement {
 
 export function relaysView(visit: Visit): View {
   let query: Query = Object.fromEntries(visit.query)
-  let drawn: Query | undefined
   const results = h('div')
   const form = filterForm(query)
 
@@ -160,12 +159,7 @@ export function relaysView(visit: Visit): View {
               pager(list, Number(asked.offset ?? 0), change),
               table('Relays', columns(asked.sort, change), list.relays),
             ]
-      if (drawn === asked) return refill(results, content)
-      // The button that was pressed is drawn anew, and gets the focus back.
-      const focused = document.activeElement?.id
-      fill(results, content)
-      if (focused) document.getElementById(focused)?.focus()
-      drawn = asked
+      refill(results, content)
     },
   }
 }
