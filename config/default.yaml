@@ -11,6 +11,7 @@ storage:
   max_size: 20GB # of the database; null for no limit
   when_full: auto # roll: drop the oldest; pause: stop archiving; auto is roll, but pause for a database that an earlier version made
   keep: { authors: [] } # their events are never dropped to make room; npub or hex
+  exclude: { kinds: [], authors: [] } # never stored; what is already there stays. To erase it, see relaysonde ban
   retention: null # such as 90d: older events are removed and not fetched again; null keeps all
 
 http: # REST, the status page and the bot's own relay share one port
@@ -106,6 +107,7 @@ synchronizer:
     from_database: true # false syncs only the relays under overrides
     max_metadata_age: 43200
     require_readable: true
+  # These are read with the bot's key. What they withhold from strangers stays private, unless you add public: true.
   overrides: [] # - { url: wss://big.example.com, timeouts: { request: 60, relay: 7200 } }
 
 rank: # who is a person, by the follow lists; their events are kept longest

@@ -40,11 +40,10 @@ export const backup = defineJob({
     const filter = { authors: [person.pubkey] }
     const site = abilities.ownRelayUrl()?.replace(/^ws/, 'http').replace(/\/+$/, '')
     const pages = packedEvents(abilities.db.sql, ids)
-    const own = customer === person.pubkey ? 'versions' : undefined
     return {
       ...report,
       download: site ? `${site}/archive/events?${new URLSearchParams({ filter: JSON.stringify(filter) })}` : null,
-      delivery: await sendEvents(call, abilities, { count: report.found, pages, filter, own }),
+      delivery: await sendEvents(call, abilities, { count: report.found, pages, filter, oldVersions: 'own' }),
     }
   },
 

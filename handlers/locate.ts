@@ -33,9 +33,11 @@ export const locate = defineJob({
   }),
 
   // Bare hex may be either. No event's id is also a key that has signed one.
-  async run({ input: { id, pubkey }, params: { limit } }, { db, archive }) {
-    const ofEvent = id ? await sightings(db.sql, { id }, limit) : []
-    const relays = ofEvent.length === 0 && pubkey ? await sightings(db.sql, { pubkey }, limit) : ofEvent
+  async run({ input: { id, pubkey }, params: { limit }, customer, isPrivate }, { db, archive }) {
+    // Anyone can read the result of a request in clear.
+    const viewer = { pubkeys: isPrivate ? [customer] : [] }
+    const ofEvent = id ? await sightings(db.sql, { id }, limit, viewer) : []
+    const relays = ofEvent.length === 0 && pubkey ? await sightings(db.sql, { pubkey }, limit, viewer) : ofEvent
     return { relays, horizon: await archive.horizon() }
   },
 

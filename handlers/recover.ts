@@ -31,7 +31,7 @@ function refuseOthers({ customer, input }: { customer: string; input?: Person })
 }
 
 async function ownVersion({ db }: Abilities, author: string, id: string): Promise<NostrEvent> {
-  const visible = await visibleIds(db.sql, [id], { pubkeys: [author], publicUrl: null, oldVersions: true })
+  const visible = await visibleIds(db.sql, [id], { pubkeys: [author], oldVersions: 'own' })
   const [event] = await eventsById(db.sql, visible)
   if (event?.pubkey === author && kindClass(event.kind) === 'replaceable') return event
   throw new Problem('not-found', 'param id: the archive has no such version of yours; ask without id for the list')

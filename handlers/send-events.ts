@@ -3,7 +3,7 @@ import type { NostrEvent } from '../src/nostr/event.js'
 import type { Delivered } from '../src/shapes/backup.js'
 import { digestOf, NDJSON } from '../src/shapes/event-chunks.js'
 import { typedWord } from '../src/shapes/typed-input.js'
-import { visibleIds } from '../src/store/archive/visibility.js'
+import { type Viewer, visibleIds } from '../src/store/archive/visibility.js'
 import type { Abilities } from './define.js'
 
 export const compressParam = typedWord(['gzip', 'none'])
@@ -15,25 +15,24 @@ interface Found {
   pages: AsyncIterable<NostrEvent[]>
   /** Finds them on the bot's own relay, should they be too many. */
   filter: Record<string, unknown>
-  /** Whether the customer may be sent their messages and protected events, and then also their old versions. */
-  own?: 'messages' | 'versions'
+  /** Whether the customer of an encrypted job is sent their old versions too. */
+  oldVersions?: 'own'
 }
 
 /** Sends the events as chunks, if the request asks for that. */
 export async function sendEvents(
   call: Call<unknown, { compress: 'gzip' | 'none' }>,
-  { config, db, ownRelayUrl }: Abilities,
-  { count, pages, filter, own }: Found,
+  { db, ownRelayUrl }: Abilities,
+  { count, pages, filter, oldVersions }: Found,
 ): Promise<Delivered | undefined> {
   if (call.output?.trim().toLowerCase() !== NDJSON) return undefined
   // Anyone can read the chunks of a request in clear.
-  const pubkeys = call.isPrivate && own ? [call.customer] : []
-  const audience = { pubkeys, publicUrl: config.http.public_url, oldVersions: own === 'versions' }
+  const viewer: Viewer = { pubkeys: call.isPrivate ? [call.customer] : [], oldVersions }
   const sent: string[] = []
   async function* lines(): AsyncGenerator<string[]> {
     for await (const page of pages) {
       const ids = page.map(({ id }) => id)
-      const visible = new Set(await visibleIds(db.sql, ids, audience))
+      const visible = new Set(await visibleIds(db.sql, ids, viewer))
       sent.push(...visible)
       yield page.filter(({ id }) => visible.has(id)).map((event) => JSON.stringify(event))
     }

@@ -121,7 +121,6 @@ export const syncRange = defineJob({
         count: report.found,
         pages: events(),
         filter,
-        own: 'messages',
       })
       const synced = { ...report, delivery, omitted: call.omitted || undefined }
       if (!to) return synced

@@ -19,7 +19,7 @@ export function importCommand(): Command {
       const settings = settingsOf(command)
       const progress = new ProgressBar()
       const dump = openDump(file, progress.say)
-      const { valid, stored, ephemeral } = await withApp(
+      const { valid, stored, ephemeral, excluded } = await withApp(
         settings,
         async (app, signal) => {
           await app.openArchive()
@@ -29,10 +29,13 @@ export function importCommand(): Command {
       )
       const { rejected } = dump
       const passed = ephemeral > 0 ? `, ${ephemeral} ephemeral and so not kept` : ''
-      if (options.json) printJson({ stored, duplicates: valid - stored, rejected, ephemeral: ephemeral || undefined })
+      const barred = excluded > 0 ? `, ${excluded} banned, excluded or vanished and so not kept` : ''
+      const duplicates = valid - stored - excluded
+      if (options.json)
+        printJson({ stored, duplicates, rejected, ephemeral: ephemeral || undefined, excluded: excluded || undefined })
       else
         process.stdout.write(
-          `${stored} stored, ${valid - stored} already in the archive, ${rejected} rejected${passed}\n`,
+          `${stored} stored, ${duplicates} already in the archive, ${rejected} rejected${passed}${barred}\n`,
         )
       dump.finish(valid + ephemeral)
       failIfStrict(options, rejected > 0 && `${rejected} rejected`)
@@ -44,7 +47,7 @@ async function importEvents(
   dump: Dump,
   progress: ProgressBar,
   signal: AbortSignal,
-): Promise<{ valid: number; stored: number; ephemeral: number }> {
+): Promise<{ valid: number; stored: number; ephemeral: number; excluded: number }> {
   const [{ Ingest }, { OPERATOR }, { VerifierPool }] = await Promise.all([
     import('../store/archive/ingest.js'),
     import('../store/archive/owner.js'),
@@ -80,7 +83,7 @@ async function importEvents(
       }
     }
     await ingest.flush()
-    return { ...ingest.counts, ephemeral: ingest.ephemeral }
+    return { ...ingest.counts, ephemeral: ingest.ephemeral, excluded: ingest.excluded }
   } catch (error) {
     if (signal.aborted) {
       throw new Problem('unavailable', 'interrupted; run it again to go on: what is already stored is passed over')

@@ -86,6 +86,7 @@ export const configSchema = section({
     max_size: size.nullable(),
     when_full: z.enum(['auto', 'roll', 'pause']),
     keep: section({ authors: z.array(pubkey) }),
+    exclude: section({ kinds: z.array(whole(0, 65_535)), authors: z.array(pubkey) }),
     retention: duration.nullable(),
   }),
   http: section({ host: z.string().min(1), port: whole(0, 65_535), public_url: httpUrl.nullable() }),
@@ -155,7 +156,9 @@ export const configSchema = section({
         .refine(([from, to]) => from <= to, 'write the smaller number first'),
     }),
     source: section({ from_database: z.boolean(), max_metadata_age: whole(1), require_readable: z.boolean() }),
-    overrides: z.array(section({ url: relayUrl, timeouts: syncTimeouts.partial().default({}) })),
+    overrides: z.array(
+      section({ url: relayUrl, timeouts: syncTimeouts.partial().default({}), public: z.boolean().optional() }),
+    ),
   }),
   rank: section({ enabled: z.boolean(), seeds: z.array(person), interval, publish_to: z.array(relayUrl) }),
   consensus: section({ enabled: z.boolean(), interval, trusted_monitors: z.array(pubkey) }),

@@ -161,9 +161,9 @@ export class RelayInputs {
     const found = new Map<string, NostrEvent>()
     if (wanted.length === 0) return found
     const { config, db, relays } = this.context
-    const audience = { pubkeys: [call.customer], publicUrl: config.http.public_url }
+    const viewer = { pubkeys: [call.customer] }
     const ids = wanted.map(({ id }) => id)
-    for (const event of await eventsById(db.sql, [...(await visibleIds(db.sql, ids, audience))]))
+    for (const event of await eventsById(db.sql, [...(await visibleIds(db.sql, ids, viewer))]))
       found.set(event.id, event)
     const missing = wanted.filter(({ id }) => !found.has(id))
     if (missing.length === 0) return found

@@ -92,3 +92,18 @@ export function expirationOf(event: Tagged): number | undefined {
 export function isProtected(event: Tagged): boolean {
   return event.tags.some((tag) => tag[0] === '-')
 }
+
+/** Reposts, and a community's approvals, have the other event's JSON as their content. */
+const EMBEDDING_KINDS = [6, 16, 4550]
+
+/** Whether it is protected, or would carry a protected event along, which NIP-70 forbids. */
+export function guardsContent(event: Pick<NostrEvent, 'kind' | 'tags' | 'content'>): boolean {
+  if (isProtected(event)) return true
+  if (!EMBEDDING_KINDS.includes(event.kind) || !/\[\s*"(-|\\u002d)"/i.test(event.content)) return false
+  try {
+    const { tags } = JSON.parse(event.content)
+    return Array.isArray(tags) && tags.some((tag) => Array.isArray(tag) && tag[0] === '-')
+  } catch {
+    return false
+  }
+}

@@ -8,6 +8,10 @@ export const syncSchema = z.object({
   until: z.int().describe('inclusive'),
   found: z.int().describe('distinct valid events that the relay holds in the range, as far as was seen'),
   stored: z.int().describe('those new to the archive'),
+  excluded: z
+    .int()
+    .optional()
+    .describe('those that the archive keeps out: banned, excluded, or by a key that vanished'),
   rejected: z.int().describe('bad shape, id or signature, or outside the filter'),
   complete: z.boolean(),
   gaps: z.array(gapSchema).describe('the parts of the range that could not be shown to be whole'),

@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto'
-import { addressOf, expirationOf, isProtected, type NostrEvent } from '../nostr/event.js'
+import { addressOf, expirationOf, guardsContent, type NostrEvent } from '../nostr/event.js'
 
 /** The arguments of `insert_event` that hold the events. Worker threads build them, off the main one. */
 export type EventColumns = Record<
@@ -78,7 +78,7 @@ export class ColumnBuilder {
       size,
       address,
       expiration,
-      isProtected: isProtected(event),
+      isProtected: guardsContent(event),
     }
     this.rows.set(id, row)
     if (address === undefined) return

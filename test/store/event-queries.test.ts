@@ -8,7 +8,7 @@ import { testDatabase } from '../support/database.js'
 import { makeEvent, makeKey } from '../support/events.js'
 
 const hex = (name: string | number) => hash('sha256', String(name))
-const STRANGER = { pubkeys: [], publicUrl: null }
+const STRANGER = { pubkeys: [] }
 const FILTERS = [
   {},
   { ids: [hex(7)] },

@@ -10,6 +10,7 @@ import type { Backup } from '../../shapes/backup.js'
 import type { LeftOut, Person } from '../../shapes/person.js'
 import { forCustomer, OPERATOR, type Owner } from '../../store/archive/owner.js'
 import { releaseCopies } from '../../store/archive/provenance.js'
+import type { Viewer } from '../../store/archive/visibility.js'
 import {
   forgetReading,
   holdingsOf,
@@ -66,6 +67,8 @@ class BackupRun {
   private readonly counts = { named: 0, read: 0, stored: 0 }
   private readonly author: string
   readonly reader: Owner
+  /** Who reads the report. The operator may know all that the author may. */
+  private readonly viewer: Viewer
   /** The home relays as they are written, by their normal form. */
   private readonly home: Map<string, string>
   private leftOut: LeftOut[] = []
@@ -75,6 +78,8 @@ class BackupRun {
     private readonly order: BackupOrder,
   ) {
     this.author = order.person.pubkey
+    const { customer = this.author, isPrivate } = order
+    this.viewer = { pubkeys: isPrivate || order.customer === undefined ? [customer] : [] }
     this.reader = this.ownerFor(READING_SECONDS)
     const { relays } = resources.context.config.nostr
     this.home = new Map(relays.flatMap((written) => validUrls([written], 'typed').map((url) => [url, written])))
@@ -86,11 +91,7 @@ class BackupRun {
     const living = relays.filter(({ complete, found }) => complete || found > 0).map(({ url }) => url)
     const limit = config.dvm.max_sync_events
     const { author } = this
-    const { ids, publicIds, ...risk } = await holdingsOf(
-      db.sql,
-      { author, publicUrl: config.http.public_url, limit },
-      living,
-    )
+    const { ids, publicIds, ...risk } = await holdingsOf(db.sql, { author, viewer: this.viewer, limit }, living)
     const found = countIds(ids)
     const report = {
       pubkey: author,
@@ -127,7 +128,9 @@ class BackupRun {
     const { person, wide } = this.order
     this.ask([...this.home.keys()])
     await this.askListed()
-    this.askNamed(validUrls([...person.hints, ...(await relaysHolding(db.sql, this.author, 2 * MAX_RELAYS))]))
+    this.askNamed(
+      validUrls([...person.hints, ...(await relaysHolding(db.sql, this.author, this.viewer, 2 * MAX_RELAYS))]),
+    )
     const { versions, holders } = await searchLists(context, person, RELAY_LIST, this.order)
     this.askNamed([...holders, ...validUrls(versions.flatMap((list) => listedRelays(list)))])
     if (wide) {
@@ -145,7 +148,7 @@ class BackupRun {
   }
 
   private async askListed(): Promise<void> {
-    const lists = await listsNamingRelays(this.resources.context.db.sql, this.author)
+    const lists = await listsNamingRelays(this.resources.context.db.sql, this.author, this.viewer)
     const urls = validUrls(lists.flatMap((list) => listedRelays(list).slice(0, 2 * MAX_RELAYS)))
     const entries = lists[0]?.kind === RELAY_LIST ? listedRelays(lists[0]) : []
     const current = new Set(validUrls(entries))
@@ -201,6 +204,7 @@ class BackupRun {
       authors: [this.author],
       maxEvents: config.dvm.max_sync_events,
       private: isPrivate,
+      isPubliclyNamed: this.listed.has(url),
       onProgress: ({ found }) => this.noteProgress(url, found),
       signal,
     })

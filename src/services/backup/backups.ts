@@ -54,8 +54,8 @@ export class Backups implements Component {
 
   /** `pubkeys` are the keys that the reader has shown to be theirs. */
   download(filter: EventFilter, pubkeys: string[]): AsyncGenerator<string> {
-    const { config, db } = this.context
+    const { db } = this.context
     this.reader ??= connectReader(db.url, DOWNLOAD_CONNECTIONS, DOWNLOAD_QUERY_MS)
-    return eventLines(this.reader, filter, { pubkeys, publicUrl: config.http.public_url })
+    return eventLines(this.reader, filter, { pubkeys })
   }
 }

@@ -33,7 +33,6 @@ export class ArchiveFeed {
     private readonly db: Database,
     private readonly reader: Reader,
     private readonly subscriptions: Subscriptions,
-    private readonly publicUrl: string | null,
   ) {}
 
   /** Listens until `background` stops. */
@@ -74,9 +73,9 @@ export class ArchiveFeed {
     const filters = this.subscriptions.filtersAwaiting(span.head)
     const { events, cursor } =
       filters.length > 0
-        ? await this.reader.runNext((sql) => arrivals(sql, span, [looseUnion(filters)], this.publicUrl))
+        ? await this.reader.runNext((sql) => arrivals(sql, span, [looseUnion(filters)]))
         : { events: [], cursor: span.head }
-    for (const { event, seq } of events) this.subscriptions.broadcast(event, undefined, seq)
+    for (const { event, seq, readers } of events) this.subscriptions.broadcast(event, undefined, seq, readers)
     this.cursor = cursor
   }
 }

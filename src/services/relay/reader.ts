@@ -3,7 +3,7 @@ import type postgres from 'postgres'
 import type { EventFilter } from '../../nostr/filter.js'
 import { codeOf, Problem } from '../../runtime/problem.js'
 import { connectReader, newestPage, type Page } from '../../store/archive/event-queries.js'
-import type { Audience } from '../../store/archive/visibility.js'
+import { STRANGER, type Viewer } from '../../store/archive/visibility.js'
 import type { Sql } from '../../store/database.js'
 import { LIMITS } from './limits.js'
 import { isLookup, shared } from './lookups.js'
@@ -19,16 +19,12 @@ export class Reader {
 
   /** For strangers, who all see the same. One that takes long must not keep the others waiting, and is left to `run`. */
   private readonly lookUp = shared(({ filter, limit }) => {
-    const stranger = { pubkeys: [], publicUrl: this.publicUrl }
-    return this.quickTurn(() => newestPage(this.quick, filter, stranger, limit, LIMITS.pieceBytes)).catch((error) =>
+    return this.quickTurn(() => newestPage(this.quick, filter, STRANGER, limit, LIMITS.pieceBytes)).catch((error) =>
       codeOf(error) === TIMED_OUT ? undefined : Promise.reject(error),
     )
   })
 
-  constructor(
-    databaseUrl: string,
-    private readonly publicUrl: string | null,
-  ) {
+  constructor(databaseUrl: string) {
     this.quick = connectReader(databaseUrl, this.quickTurn.concurrency, LIMITS.quickMs)
     this.slow = connectReader(databaseUrl, this.slowTurn.concurrency, LIMITS.slowMs)
   }
@@ -53,16 +49,10 @@ export class Reader {
   }
 
   /** As `newestPage`. */
-  async page(
-    filter: EventFilter,
-    audience: Audience,
-    limit: number,
-    bytes: number,
-    signal: AbortSignal,
-  ): Promise<Page> {
-    const mayShare = isLookup(filter) && audience.pubkeys.length === 0 && bytes === LIMITS.pieceBytes
+  async page(filter: EventFilter, viewer: Viewer, limit: number, bytes: number, signal: AbortSignal): Promise<Page> {
+    const mayShare = isLookup(filter) && viewer.pubkeys.length === 0 && bytes === LIMITS.pieceBytes
     const page = mayShare ? await this.lookUp({ filter, limit }) : undefined
-    return page ?? this.run((sql) => newestPage(sql, filter, audience, limit, bytes), signal)
+    return page ?? this.run((sql) => newestPage(sql, filter, viewer, limit, bytes), signal)
   }
 
   /** For the live feed's short steps: ahead of all that clients have waiting. */

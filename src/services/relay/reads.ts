@@ -3,7 +3,7 @@ import type { EventFilter } from '../../nostr/filter.js'
 import { NegentropyResponder } from '../../nostr/negentropy-responder.js'
 import { messageOf, Problem } from '../../runtime/problem.js'
 import { countEvents, packedItems } from '../../store/archive/event-queries.js'
-import type { Audience } from '../../store/archive/visibility.js'
+import type { Viewer } from '../../store/archive/visibility.js'
 import type { Sql } from '../../store/database.js'
 import type { ArchiveFeed } from './archive-feed.js'
 import type { Allowance, Client } from './clients.js'
@@ -48,7 +48,7 @@ export class Reads {
   constructor(
     private readonly wire: Wire,
     private readonly client: Client,
-    private readonly audience: Audience,
+    private readonly viewer: Viewer,
     private readonly givesHints: boolean,
     private readonly services: ReadServices,
   ) {}
@@ -114,16 +114,16 @@ export class Reads {
 
   /** Returns the work of sending the stored events. */
   private subscribe(id: string, filters: EventFilter[], open: Open): () => Promise<void> {
-    const { wire, audience, givesHints, client, services } = this
+    const { wire, viewer, givesHints, client, services } = this
     const subscription = new Subscription(id, filters, {
       wire,
-      audience,
+      viewer,
       givesHints,
       archive: services.archive,
       signal: open.signal,
       query: (query) => this.query(open, query),
       page: (filter, limit, bytes) =>
-        client.queries(() => services.reader.page(filter, audience, limit, bytes, open.signal)),
+        client.queries(() => services.reader.page(filter, viewer, limit, bytes, open.signal)),
       inTurn: (work) => void this.inTurn('REQ', id, open, work),
     })
     open.onEnd(services.subscriptions.add(subscription))
@@ -131,7 +131,7 @@ export class Reads {
   }
 
   private async count(id: string, filters: EventFilter[], open: Open): Promise<void> {
-    const count = await this.query(open, (sql) => countEvents(sql, filters, this.audience, LIMITS.setSize))
+    const count = await this.query(open, (sql) => countEvents(sql, filters, this.viewer, LIMITS.setSize))
     open.signal.throwIfAborted()
     if (count > LIMITS.setSize) throw tooMany()
     this.wire.send(['COUNT', id, { count }])
@@ -139,7 +139,7 @@ export class Reads {
   }
 
   private async prepare(id: string, filter: EventFilter, opening: string, open: Open): Promise<void> {
-    const items = await this.query(open, (sql) => packedItems(sql, filter, this.audience, LIMITS.setSize))
+    const items = await this.query(open, (sql) => packedItems(sql, filter, this.viewer, LIMITS.setSize))
     open.signal.throwIfAborted()
     if (!items) throw tooMany()
     const giveBack = this.services.setMemory.take(this, this.client, items.length)

@@ -71,13 +71,13 @@ export class OwnRelay implements Component {
   async enable(): Promise<void> {
     const { db, config, supervisor } = this.context
     const background = supervisor.begin('relay')
-    const [reader, subscriptions] = [new Reader(db.url, config.http.public_url), new Subscriptions()]
+    const [reader, subscriptions] = [new Reader(db.url), new Subscriptions()]
     const services: SessionServices = {
       accept: this.accept,
       publicUrl: config.http.public_url,
       reader,
       subscriptions,
-      archive: new ArchiveFeed(db, reader, subscriptions, config.http.public_url),
+      archive: new ArchiveFeed(db, reader, subscriptions),
       requestMemory: new Allowance(LIMITS.requestMemory),
       setMemory: new Allowance(LIMITS.setMemory),
       explain: (error) => this.explain(error),

@@ -1,9 +1,10 @@
 import { randomUUID } from 'node:crypto'
 import { expirationOf, isProtected, type NostrEvent } from '../../nostr/event.js'
 import { type EventFilter, parseFilter } from '../../nostr/filter.js'
+import { PRIVATE_KINDS } from '../../nostr/private-kinds.js'
 import { verifyEvent } from '../../nostr/verify.js'
 import { now } from '../../runtime/clock.js'
-import { type Audience, PRIVATE_KINDS } from '../../store/archive/visibility.js'
+import type { Viewer } from '../../store/archive/visibility.js'
 import type { Client } from './clients.js'
 import { LIMITS } from './limits.js'
 import { loginFault } from './login.js'
@@ -33,7 +34,7 @@ function parseMessage(frame: Buffer): unknown[] {
 
 /** One client's connection: reads its messages and answers each. */
 export class Session {
-  private readonly audience: Audience
+  private readonly viewer: Viewer
   private readonly reads: Reads
   private challenge?: string
   private pendingWrites = 0
@@ -46,8 +47,8 @@ export class Session {
     private readonly endpoint: { hosts: string[]; hints: boolean },
     private readonly services: SessionServices,
   ) {
-    this.audience = { pubkeys: [], publicUrl: services.publicUrl }
-    this.reads = new Reads(wire, client, this.audience, endpoint.hints, services)
+    this.viewer = { pubkeys: [] }
+    this.reads = new Reads(wire, client, this.viewer, endpoint.hints, services)
   }
 
   receive(frame: Buffer): void {
@@ -111,7 +112,7 @@ export class Session {
       filters.push(filter)
     }
     const asked = filters.flatMap(({ kinds }) => (kinds ? [...kinds] : [-1]))
-    const hidden = this.audience.pubkeys.length > 0 ? 0 : asked.filter((kind) => PRIVATE_KINDS.includes(kind)).length
+    const hidden = this.viewer.pubkeys.length > 0 ? 0 : asked.filter((kind) => PRIVATE_KINDS.includes(kind)).length
     if (hidden > 0) this.sendChallenge()
     if (hidden > 0 && hidden === asked.length) return 'auth-required: private events go to their author and recipients'
     return filters
@@ -131,7 +132,7 @@ export class Session {
   }
 
   private logIn(event: NostrEvent): [ok: boolean, message: string] {
-    const { pubkeys } = this.audience
+    const { pubkeys } = this.viewer
     const fault = loginFault(event, { challenge: this.challenge, hosts: this.endpoint.hosts, now: now() })
     if (fault) return [false, `invalid: ${fault}`]
     if (pubkeys.includes(event.pubkey)) return [true, '']
@@ -142,7 +143,7 @@ export class Session {
 
   private async write(event: NostrEvent, bytes: number): ReturnType<Accept> {
     if ((expirationOf(event) ?? Infinity) <= now()) return { ok: false, message: 'invalid: the event has expired' }
-    if (isProtected(event) && !this.audience.pubkeys.includes(event.pubkey)) {
+    if (isProtected(event) && !this.viewer.pubkeys.includes(event.pubkey)) {
       this.sendChallenge()
       return { ok: false, message: 'auth-required: only its author may publish a protected event' }
     }

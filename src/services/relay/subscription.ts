@@ -2,7 +2,7 @@ import type { EventFilter } from '../../nostr/filter.js'
 import { MINUTE, now, pause } from '../../runtime/clock.js'
 import { arrivals } from '../../store/archive/arrivals.js'
 import { type EventKey, eventTexts, newestFirst, type Page, piecesOf } from '../../store/archive/event-queries.js'
-import { type Audience, mayRead } from '../../store/archive/visibility.js'
+import { mayRead, type Viewer } from '../../store/archive/visibility.js'
 import type { Sql } from '../../store/database.js'
 import type { ArchiveFeed } from './archive-feed.js'
 import { LIMITS } from './limits.js'
@@ -15,7 +15,7 @@ const OVERLAP_MS = 5000
 /** What a subscription has of its connection. All that waits rejects once the subscription has ended. */
 export interface Connection {
   wire: Wire
-  audience: Audience
+  viewer: Viewer
   givesHints: boolean
   archive: Pick<ArchiveFeed, 'head'>
   signal: AbortSignal
@@ -44,8 +44,8 @@ export class Subscription implements Subscriber {
     this.openedAt = connection.archive.head
   }
 
-  get audience(): Audience {
-    return this.connection.audience
+  get viewer(): Viewer {
+    return this.connection.viewer
   }
 
   deliver(eventId: string, json: string, seq?: number): void {
@@ -120,7 +120,7 @@ export class Subscription implements Subscriber {
    * comes faster than the client reads, the subscription first reads the rest for itself, at the client's pace.
    */
   private follow(after: number): void {
-    const { archive, audience, wire, query, signal, inTurn } = this.connection
+    const { archive, viewer, wire, query, signal, inTurn } = this.connection
     if (after >= archive.head) {
       this.awaitsAfter = after
       this.endOverlap()
@@ -130,10 +130,10 @@ export class Subscription implements Subscriber {
     inTurn(async () => {
       await wire.drained()
       const span = { after, head: archive.head }
-      const { events, cursor } = await query((sql) => arrivals(sql, span, this.filters, audience.publicUrl))
+      const { events, cursor } = await query((sql) => arrivals(sql, span, this.filters))
       signal.throwIfAborted()
-      for (const { event } of events) {
-        if (mayRead(event, audience.pubkeys)) this.send(event.id, JSON.stringify(event), false)
+      for (const { event, readers } of events) {
+        if (mayRead(event, readers, viewer)) this.send(event.id, JSON.stringify(event), false)
       }
       this.follow(cursor)
     })

@@ -1,9 +1,9 @@
 import type { NostrEvent } from '../../nostr/event.js'
 import { type EventFilter, matches } from '../../nostr/filter.js'
-import { type Audience, mayRead } from '../../store/archive/visibility.js'
+import { mayRead, type Readers, type Viewer } from '../../store/archive/visibility.js'
 
 export interface Subscriber {
-  readonly audience: Audience
+  readonly viewer: Viewer
   readonly filters: EventFilter[]
   /** It takes the archived events with a higher `seq`. */
   readonly awaitsAfter: number
@@ -55,13 +55,13 @@ export class Subscriptions {
     return [...this.all].flatMap(({ awaitsAfter, filters }) => (seq > awaitsAfter ? filters : []))
   }
 
-  broadcast(event: NostrEvent, json?: string, seq?: number): void {
+  broadcast(event: NostrEvent, json?: string, seq?: number, readers: Readers = null): void {
     const tagKeys = event.tags.flatMap(([name, value]) => (name?.length === 1 ? `#${name} ${value}` : []))
     const keys = ['any', `id ${event.id}`, `author ${event.pubkey}`, `kind ${event.kind}`, ...tagKeys]
     for (const subscriber of new Set(keys.flatMap((key) => [...(this.byKey.get(key) ?? [])]))) {
       if (seq !== undefined && seq <= subscriber.awaitsAfter) continue
       if (!subscriber.filters.some((filter) => matches(filter, event))) continue
-      if (!mayRead(event, subscriber.audience.pubkeys)) continue
+      if (!mayRead(event, readers, subscriber.viewer)) continue
       json ??= JSON.stringify(event)
       subscriber.deliver(event.id, json, seq)
     }

@@ -1,5 +1,5 @@
 // Which of people's events go back to a relay, and in what order. A job and the `restore` command decide alike.
-import { addressOf, expirationOf, isProtected, kindClass, type NostrEvent, tagValues } from '../../nostr/event.js'
+import { addressOf, expirationOf, guardsContent, kindClass, type NostrEvent, tagValues } from '../../nostr/event.js'
 import { FOLLOW_LIST, newestFirst, PROFILE, RELAY_LIST } from '../../nostr/relay-list.js'
 
 const [DELETION, VANISH] = [5, 62]
@@ -25,7 +25,7 @@ function unfitness(event: NostrEvent, now: number): string | undefined {
   if (kindClass(event.kind) === 'ephemeral') return 'ephemeral'
   if ((expirationOf(event) ?? Infinity) <= now) return 'expired'
   // A relay takes these only from their author, logged in.
-  if (isProtected(event)) return 'protected'
+  if (guardsContent(event)) return 'protected'
   // A provider could take one for a new order, such as this very restore.
   return event.kind >= 5000 && event.kind < 6000 ? 'job-request' : undefined
 }
@@ -44,9 +44,11 @@ export class RestoreChooser {
 
   constructor(private readonly now: number) {}
 
-  add(event: NostrEvent): void {
+  /** `isRestricted`: only the bot's key, or another customer, could read it where it was found. */
+  add(event: NostrEvent, isRestricted = false): void {
     const { id, pubkey, kind, created_at } = event
-    const head = { id, pubkey, kind, created_at, address: addressOf(event), unfit: unfitness(event, this.now) }
+    const unfit = isRestricted ? 'private' : unfitness(event, this.now)
+    const head = { id, pubkey, kind, created_at, address: addressOf(event), unfit }
     this.heads.set(id, head)
     const rival = head.address && this.newest.get(head.address)
     if (head.address && (!rival || newestFirst(head, rival) < 0)) this.newest.set(head.address, head)

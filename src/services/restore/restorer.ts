@@ -7,7 +7,7 @@ import { DAY } from '../../runtime/clock.js'
 import type { Loop } from '../../runtime/loop.js'
 import { withSignal } from '../../runtime/signals.js'
 import { eventsById } from '../../store/archive/events.js'
-import { visibleIds } from '../../store/archive/visibility.js'
+import { sendableIds } from '../../store/archive/visibility.js'
 import { forgetReading } from '../../store/backup/backups.js'
 import { dueHosts, nextTurn, restoreIds, saveTurn, type Turn } from '../../store/backup/restores.js'
 import { CANCELLED_CHANNEL } from '../../store/jobs/jobs.js'
@@ -110,7 +110,7 @@ export class Restorer {
   private async load({ job, author }: Turn<Tally>, from: number, count: number): Promise<(NostrEvent | string)[]> {
     const { sql } = this.context.db
     const ids = await restoreIds(sql, job, from, count)
-    const events = await eventsById(sql, await visibleIds(sql, ids, { pubkeys: [author], publicUrl: null }))
+    const events = await eventsById(sql, await sendableIds(sql, ids, author))
     const byId = new Map(events.map((event) => [event.id, event]))
     return ids.map(
       (id) => byId.get(id) ?? 'it was deleted, replaced or dropped, or has expired, since the restore began',

@@ -6,6 +6,7 @@ import { Problem } from '../../runtime/problem.js'
 import type { Restore } from '../../shapes/backup.js'
 import { forCustomer } from '../../store/archive/owner.js'
 import { packedEvents } from '../../store/archive/packed-events.js'
+import { restrictedIds } from '../../store/archive/visibility.js'
 import { authorIds } from '../../store/backup/backups.js'
 import { insertRestore, lockRestores, restoreLoad, restoreTallies } from '../../store/backup/restores.js'
 import type { Sql } from '../../store/database.js'
@@ -76,7 +77,14 @@ export class Restores implements Component {
     const chooser = new RestoreChooser(now())
     for await (const page of packedEvents(db.sql, await authorIds(db.sql, customer, config.dvm.max_sync_events))) {
       signal.throwIfAborted()
-      for (const event of page) chooser.add(event)
+      const restricted = new Set(
+        await restrictedIds(
+          db.sql,
+          page.map(({ id }) => id),
+          customer,
+        ),
+      )
+      for (const event of page) chooser.add(event, restricted.has(event.id))
     }
     const choice = chooser.choose(isWanted, withNewer)
     // What the share has no room for is still sent, unless the archive drops it first.

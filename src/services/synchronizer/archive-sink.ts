@@ -6,15 +6,15 @@ import { type Span, subtract, unite } from '../../nostr/spans.js'
 import { Halt } from '../../relay-client/halt.js'
 import type { Holdings, Sink } from '../../relay-client/read/sink.js'
 import type { Gap } from '../../shapes/sync-report.js'
-import { Ingest } from '../../store/archive/ingest.js'
+import { Ingest, type Restriction } from '../../store/archive/ingest.js'
 import type { ArchiveKeeper } from '../../store/archive/keeper.js'
 import type { Owner } from '../../store/archive/owner.js'
-import { heldItems, insertSightings, relayItems } from '../../store/archive/provenance.js'
+import { type Compared, heldItems, insertSightings, relayItems } from '../../store/archive/provenance.js'
 import { isOutage, type Sql } from '../../store/database.js'
 import type { RejectionCause } from '../../verifier/event-batch.js'
 import type { VerifierPool } from '../../verifier/verifier-pool.js'
 import { Confirmations } from './confirmations.js'
-import type { IdSet } from './id-set.js'
+import { IdSet } from './id-set.js'
 import { addGaps } from './ledger.js'
 
 const MAX_REJECTED = 100_000
@@ -30,6 +30,8 @@ export interface ArchiveSinkOptions {
   keeper: ArchiveKeeper
   owner: Owner
   relayId: number
+  restriction?: Restriction
+  also: Compared
   filter: Selection & Span
   /** Where the found ids go, and how many there may be. The loop keeps none. */
   found?: { ids: IdSet; max: number }
@@ -56,6 +58,8 @@ export class ArchiveSink implements Sink, Holdings {
   readonly holdings = this
   readonly confirmations = new Confirmations()
   stored = 0
+  /** Found events that are kept out of the archive. Counted only where the found ids are kept. */
+  readonly excluded = new IdSet()
   /** Events that came, or were found to be held already, whether or not they have committed. */
   taken = 0
   gaps: Gap[] = []
@@ -71,7 +75,7 @@ export class ArchiveSink implements Sink, Holdings {
   private readonly covering = new Set<Promise<void>>()
 
   constructor(private readonly options: ArchiveSinkOptions) {
-    const { sql, pool, keeper, owner, relayId, filter, found, signal } = options
+    const { sql, pool, keeper, owner, relayId, filter, restriction, found, signal } = options
     this.ingest = new Ingest({
       sql,
       pool,
@@ -79,7 +83,11 @@ export class ArchiveSink implements Sink, Holdings {
       owner,
       relayId,
       filter,
+      restriction,
       signal,
+      onExcluded: (ids) => {
+        if (found) for (const id of ids) this.excluded.confirm(id)
+      },
       onCommit: (ids, stored) => {
         this.stored += stored
         for (const id of ids) found?.ids.confirm(id)
@@ -131,8 +139,8 @@ export class ArchiveSink implements Sink, Holdings {
 
   /** Up to `limit` of the newest items in a span that the relay was seen to hold. */
   async seenBefore(span: Span, limit: number): Promise<Buffer> {
-    const { sql, relayId, filter } = this.options
-    const items = await relayItems(sql, relayId, { ...filter, ...span }, limit)
+    const { sql, relayId, filter, also } = this.options
+    const items = await relayItems(sql, relayId, { ...filter, ...span }, limit, also)
     this.confirmations.offer(span, items, items.length < limit * ITEM_BYTES)
     return items
   }

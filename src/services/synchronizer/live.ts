@@ -13,6 +13,7 @@ import { addFresh, type FreshRelay, freshRelays } from '../../store/archive/turn
 import { VerifierPool } from '../../verifier/verifier-pool.js'
 import { CROWDED_CHANNEL, hostName } from './host-turns.js'
 import { dueRelays, overrideFor, relayFor } from './sources.js'
+import { StrangersView } from './strangers-view.js'
 import type { SyncResources } from './sync-run.js'
 import { commonOnly } from './turn.js'
 
@@ -148,12 +149,14 @@ export class Live {
     const selection = selectionOf(config.synchronizer.filter)
     const trusted = overrideFor(config.synchronizer, url) !== undefined
     const relay = relayFor(context, { url, trusted, isAnonymous: !trusted, isPrivate: false }, signal)
+    const strangers = trusted ? new StrangersView(context, { url, relayId, session: relay.session }, signal) : undefined
     const ingest: Ingest = new Ingest({
       sql: db.sql,
       pool,
       keeper,
       owner: FRESH,
       relayId,
+      restriction: strangers,
       signal,
       filter: { ...selection, since: 0, until: Number.MAX_SAFE_INTEGER },
       onCommit: (ids, stored) => {

@@ -38,6 +38,8 @@ export interface RangeRequest {
   maxEvents?: number
   /** For an encrypted job: neither URL nor filter is logged, recorded as coverage or shown. */
   private?: boolean
+  /** A public event names the relay, so what an encrypted job reads there is public even if the relay is not listed. */
+  isPubliclyNamed?: boolean
   /** Called after each batch, which can be many times a second. */
   onProgress?(progress: Progress): void
   signal?: AbortSignal
@@ -45,7 +47,7 @@ export interface RangeRequest {
 
 export interface RangeResult {
   report: Sync
-  /** Exactly the found events, from the archive, in batches and in order of id. Private kinds are among them. */
+  /** The found events but for the excluded, in batches and in order of id. Private ones are among them. */
   events(): AsyncGenerator<NostrEvent[]>
 }
 
@@ -99,6 +101,7 @@ export async function readRange(
     trusted: trust,
     isAnonymous: !trust || (request.anonymous ?? false),
     isPrivate,
+    isPubliclyNamed: request.isPubliclyNamed,
     owner: request.owner ?? OPERATOR,
     selection: selectionOf(request),
     spans,
@@ -109,8 +112,14 @@ export async function readRange(
   const outcome = spans.length > 0 ? await turns.forJob(url, signal, run) : undefined
   const findings = outcome ?? findingsOf(spans, [], [], 'other jobs kept this host busy; ask again later')
   const gaps = [...unreadable, ...reportedGaps(findings)]
-  const { stored = 0, rejected = 0, method = 'windows' } = outcome ?? {}
-  const counts = { found: ids.confirmed, stored, rejected, complete: gaps.length === 0 }
+  const { stored = 0, rejected = 0, excluded, method = 'windows' } = outcome ?? {}
+  const counts = {
+    found: ids.confirmed,
+    stored,
+    rejected,
+    ...(excluded ? { excluded } : {}),
+    complete: gaps.length === 0,
+  }
   if (!isPrivate) log.debug({ component: 'synchronizer', url, method, ...counts }, 'synced a range')
   return {
     report: { url, since, until, ...counts, gaps, method, digest: await ids.digest() },

@@ -9,14 +9,16 @@ import { codeOf } from '../../runtime/problem.js'
 import { abortable, sharedController } from '../../runtime/signals.js'
 import type { Sync } from '../../shapes/sync-report.js'
 import { updateCoverage } from '../../store/archive/coverage.js'
+import type { Restriction } from '../../store/archive/ingest.js'
 import type { Owner } from '../../store/archive/owner.js'
-import { archiveRelayId } from '../../store/archive/provenance.js'
+import { archiveRelayId, type Compared, isListed } from '../../store/archive/provenance.js'
 import { reviewSightings } from '../../store/archive/sightings.js'
 import type { VerifierPool } from '../../verifier/verifier-pool.js'
 import { ArchiveSink, type ArchiveSinkOptions, requireRoom } from './archive-sink.js'
 import { applyFindings, type Findings, findingsOf } from './ledger.js'
 import type { SyncMetrics } from './metrics.js'
 import { overrideFor, relayFor, timeoutsFor } from './sources.js'
+import { StrangersView } from './strangers-view.js'
 import type { Traffic, Work } from './traffic.js'
 
 const CHECKPOINT_MS = 1000
@@ -50,6 +52,7 @@ export interface Order {
   relayId?: number
   /** Nothing is recorded of what was asked, only of the events that came. */
   isPrivate: boolean
+  isPubliclyNamed?: boolean
   owner: Owner
   selection: Selection
   /** Disjoint, in the order in which to read them. */
@@ -72,6 +75,7 @@ export interface Order {
 export interface Outcome extends Findings {
   stored: number
   rejected: number
+  excluded?: number
   method: Sync['method']
   halt?: Halt
 }
@@ -94,6 +98,7 @@ export class SyncRun {
   private relayId?: number
   private sink?: ArchiveSink
   private reader?: Reader
+  private strangers?: StrangersView
   private asked: Span[]
 
   constructor(
@@ -128,6 +133,7 @@ export class SyncRun {
       throw error
     } finally {
       clearTimeout(timer)
+      this.strangers?.close()
       for (const parent of [signal, giveWay]) parent?.removeEventListener('abort', follow)
       metrics.running.dec()
     }
@@ -147,7 +153,7 @@ export class SyncRun {
     await session.connect()
     // Only now, so that names which lead nowhere leave no row.
     this.relayId = await archiveRelayId(context.db.sql, url, isPrivate)
-    const sink = this.openSink(this.relayId)
+    const sink = this.openSink(this.relayId, await this.restriction(this.relayId))
     const reader = this.relay.reader({ ...selection }, sink, { limit: context.config.synchronizer.filter.limit })
     this.reader = reader
     for (const [index, span] of spans.entries()) {
@@ -177,7 +183,23 @@ export class SyncRun {
     if (refusal) throw new Halt(refusal)
   }
 
-  private openSink(relayId: number): ArchiveSink {
+  /** Undefined where all that comes is what a listed relay offers to strangers. */
+  private async restriction(relayId: number): Promise<Restriction | undefined> {
+    const { context } = this.resources
+    const { url, trusted, isAnonymous, isPrivate, isPubliclyNamed, owner, signal } = this.order
+    if (!isAnonymous) {
+      this.strangers = new StrangersView(context, { url, relayId, session: this.relay.session }, signal)
+      return this.strangers
+    }
+    if (!isPrivate || trusted || isPubliclyNamed || (await isListed(context.db.sql, url))) return undefined
+    return { withheld: (ids) => ids, reader: owner.type === 'customer' ? owner.pubkey : undefined }
+  }
+
+  private get compared(): Compared {
+    return { restricted: !this.order.isAnonymous, passedOver: this.order.owner.type === 'loop' }
+  }
+
+  private openSink(relayId: number, restriction?: Restriction): ArchiveSink {
     const { context, pool, metrics } = this.resources
     const { owner, selection, spans, bounds, found, signal } = this.order
     const hull = bounds ?? {
@@ -190,6 +212,8 @@ export class SyncRun {
       keeper: context.archive,
       owner,
       relayId,
+      restriction,
+      also: this.compared,
       filter: { ...selection, ...hull },
       found,
       signal,
@@ -222,7 +246,8 @@ export class SyncRun {
       .catch((error) => (codeOf(error) === DISK_FULL ? undefined : Promise.reject(error)))
     const isComplete = findings.missed.length + findings.unread.length === 0
     this.resources.metrics.syncs.inc({ method, outcome: isComplete ? 'complete' : 'gaps' })
-    return { ...findings, stored: sink?.stored ?? 0, rejected: sink?.rejected ?? 0, method, halt: reason }
+    const counts = { stored: sink?.stored ?? 0, rejected: sink?.rejected ?? 0, excluded: sink?.excluded.confirmed }
+    return { ...findings, ...counts, method, halt: reason }
   }
 
   private findings(haltReason?: string): Findings {
@@ -284,6 +309,14 @@ export class SyncRun {
     const { selection: filter, owner, isAnonymous } = this.order
     const mayHide = isAnonymous && this.relay.session.wasChallenged
     const verdict = sink.confirmations.verdict(owner)
-    await reviewSightings(this.resources.context.db.sql, { relayId, filter, startedMs, whole, mayHide, ...verdict })
+    await reviewSightings(this.resources.context.db.sql, {
+      relayId,
+      filter,
+      startedMs,
+      whole,
+      mayHide,
+      also: this.compared,
+      ...verdict,
+    })
   }
 }

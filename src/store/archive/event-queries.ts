@@ -8,7 +8,7 @@ import { decoded, matchesArchived } from './filter-sql.js'
 import { matching } from './matching.js'
 import { firstReach, nextReach, startOf } from './query-plan.js'
 import { startValues } from './streams.js'
-import type { Audience } from './visibility.js'
+import type { Viewer } from './visibility.js'
 
 export interface EventKey {
   id: string
@@ -51,18 +51,18 @@ export function connectReader(url: string, connections: number, timeoutMs: numbe
 }
 
 /**
- * The newest `limit` events that match and that the audience may see; within one second, the lowest id first. Those in
+ * The newest `limit` events that match and that the viewer may see; within one second, the lowest id first. Those in
  * the first `bytes` bring their JSON along, so that most pages take one round trip.
  */
 export async function newestPage(
   sql: Sql,
   filter: EventFilter,
-  audience: Audience,
+  viewer: Viewer,
   limit: number,
   bytes: number,
 ): Promise<Page> {
   for (let reach = firstReach(filter, limit); ; reach &&= nextReach(reach)) {
-    const { prelude, floor, rows } = matching(sql, { filter, audience, each: limit, reach })
+    const { prelude, floor, rows } = matching(sql, { filter, viewer, each: limit, reach })
     const found = await sql<PageRow[]>`
       ${prelude}
       select whole.*, page.* from (
@@ -92,13 +92,8 @@ function keyOf(row: PageRow): EventKey | [] {
 }
 
 /** As `newestPage`, without any JSON. */
-export async function newestKeys(
-  sql: Sql,
-  filter: EventFilter,
-  audience: Audience,
-  limit: number,
-): Promise<EventKey[]> {
-  return (await newestPage(sql, filter, audience, limit, 0)).keys
+export async function newestKeys(sql: Sql, filter: EventFilter, viewer: Viewer, limit: number): Promise<EventKey[]> {
+  return (await newestPage(sql, filter, viewer, limit, 0)).keys
 }
 
 /** The keys in their order, cut after each that takes a piece past `most` bytes. */
@@ -113,9 +108,9 @@ export function* piecesOf(keys: EventKey[], most: number): Generator<EventKey[]>
 }
 
 /** The number of distinct events that match any of the filters; exact up to `most`, and otherwise some larger number. */
-export async function countEvents(sql: Sql, filters: EventFilter[], audience: Audience, most: number): Promise<number> {
+export async function countEvents(sql: Sql, filters: EventFilter[], viewer: Viewer, most: number): Promise<number> {
   const all = filters
-    .map((filter) => matching(sql, { filter, audience, each: most + 1, trustsIndex: true }).rows)
+    .map((filter) => matching(sql, { filter, viewer, each: most + 1, trustsIndex: true }).rows)
     .reduce((before, next) => sql`${before} union all ${next}`)
   const [{ count }] = await sql<[{ count: number }]>`select count(*) from (select distinct id from (${all}) e) e`
   return count
@@ -125,14 +120,14 @@ export async function countEvents(sql: Sql, filters: EventFilter[], audience: Au
 export async function packedItems(
   sql: Sql,
   filter: EventFilter,
-  audience: Audience,
+  viewer: Viewer,
   most: number,
 ): Promise<Buffer | undefined> {
   const limit = Math.min(filter.limit ?? Infinity, most + 1)
   const parts = await sql<{ count: number; items: Buffer }[]>`
     select count(*), string_agg(int8send(created_at) || id, '' order by created_at, id) as items from (
       select *, (row_number() over (order by created_at, id) - 1) / 20000 as part from (
-        select distinct created_at, id from (${matching(sql, { filter, audience, each: limit }).rows}) e
+        select distinct created_at, id from (${matching(sql, { filter, viewer, each: limit }).rows}) e
         order by created_at desc, id limit ${limit}
       ) e
     ) e group by part order by part`

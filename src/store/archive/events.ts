@@ -2,7 +2,9 @@ import type postgres from 'postgres'
 import type { NostrEvent } from '../../nostr/event.js'
 import { type EventColumns, eventsAt } from '../../verifier/event-columns.js'
 import type { Sql } from '../database.js'
+import { NO_TERMS, type Terms, termsRow } from '../erasure/terms.js'
 import { OPERATOR, type Owner, ownerRow } from './owner.js'
+import { isVisible, STRANGER, type Viewer } from './visibility.js'
 
 /** Every commit of new events is announced here, with the first and last of their seqs: "17 42". */
 export const ARCHIVED_CHANNEL = 'relaysonde_archived'
@@ -29,6 +31,16 @@ export interface Inserted {
   stored: number
   /** Those for which a customer's share has no room. */
   refused: { id: string; time: number }[]
+  /** The ids of those that a ban, a request to vanish or `storage.exclude` kept out. */
+  barred: string[]
+}
+
+export interface Conditions {
+  terms?: Terms
+  /** The ids of those that strangers were not offered. Any other that the archive has as restricted becomes public. */
+  restricted?: Set<string>
+  /** The customer whose encrypted job fetched the restricted ones. */
+  reader?: string
 }
 
 /** Stores verified events, and that the relay with this `archive_relays` id has them. */
@@ -37,16 +49,19 @@ export async function insertEvents(
   columns: EventColumns,
   relayId?: number,
   owner: Owner = OPERATOR,
+  { terms = NO_TERMS, restricted, reader }: Conditions = {},
 ): Promise<Inserted> {
-  const [{ stored, refused }] = await sql<[{ stored: number; refused: number[] }]>`
+  const marks = restricted?.size ? `{${columns.ids.match(/.{64}/g)?.map((id) => restricted.has(id))}}` : null
+  const [{ stored, refused, barred }] = await sql<[{ stored: number; refused: number[]; barred: number[] }]>`
     select * from insert_event(
       decode(${columns.ids}, 'hex'), decode(${columns.pubkeys}, 'hex'), decode(${columns.sigs}, 'hex'),
       ${columns.tags}::text::jsonb, ${columns.contents}::text, ${columns.contentStarts}::text::integer[],
       ${columns.times}::text::bigint[], ${columns.kinds}::text::integer[], ${columns.exacts}::text::text[],
       ${columns.addresses}::text::bytea[], ${columns.expirations}::text::bigint[],
       ${columns.protections}::text::boolean[], ${columns.sizes}::text::integer[],
-      ${columns.superseded}::text::boolean[], ${relayId ?? null}::integer, ${ownerRow(sql, owner)}, ${Date.now()}::bigint)`
-  return { stored, refused: eventsAt(columns, refused) }
+      ${columns.superseded}::text::boolean[], ${marks}::text::boolean[], decode(${reader ?? null}::text, 'hex'),
+      ${relayId ?? null}::integer, ${ownerRow(sql, owner)}, ${termsRow(sql, terms)}, ${Date.now()}::bigint)`
+  return { stored, refused: eventsAt(columns, refused), barred: eventsAt(columns, barred).map(({ id }) => id) }
 }
 
 /** The archived events among `ids` (lower-case hex), in order of id. No rule on who may see them is applied. */
@@ -76,8 +91,8 @@ export async function* eventBatchesById(sql: Sql, ids: string[]): AsyncGenerator
 }
 
 /**
- * The next events in order of arrival. Start with a `cursor` of 0 and pass back the one returned until `done`; nothing
- * is missed, in whatever order writers commit. `sql` must be the pool, not a transaction.
+ * The next events that a stranger may have, old versions too, in order of arrival. Start with a `cursor` of 0 and pass
+ * back the one returned until `done`; nothing is missed, in whatever order writers commit. `sql` must be the pool.
  */
 export async function eventsAfter(
   sql: Sql,
@@ -85,13 +100,13 @@ export async function eventsAfter(
   limit: number,
 ): Promise<{ events: NostrEvent[]; cursor: number; done: boolean }> {
   const [{ horizon }] = await sql<[{ horizon: number }]>`select arrival_horizon() as horizon`
-  const rows = await sql<(EventRow & { seq: number })[]>`
-    select ${eventFields(sql)}, e.seq from (
+  const rows = await sql<(EventRow & { seq: number; isPublic: boolean })[]>`
+    select ${eventFields(sql)}, e.seq, ${isVisible(sql, { ...STRANGER, oldVersions: 'all' })} as "isPublic" from (
       select *, sum(size) over (order by seq rows unbounded preceding) - size as bytes_before
       from events where seq > ${cursor} and seq <= ${horizon} order by seq limit ${limit}
     ) e where bytes_before < ${BATCH_BYTES} order by e.seq`
   const next = rows.at(-1)?.seq ?? Math.max(cursor, horizon)
-  return { events: rows.map(rowToEvent), cursor: next, done: next >= horizon }
+  return { events: rows.filter(({ isPublic }) => isPublic).map(rowToEvent), cursor: next, done: next >= horizon }
 }
 
 export interface Sighting {
@@ -103,16 +118,24 @@ export interface Sighting {
 
 const LOCATE_NEWEST = 5000
 
-/** The relays on which the archive saw an event, or an author's newest 5,000 events: those with most come first. */
-export async function locate(sql: Sql, what: { id: string } | { pubkey: string }, limit: number): Promise<Sighting[]> {
+/**
+ * The relays on which the archive saw an event, or an author's newest 5,000 events: those with most come first. Only
+ * events that the viewer may have are counted, in any version.
+ */
+export async function locate(
+  sql: Sql,
+  what: { id: string } | { pubkey: string },
+  limit: number,
+  viewer: Viewer = STRANGER,
+): Promise<Sighting[]> {
   const wanted =
     'id' in what
-      ? sql`select seq from events where id = decode(${what.id}, 'hex')`
-      : sql`select seq from events where pubkey = decode(${what.pubkey}, 'hex')
+      ? sql`select * from events where id = decode(${what.id}, 'hex')`
+      : sql`select * from events where pubkey = decode(${what.pubkey}, 'hex')
           order by created_at desc limit ${LOCATE_NEWEST}`
   const rows = await sql<Sighting[]>`
     select r.url, count(*) as events, min(seen.seen_at) as "firstSeen", max(seen.last_seen_ms) / 1000 as "lastSeen"
-    from (${wanted}) e
+    from (select seq from (${wanted}) e where ${isVisible(sql, { ...viewer, oldVersions: 'all' })} offset 0) e
     join sightings seen on seen.seq = e.seq
     join archive_relays r on r.id = seen.relay_id and not r.private
     group by r.url order by 2 desc, 4 desc, 1 limit ${limit}`

@@ -29,6 +29,14 @@ export interface Rejection {
   key: string
 }
 
+/** For a source that strangers may be unable to read. */
+export interface Restriction {
+  /** Those of these valid events that strangers are not known to be offered. */
+  withheld(ids: string[]): Promise<string[]> | string[]
+  /** The customer who may have them all the same. */
+  reader?: string
+}
+
 export interface IngestOptions {
   sql: Sql
   pool: VerifierPool
@@ -36,8 +44,10 @@ export interface IngestOptions {
   relayId?: number
   /** By default the operator, whose events are never dropped to make room. */
   owner?: Owner
-  /** Makes room before each write, and holds a customer to their share. */
-  keeper?: Pick<ArchiveKeeper, 'write'>
+  /** Makes room before each write, holds a customer to their share, and says what is excluded. */
+  keeper?: Pick<ArchiveKeeper, 'write' | 'terms'>
+  /** Without it, the events are taken to be on offer to strangers. */
+  restriction?: Restriction
   /** Events outside it are rejected. */
   filter?: RawBatch['filter']
   /** Ends the waiting for a database that is away. */
@@ -45,6 +55,8 @@ export interface IngestOptions {
   onReject?(rejection: Rejection): void
   /** After each commit: the ids of the valid events in it, and how many of them were new. */
   onCommit?(ids: string[], stored: number): void
+  /** Before `onCommit`, which has them too: the ids of valid events that are kept out of the archive. */
+  onExcluded?(ids: string[]): void
   /** Before `onCommit`: the dates of new events that are left out of it, since a customer's share has no room. */
   onNoRoom?(times: number[]): void
 }
@@ -73,6 +85,8 @@ export class Ingest {
   /** `valid` and `rejected` count every text given, repeats too. Ephemeral events are neither, and are not stored. */
   readonly counts = { valid: 0, stored: 0, rejected: 0 }
   ephemeral = 0
+  /** Valid events that a ban, a request to vanish or `storage.exclude` kept out, repeats too. */
+  excluded = 0
   private gathered = nothingGathered()
   /** These never reject; a failure is kept for `room` and `flush`. */
   private readonly underWay = new Set<Promise<void>>()
@@ -143,7 +157,7 @@ export class Ingest {
   }
 
   private async store({ texts, labels, ids, bytes }: Gathered): Promise<void> {
-    const { sql, pool, relayId, filter, onReject, onCommit, onNoRoom } = this.options
+    const { sql, pool, relayId, filter, keeper, restriction, onReject, onCommit, onExcluded, onNoRoom } = this.options
     const lengths = texts.map((text) => text.length)
     const joined = Buffer.concat(texts.splice(0), bytes)
     for (let stored = 0; ; ) {
@@ -154,10 +168,11 @@ export class Ingest {
         held,
         filter,
       })
+      const restricted = fresh && restriction && new Set(await this.persist(async () => restriction.withheld(freshIds)))
       const inserted =
         fresh &&
         (await this.write((bytes * STORED_RATIO * freshIds.length) / lengths.length, (owner) =>
-          insertEvents(sql, fresh, relayId, owner),
+          insertEvents(sql, fresh, relayId, owner, { terms: keeper?.terms, restricted, reader: restriction?.reader }),
         ))
       stored += inserted?.stored ?? 0
       const noted =
@@ -169,7 +184,7 @@ export class Ingest {
       // Dropped between the two statements, and so fresh after all.
       if (noted?.absent.length) continue
 
-      const { refused: turnedAway = [] } = inserted ?? {}
+      const { refused: turnedAway = [], barred = [] } = inserted ?? {}
       const refused = new Set(turnedAway.map(({ id }) => id))
       const valid = freshIds.concat(copies).filter((id) => !refused.has(id))
       // One that was dropped between two rounds has been stored twice.
@@ -177,6 +192,8 @@ export class Ingest {
       this.counts.valid += valid.length
       this.counts.stored += stored
       this.counts.rejected += rejections.length
+      this.excluded += barred.length
+      if (barred.length > 0) onExcluded?.(barred)
       this.ephemeral += ephemeral
       for (const { index, ...rejection } of rejections) onReject?.({ ...rejection, label: labels[index] ?? 0 })
       if (refused.size > 0) onNoRoom?.(turnedAway.map(({ time }) => time))

@@ -10,6 +10,7 @@ import { abortable, finishBy } from '../../runtime/signals.js'
 import type { Supervisor } from '../../runtime/supervisor.js'
 import type { Cluster } from '../cluster/cluster.js'
 import type { Database } from '../database.js'
+import { type Terms, termsOf } from '../erasure/terms.js'
 import { Meter } from './meter.js'
 import type { Customer, Owner } from './owner.js'
 import { customerBytes, insertSightings, unwantedSpans } from './provenance.js'
@@ -92,6 +93,10 @@ export class ArchiveKeeper implements Component, ReportsHealth {
   async disable(deadline?: AbortSignal): Promise<void> {
     await this.background.stop(deadline)
     await finishBy(deadline, Promise.allSettled([this.tidying]))
+  }
+
+  get terms(): Terms {
+    return termsOf(this.parts.config)
   }
 
   health(): Health {

@@ -6,13 +6,13 @@ import { tagHash } from '../publishing/outbox.js'
 import { decoded, matchesArchived, matchesOwn } from './filter-sql.js'
 import { hasOneEach, mayBeList, type Reach, startOf } from './query-plan.js'
 import { across, entries, floorFor, startValues, streams } from './streams.js'
-import { type Audience, isOwnVisible, isVisible } from './visibility.js'
+import { isOwnVisible, isVisible, type Viewer } from './visibility.js'
 
 type Fragment = postgres.Fragment
 
 export interface Search {
   filter: EventFilter
-  audience: Audience
+  viewer: Viewer
   /** The most rows to take from one stream, but for those of its last second. */
   each: number
   /** Leaves out what lies deeper in the indexes than a page is likely to reach. */
@@ -25,7 +25,7 @@ export interface Search {
 const first = (sql: Sql, each: number, hasLead: boolean): Fragment =>
   sql`order by ${hasLead ? sql`e.lead desc,` : sql``} e.created_at desc fetch first (${each}::bigint) rows with ties`
 
-function archived(sql: Sql, { filter, audience, each, reach, trustsIndex }: Search, since: Fragment): Fragment {
+function archived(sql: Sql, { filter, viewer, each, reach, trustsIndex }: Search, since: Fragment): Fragment {
   const start = startOf(filter, 'archive')
   const { index } = start
   const tags = [...filter.tags].filter(([letter]) => !(trustsIndex && start.index === 'tag' && start.letter === letter))
@@ -37,11 +37,11 @@ function archived(sql: Sql, { filter, audience, each, reach, trustsIndex }: Sear
   }
   const passing = (rows: Fragment): Fragment => sql`
     select e.created_at, e.id, e.size + 350 as bytes, e.seq, e.ctid as place, null as json from (${rows}) e
-    where ${matchesArchived(sql, rest)} and ${isVisible(sql, audience)}`
+    where ${matchesArchived(sql, rest)} and ${isVisible(sql, viewer)}`
   const inRange = sql`created_at between ${since} and ${filter.until}`
   const withEvents = (rows: Fragment): Fragment => sql`
     select t.lead, t.created_at, found.* from (${rows}) t, lateral (
-      select ctid, seq, id, pubkey, kind, tags, size, address, expires_at, protected, replaced
+      select ctid, seq, id, pubkey, kind, tags, size, address, expires_at, protected, replaced, readers
       from events where seq = t.seq offset 0) found
     order by t.lead desc, t.created_at desc offset 0`
 
@@ -74,7 +74,7 @@ function archived(sql: Sql, { filter, audience, each, reach, trustsIndex }: Sear
   return sql`${found} union all (${passing(withEvents(lists))} ${first(sql, each, true)})`
 }
 
-function own(sql: Sql, { filter, audience, each }: Search, since: Fragment): Fragment {
+function own(sql: Sql, { filter, viewer, each }: Search, since: Fragment): Fragment {
   const start = startOf(filter, 'own')
   const { index } = start
   const inRange = sql`created_at between ${since} and ${filter.until}`
@@ -85,7 +85,7 @@ function own(sql: Sql, { filter, audience, each }: Search, since: Fragment): Fra
       : sql`true`
   const passing = (rows: Fragment): Fragment => sql`
     select e.created_at, e.id, octet_length(e.json), null::bigint, null::tid, e.json from (${rows} offset 0) e
-    where e.created_at >= ${since} and ${matchesOwn(sql, { ...filter, ids: undefined })} and ${isOwnVisible(sql, audience)}`
+    where e.created_at >= ${since} and ${matchesOwn(sql, { ...filter, ids: undefined })} and ${isOwnVisible(sql, viewer)}`
 
   if (start.index === 'tag') {
     const hashes = start.values.map((value) => tagHash(start.letter, value))

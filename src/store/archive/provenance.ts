@@ -14,26 +14,41 @@ export function selected(sql: Sql, { kinds, authors }: Selection): postgres.Frag
     and ${authors ? sql`e.pubkey = any (${keys})` : sql`true`}`
 }
 
-/** The id of a relay in `archive_relays`. It stays private only while every sync of it was. */
+/** The id of a relay in `archive_relays`. It stays private, and its URL is not stored, while every sync of it was private. */
 export async function archiveRelayId(sql: Sql, url: string, isPrivate: boolean): Promise<number> {
   // Updating first spares the identity, which an insert uses up even when it conflicts.
   const [{ id }] = await sql<[{ id: number }]>`
-    with known as (update archive_relays set private = private and ${isPrivate} where url = ${url} returning id),
-    added as (
-      insert into archive_relays as old (url, private) select ${url}, ${isPrivate} where not exists (select from known)
+    with known as (
+      update archive_relays set private = private and ${isPrivate}, url = case when ${isPrivate} then url else ${url} end
+      where id = archive_relay_id(${url}) returning id
+    ), added as (
+      insert into archive_relays as old (url, private)
+      select case when ${isPrivate} then veiled_url(${url}) else ${url} end, ${isPrivate} where not exists (select from known)
       on conflict (url) do update set private = old.private and excluded.private returning id
     ) select id from known union all select id from added`
   return id
 }
 
-/** The id and signature, 96 bytes each, of those of `ids` that the archive has. */
+/** Whether anyone can learn from the bot that there is such a relay. */
+export async function isListed(sql: Sql, url: string): Promise<boolean> {
+  const rows = await sql`
+    select from relays where url = ${url} union all select from archive_relays where url = ${url} and not private`
+  return rows.length > 0
+}
+
+/** Notes that a relay has restricted events about which it gave a stranger no answer. */
+export async function doubtRelay(sql: Sql, relayId: number): Promise<void> {
+  await sql`update archive_relays set doubted = true where id = ${relayId} and not doubted`
+}
+
+/** The id and signature, 96 bytes each, of those of `ids` that the archive has and that are not restricted. */
 export async function heldSignatures(sql: Sql, ids: string[]): Promise<Buffer> {
   const [{ held }] = await sql<[{ held: Buffer | null }]>`
     select string_agg(id || sig, '') as held from held_events(decode(${ids.join('')}, 'hex'))`
   return held ?? NOTHING
 }
 
-/** Those of `ids` that the archive has and the filter matches, as negentropy items in no order. */
+/** Those of `ids` that the archive has, are not restricted and match the filter, as negentropy items in no order. */
 export async function heldItems(sql: Sql, ids: string[], filter: Selection & Span): Promise<Buffer> {
   const [{ items }] = await sql<[{ items: Buffer | null }]>`
     select string_agg(int8send(created_at) || id, '') as items from held_events(decode(${ids.join('')}, 'hex')) e
@@ -76,14 +91,15 @@ export async function releaseCopies(sql: postgres.Sql, owner: Owner): Promise<vo
   await sql.batch([sql`select lock_archive()`, release]).catch((error) => isOutage(error) || Promise.reject(error))
 }
 
-/** Whether the archive has any event under the filter; with `url`, any that was seen on that relay. */
+/** Whether the archive has any event under the filter that is not restricted; with `url`, any that was seen on that relay. */
 export async function holdsAny(sql: Sql, filter: Selection & Span, url?: string): Promise<boolean> {
   const seen = sql`and exists (
-    select from sightings s join archive_relays r on r.id = s.relay_id
-    where s.seq = e.seq and r.url = ${url ?? ''} and s.created_at between ${filter.since} and ${filter.until})`
+    select from sightings s
+    where s.seq = e.seq and s.relay_id = (select archive_relay_id(${url ?? ''})) and s.created_at between ${filter.since} and ${filter.until})`
   const rows = await sql`
     select from events e
-    where created_at between ${filter.since} and ${filter.until} and ${selected(sql, filter)} ${url ? seen : sql``} limit 1`
+    where created_at between ${filter.since} and ${filter.until} and ${selected(sql, filter)}
+      and e.readers is null ${url ? seen : sql``} limit 1`
   return rows.length > 0
 }
 
@@ -109,14 +125,34 @@ export async function firstBrought(sql: Sql): Promise<Map<string, number>> {
   return new Map(rows.map(({ url, brought }) => [url, brought]))
 }
 
+/** Which sightings a sync compares with the relay, besides those of events that strangers were offered. */
+export interface Compared {
+  /** For a reading under the bot's key. Any other has to be sent a restricted event whole. */
+  restricted: boolean
+  /** For the loop, whose filter does not change. A job or a command fetches and counts what is kept out. */
+  passedOver: boolean
+}
+
 /** The newest `limit` events under the filter that were seen on a relay, as sorted negentropy items. */
-export async function relayItems(sql: Sql, relayId: number, filter: Selection & Span, limit: number): Promise<Buffer> {
+export async function relayItems(
+  sql: Sql,
+  relayId: number,
+  filter: Selection & Span,
+  limit: number,
+  also: Compared,
+): Promise<Buffer> {
+  const inRange = sql`relay_id = ${relayId} and s.created_at between ${filter.since} and ${filter.until}`
+  const isCompared = sql`${selected(sql, filter)} and (${also.restricted} or e.readers is null)`
   const [{ items }] = await sql<[{ items: Buffer | null }]>`
     select string_agg(int8send(created_at) || id, '' order by created_at, id) as items from (
-      select s.created_at, e.id from sightings s,
-        lateral (select id from events e where e.seq = s.seq and ${selected(sql, filter)} offset 0) e
-      where relay_id = ${relayId} and s.created_at between ${filter.since} and ${filter.until}
-      order by s.created_at desc limit ${limit}
+      (select s.created_at, e.id from sightings s,
+          lateral (select id from events e where e.seq = s.seq and ${isCompared} offset 0) e
+        where ${inRange} order by s.created_at desc limit ${limit})
+      union all
+      (select created_at, id from passed_over s
+        where ${also.passedOver} and ${inRange} and not exists (select from events e where e.id = s.id offset 0)
+        order by created_at desc limit ${limit})
+      order by created_at desc limit ${limit}
     ) newest`
   return items ?? NOTHING
 }

@@ -1,9 +1,9 @@
 // What a sync that read a span whole says about the sightings in it.
 import type postgres from 'postgres'
+import { PRIVATE_KINDS } from '../../nostr/private-kinds.js'
 import type { Selection } from '../../nostr/selection.js'
 import { clip, type Span, subtract } from '../../nostr/spans.js'
-import { selected } from './provenance.js'
-import { PRIVATE_KINDS } from './visibility.js'
+import { type Compared, selected } from './provenance.js'
 
 /** In one review. A later sync finds the rest. */
 const MOST = 1_000_000
@@ -23,11 +23,12 @@ export interface Review {
   freshMs: number
   /** The relay may show others more than it showed this sync. */
   mayHide: boolean
+  also: Compared
 }
 
 /** Withdraws the sightings that the relay has contradicted, and renews those that it confirmed without a download. */
 export async function reviewSightings(sql: postgres.Sql, review: Review): Promise<void> {
-  const { relayId, filter, startedMs, whole, compared, unconfirmed, freshMs, mayHide } = review
+  const { relayId, filter, startedMs, whole, compared, unconfirmed, freshMs, mayHide, also } = review
   const isNarrow = filter.kinds !== undefined || filter.authors !== undefined
   const isUnconfirmed = sql`s.seq in (
     select (select seq from events where id = given) from split_ids(decode(${unconfirmed.join('')}, 'hex')) given) is true`
@@ -57,11 +58,22 @@ export async function reviewSightings(sql: postgres.Sql, review: Review): Promis
     with gone as (delete from sightings where ${chosen} returning 1),
     counted as (update archive_relays set events = events - (select count(*) from gone) where id = ${relayId})
     update archive_state set bytes = bytes - (select count(*) from gone) * sighting_bytes()`
-  const isShown = mayHide ? eventIs(sql`not e.kept and e.kind <> all (${PRIVATE_KINDS}::integer[])`) : sql`true`
+  const isShown = sql`
+    ${mayHide ? eventIs(sql`not e.kept and e.kind <> all (${PRIVATE_KINDS}::integer[])`) : sql`true`}
+    and ${also.restricted ? sql`true` : eventIs(sql`e.readers is null`)}`
   const both = compared.flatMap((span) => clip(whole, span))
   await change({ spans: subtract(whole, compared), beforeMs: startedMs, where: isShown }, withdraw)
   if (unconfirmed.length > 0) {
     await change({ spans: both, beforeMs: startedMs, where: sql`${isUnconfirmed} and ${isShown}` }, withdraw)
+  }
+  if (also.passedOver && whole.length > 0) {
+    const ranges = (spans: Span[]): string => `{${spans.map(({ since, until }) => `[${since},${until}]`).join()}}`
+    await sql`
+      delete from passed_over where relay_id = ${relayId} and last_seen_ms < ${startedMs}
+        and created_at between ${Math.min(...whole.map(({ since }) => since))} and ${Math.max(...whole.map(({ until }) => until))}
+        and created_at <@ ${ranges(whole)}::text::int8multirange
+        and (not created_at <@ ${ranges(compared)}::text::int8multirange
+          or id in (select split_ids(decode(${unconfirmed.join('')}, 'hex'))))`
   }
   await change(
     { spans: both, beforeMs: startedMs - freshMs, where: sql`not (${isUnconfirmed})` },

@@ -63,9 +63,11 @@ export async function claimBackfill(sql: Sql, urls: string[]): Promise<string | 
   return relay?.url
 }
 
+/** Those of events that are kept out too. */
 export async function countSightings(sql: Sql, relayId: number, { since, until }: Span): Promise<number> {
+  const inSpan = sql`relay_id = ${relayId} and created_at between ${since} and ${until}`
   const [{ count }] = await sql<[{ count: number }]>`
-    select count(*) from sightings where relay_id = ${relayId} and created_at between ${since} and ${until}`
+    select (select count(*) from sightings where ${inSpan}) + (select count(*) from passed_over where ${inSpan}) as count`
   return count
 }
 

@@ -4,7 +4,7 @@ import type postgres from 'postgres'
 import type { NostrEvent } from '../../nostr/event.js'
 import { FOLLOW_LIST, MESSAGE_RELAY_LIST, RELAY_LIST } from '../../nostr/relay-list.js'
 import { DAY, now } from '../../runtime/clock.js'
-import { isVisible } from '../archive/visibility.js'
+import { isKnownTo, isVisible, STRANGER, type Viewer } from '../archive/visibility.js'
 import type { Sql } from '../database.js'
 import { replaceableAddress } from '../people/lists.js'
 
@@ -21,10 +21,11 @@ const byAuthor = (sql: Sql, author: string): postgres.Fragment => sql`e.pubkey =
 export async function listsNamingRelays(
   sql: Sql,
   author: string,
+  viewer: Viewer,
 ): Promise<Pick<NostrEvent, 'kind' | 'tags' | 'content'>[]> {
   const versions = (kind: number): postgres.Fragment => sql`(
     select kind, created_at, id, ${kind === FOLLOW_LIST ? sql`'[]'::jsonb` : sql`tags`} as tags, content
-    from events where address = ${replaceableAddress(sql, kind, sql`${author}::text`)}
+    from events e where address = ${replaceableAddress(sql, kind, sql`${author}::text`)} and ${isKnownTo(sql, viewer)}
     order by created_at desc limit ${OLD_LISTS})`
   return sql`
     select kind, tags, content from (
@@ -33,12 +34,13 @@ export async function listsNamingRelays(
 }
 
 /** Where the author's events were seen, those with most first. Relays that only encrypted jobs named are left out. */
-export async function relaysHolding(sql: Sql, author: string, limit: number): Promise<string[]> {
+export async function relaysHolding(sql: Sql, author: string, viewer: Viewer, limit: number): Promise<string[]> {
   const rows = await sql<{ url: string }[]>`
     select r.url from events e
     join sightings seen on seen.seq = e.seq
     join archive_relays r on r.id = seen.relay_id and not r.private
-    where ${byAuthor(sql, author)} group by r.url order by count(*) desc, r.url limit ${limit}`
+    where ${byAuthor(sql, author)} and ${isKnownTo(sql, viewer)}
+    group by r.url order by count(*) desc, r.url limit ${limit}`
   return rows.map(({ url }) => url)
 }
 
@@ -51,24 +53,26 @@ export interface Holdings {
   onlyHere: number
 }
 
-/** The author's newest `limit` events. What was replaced, deleted or has expired is not at risk. */
+/** The author's newest `limit` events that the viewer may know of. What was replaced, deleted or has expired is not at risk. */
 export async function holdingsOf(
   sql: Sql,
-  { author, publicUrl, limit }: { author: string; publicUrl: string | null; limit: number },
+  { author, viewer, limit }: { author: string; viewer: Viewer; limit: number },
   livingRelays: string[],
 ): Promise<Holdings> {
   const [holdings] = await sql<[Holdings]>`
-    with living as materialized (select array(select id from archive_relays where url = any (${livingRelays}::text[])) as ids)
+    with living as materialized (select array(select archive_relay_id(url) from unnest(${livingRelays}::text[]) url) as ids)
     select coalesce(string_agg(id, '' order by id), '') as ids,
       coalesce(string_agg(id, '' order by id) filter (where is_public), '') as "publicIds",
       count(*) filter (where is_in_force and copies <= 1) as "atRisk",
       count(*) filter (where is_in_force and copies = 0) as "onlyHere"
     from (
-      select e.id, ${isVisible(sql, { pubkeys: [], publicUrl })} as is_public,
-        ${isVisible(sql, { pubkeys: [author], publicUrl })} as is_in_force,
+      select e.id, ${isVisible(sql, STRANGER)} as is_public,
+        ${isVisible(sql, { pubkeys: [author] })} as is_in_force,
         (select count(*) from sightings seen, living
           where seen.seq = e.seq and (seen.relay_id = any (living.ids)) is true) as copies
-      from (select * from events e where ${byAuthor(sql, author)} order by created_at desc limit ${limit}) e offset 0
+      from (
+        select * from events e where ${byAuthor(sql, author)} and ${isKnownTo(sql, viewer)} order by created_at desc limit ${limit}
+      ) e offset 0
     ) e`
   return holdings
 }
@@ -82,19 +86,19 @@ const keyOf = ({ author, url }: Source): Buffer => hash('sha256', `${author} ${u
 
 /** The dates of the author's events that were seen on the relay. */
 const seenOn = (sql: Sql, { author, url }: Source): postgres.Fragment => sql`
-  select e.created_at from events e where ${byAuthor(sql, author)} and exists (
+  select e.created_at, e.readers from events e where ${byAuthor(sql, author)} and exists (
     select from sightings seen
-    where seen.seq = e.seq and (seen.relay_id = (select id from archive_relays where url = ${url})) is true offset 0)`
+    where seen.seq = e.seq and (seen.relay_id = (select archive_relay_id(${url}))) is true offset 0)`
 
-/** From when on the relay has to be read: 0, unless the archive still has all that an earlier backup read there. */
+/** From when on the relay has to be read: 0, unless the archive still has all that an earlier backup read there, for anyone. */
 export async function unreadSince(sql: Sql, source: Source): Promise<number> {
   const [reading] = await sql<{ since: number }[]>`
     select greatest(whole_until - ${DAY}, seen.newest[${OVERLAP_EVENTS}::integer]) as since
     from backup_readings, lateral (
-      select count(*), array_agg(created_at order by created_at desc) as newest
+      select count(*), count(readers) as restricted, array_agg(created_at order by created_at desc) as newest
       from (${seenOn(sql, source)}) e where created_at <= whole_until
     ) seen
-    where key = ${keyOf(source)} and began_at > ${now() - READING_SECONDS} and seen.count >= sightings`
+    where key = ${keyOf(source)} and began_at > ${now() - READING_SECONDS} and seen.count >= sightings and seen.restricted = 0`
   return reading?.since ?? 0
 }
 

@@ -3,7 +3,7 @@ import type postgres from 'postgres'
 import type { NostrEvent } from '../../nostr/event.js'
 import { RELAY_LIST } from '../../nostr/relay-list.js'
 import { type EventRow, eventFields, rowToEvent } from '../archive/events.js'
-import { isVisible } from '../archive/visibility.js'
+import { isVisible, STRANGER } from '../archive/visibility.js'
 import type { Sql } from '../database.js'
 
 /** Lists whose sightings say which relays collect them. */
@@ -20,7 +20,7 @@ export async function currentLists(sql: Sql, kind: number, authors: string[]): P
     select ${eventFields(sql)} from unnest(${authors}::text[]) author, lateral (
       select * from events where address = ${replaceableAddress(sql, kind, sql`author`)}
       order by created_at desc, id limit 1
-    ) e where ${isVisible(sql, { pubkeys: [], publicUrl: null })}`
+    ) e where ${isVisible(sql, STRANGER)}`
   return rows.map(rowToEvent)
 }
 
@@ -52,7 +52,7 @@ export async function versionIds(
   const rows = await sql<{ id: string }[]>`
     select encode(e.id, 'hex') as id from events e
     where address = ${replaceableAddress(sql, kind, sql`${author}::text`)} and created_at <= ${until}
-      and ${isVisible(sql, { pubkeys: [author], publicUrl: null, oldVersions: true })}
+      and ${isVisible(sql, { pubkeys: [author], oldVersions: 'own' })}
     order by created_at desc, e.id limit ${limit}`
   return rows.map(({ id }) => id)
 }

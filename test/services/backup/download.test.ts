@@ -14,13 +14,7 @@ test('a download has each event once, newest first, also where one second holds 
   const ordered = events.toSorted((a, b) => b.created_at - a.created_at || (a.id < b.id ? -1 : 1))
   for (const limit of [undefined, 0, 4, 13, 30, 99]) {
     let text = ''
-    for await (const piece of eventLines(
-      sql,
-      parseFilter({ limit: limit ?? null }),
-      { pubkeys: [], publicUrl: null },
-      4,
-    ))
-      text += piece
+    for await (const piece of eventLines(sql, parseFilter({ limit: limit ?? null }), { pubkeys: [] }, 4)) text += piece
     expect(text).toBe(
       ordered
         .slice(0, limit)

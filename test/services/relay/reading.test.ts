@@ -169,7 +169,7 @@ test('hides what is ephemeral, expired, deleted, vanished, protected or private 
   const passing = [20_000, 24_133, 29_999].map((kind) => ({ ...by(alice, 1, [['p', bob.pubkey]]), kind }))
   const all = [...open, ...gone, ...passing, guarded, message, wrap]
   const publicUrl = 'https://sonde.example'
-  const { connect, sql } = await ownRelay({ settings: { http: { public_url: publicUrl } } })
+  const { connect, sql, context } = await ownRelay({ settings: { http: { public_url: publicUrl } } })
   const readers = []
   for (const [key, extra] of [
     [undefined, []],
@@ -186,6 +186,9 @@ test('hides what is ephemeral, expired, deleted, vanished, protected or private 
     await insertEvents(
       transaction,
       toColumns(all.map((event) => (passing.includes(event) ? { ...event, kind: 1 } : event))),
+      undefined,
+      undefined,
+      { terms: context.archive.terms },
     )
     for (const { id, kind } of passing)
       await transaction`update events set kind = ${kind} where id = decode(${id}, 'hex')`
@@ -200,7 +203,7 @@ test('hides what is ephemeral, expired, deleted, vanished, protected or private 
     expect(idsOf((await client.query({ ids: idsOf(all) })).events)).toEqual(expected)
     expect((await client.ask('c', 'COUNT', 'c', {}))[2]).toEqual({ count: expected.length })
     expect(await reconcile(client, {}, [])).toEqual({ have: [], need: expected })
-    expect(await visibleIds(sql, idsOf(all), { pubkeys: key ? [key.pubkey] : [], publicUrl })).toEqual(expected)
+    expect(await visibleIds(sql, idsOf(all), { pubkeys: key ? [key.pubkey] : [] })).toEqual(expected)
   }
 })
 
