@@ -1,5 +1,6 @@
 #!/usr/bin/env node
-import { ensureBuilt } from './build.js'
+import { pathToFileURL } from 'node:url'
+import { COMMAND, ensureBuilt } from './build.js'
 
 await ensureBuilt()
-await import('../dist/command/main.js')
+await import(pathToFileURL(COMMAND).href)
