@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest'
 import { DAY, now } from '../../../src/runtime/clock.js'
+import { hostName } from '../../../src/services/synchronizer/host-turns.js'
 import { storeCheck } from '../../support/checks.js'
 import { idsOf, makeEvent, makeEvents } from '../../support/events.js'
 import { relayWith, rig, START } from './rig.js'
@@ -53,11 +54,16 @@ describe('the loop', () => {
   test('covers, of a relay that it reads by kind, what every list has reached and no more', async () => {
     const rare = makeEvents(100, (at) => ({ created_at: START + 3 * at, kind: 9 }))
     const relay = await relayWith({ events: [...events, ...rare, makeEvent()], cap: 30, broad: 'empty' })
-    const { sync, runOnce, sql, storedIds } = await rig(only(relay, { timeouts: { clearnet: { relay: 2 } } }))
-    // Two spans are left for the loop, and the relay stalls in the second.
+    const { sync, runOnce, sql, storedIds } = await rig(only(relay))
+    // Two spans are left for the loop. The relay stalls in the second, and a job then asks for its host. A time limit
+    // would end the turn too, but on a busy machine before it has come that far.
     await sync(relay, { since: START + 1000, until: START + 2000 })
     relay.set({
-      intercept: ([verb, , filter]) => verb === 'REQ' && filter.kinds?.includes(9) && filter.until < START + 150,
+      intercept([verb, , filter]) {
+        const isStalled = verb === 'REQ' && filter.kinds?.includes(9) && filter.until < START + 150
+        if (isStalled) void sql.notify('sync_wanted', hostName(relay.url))
+        return isStalled
+      },
     })
     await runOnce()
     const { covered } = await coverage(sql)
