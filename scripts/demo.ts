@@ -1,4 +1,5 @@
 // The real bot and a handful of local relays, with no network. `--stay` keeps them up.
+
 import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
@@ -9,6 +10,7 @@ import { isGenuine, makeEvents } from '../test/support/events.js'
 import { startRelay } from '../test/support/relay.js'
 import { startThirdPartyRelay } from '../test/support/third-party-relay.js'
 import { converse } from './demo-conversation.js'
+import { askWithNdk } from './demo-customer.js'
 import { inventHistory, otherMonitor } from './demo-history.js'
 
 const stopped = stopSignal()
@@ -73,6 +75,12 @@ try {
   await ask('check-relay', capped.url, slow.url, guarded.url, dead.url)
   await ask('audit-relay', capped.url)
   await ask('list-monitors', bot.pubkey)
+  const { request, result } = await askWithNdk(home.url, 5760, [['i', slow.url, 'url']])
+  if (!isGenuine(result) || result.pubkey !== bot.pubkey)
+    throw new Error("the result does not have the bot's signature")
+  const [{ online, rtt }] = JSON.parse(result.content).relays
+  console.log(`\nAn app written with NDK sends kind ${request.kind} with the tags ${JSON.stringify(request.tags)}.`)
+  console.log(`The signed kind ${result.kind} says ${JSON.stringify({ online, rtt })}.`)
   await inventHistory(await site.postgres().start())
 
   const reports = () => home.find({ kinds: [30166], authors: [bot.pubkey], '#d': [`${slow.url}/`] })

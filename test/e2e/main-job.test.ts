@@ -1,11 +1,11 @@
 import { hash } from 'node:crypto'
 import { readFileSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import NDK, { NDKDVMRequest, NDKPrivateKeySigner, NDKRelaySet } from '@nostr-dev-kit/ndk'
 import { SimplePool, useWebSocketImplementation } from 'nostr-tools/pool'
 import { finalizeEvent, generateSecretKey } from 'nostr-tools/pure'
 import { afterAll, expect, test } from 'vitest'
 import { WebSocket } from 'ws'
+import { askWithNdk } from '../../scripts/demo-customer.js'
 import { connect } from '../../src/store/database.js'
 import { installation } from '../support/bot.js'
 import { tag } from '../support/customer.js'
@@ -14,7 +14,6 @@ import { examplesIn } from '../support/manual.js'
 import { startRelay } from '../support/relay.js'
 import { startThirdPartyRelay } from '../support/third-party-relay.js'
 
-globalThis.WebSocket = WebSocket
 useWebSocketImplementation(WebSocket)
 
 const [listed, asked] = [makeEvents(120), makeEvents(250, () => ({ tags: [['t', 'nostr']] }))]
@@ -31,26 +30,6 @@ writeFileSync(join(site.path, 'seeds.txt'), `${seeded.url}\n${dead.url}\n`)
 const bot = await site.start()
 const sql = connect(await site.postgres().start(), 1)
 afterAll(() => Promise.all([sql.end(), site.remove(), home.stop(), seeded.stop(), target.stop()]))
-
-async function askWithNdk(kind, tags) {
-  const ndk = new NDK({
-    explicitRelayUrls: [home.url],
-    enableOutboxModel: false,
-    autoConnectUserRelays: false,
-    signer: NDKPrivateKeySigner.generate(),
-  })
-  await ndk.connect(10_000)
-  const request = Object.assign(new NDKDVMRequest(ndk), { kind, tags })
-  await request.sign()
-  const result = new Promise((resolve) => {
-    ndk.subscribe(
-      { kinds: [kind + 1000], '#e': [request.id] },
-      { groupable: false, onEvent: (event) => resolve(event.rawEvent()) },
-    )
-  })
-  await request.publish(NDKRelaySet.fromRelayUrls([home.url], ndk), 30_000)
-  return { request: request.rawEvent(), result: await result }
-}
 
 async function askWithNostrTools(kind, tags) {
   const pool = new SimplePool()
@@ -76,7 +55,7 @@ test('a seeded relay is checked, published and archived with no one asking', asy
 })
 
 test.each([
-  ['an NDK client on a home relay', askWithNdk],
+  ['an NDK client on a home relay', (kind, tags) => askWithNdk(home.url, kind, tags)],
   ["a nostr-tools client on the bot's own relay", askWithNostrTools],
 ])('%s gets signed answers to the three jobs', async (_, send) => {
   const ask = async (kind, tags) => {

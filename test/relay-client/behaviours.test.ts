@@ -1,5 +1,4 @@
 // One table of relays, and every user of the client against each: a habit learnt for one is learnt for all.
-import pLimit from 'p-limit'
 import { afterAll, describe, expect, inject, test } from 'vitest'
 import { listenForMessages } from '../../src/doors/chat/listener.js'
 import { Inbox } from '../../src/doors/nip90/inbox.js'
@@ -77,20 +76,24 @@ const [synchronizer, publisher] = [
 ]
 const prober = new Prober(context.dialer, context.config.monitor.timeouts, () => null, context.relays)
 const heard = new Set()
-const inbox = new Inbox(context, KINDS, { has: (id) => heard.has(id) }, async ({ id }) => heard.add(id), stop.signal)
+const background = context.supervisor.begin('dvm')
+const door = { jobs: KINDS.map((kind) => ({ kind })), has: (id) => heard.has(id) }
+const inbox = new Inbox(context, door, async ({ id }) => heard.add(id), background)
 await synchronizer.enable({ argument: ONCE })
 publisher.enable({})
 inbox.open()
 afterAll(async () => {
   stop.abort()
-  await Promise.all([synchronizer.disable(), publisher.disable(), ...relays.map(({ relay }) => relay.stop())])
+  await Promise.all([
+    background.stop(),
+    synchronizer.disable(),
+    publisher.disable(),
+    ...relays.map(({ relay }) => relay.stop()),
+  ])
   await context.close()
   await database.drop()
   folder.remove()
 })
-
-// NDK has one WebSocket class for the whole process.
-const oneSignerAtATime = pLimit(1)
 
 describe.concurrent.for(relays)('a relay that $name', ({ name, relay, stored }) => {
   const isConfigOnly = name.includes('token')
@@ -122,7 +125,7 @@ describe.concurrent.for(relays)('a relay that $name', ({ name, relay, stored }) 
     const taken = new Set()
     const door = { oldest: () => 1, has: (id) => taken.has(id), take: async ({ id }) => taken.add(id) }
     const home = context.relays.to({ url: relay.url, trusted: true }, { signer: context.signer, signal: stop.signal })
-    void listenForMessages(context, home, door, stop.signal)
+    listenForMessages(context, home, door, background, stop.signal)
     await expect.poll(() => taken.has(stored.wrap.id)).toBe(true)
     const live = wrap(160_000)
     await expect.poll(() => relay.broadcast(live) > 0 && taken.has(live.id)).toBe(true)
@@ -138,7 +141,9 @@ describe.concurrent.for(relays)('a relay that $name', ({ name, relay, stored }) 
   if (!relay.options.wantsTwoFields)
     test('brings stored reports, and new ones', async ({ expect }) => {
       const taken = new Set()
-      void new Feed(context, relay.url, async (events) => events.map(({ id }) => taken.add(id))).follow(stop.signal)
+      void new Feed(context, relay.url, async (events) => events.map(({ id }) => taken.add(id))).following.lead(
+        stop.signal,
+      )
       await expect.poll(() => taken.has(stored.report.id)).toBe(true)
       const live = report('live')
       await expect.poll(() => relay.broadcast(live) > 0 && taken.has(live.id)).toBe(true)
@@ -153,7 +158,7 @@ describe.concurrent.for(relays)('a relay that $name', ({ name, relay, stored }) 
   test('carries the calls to a signer', async ({ expect }) => {
     const slot = new SignerSlot()
     const bunker = new Bunker(slot, context, `bunker://${service.pubkey}?${new URLSearchParams({ relay: relay.url })}`)
-    await oneSignerAtATime(() => bunker.enable())
+    await bunker.enable()
     expect(slot.pubkey).toBe(author.pubkey)
     bunker.disable()
   })
