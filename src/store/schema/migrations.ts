@@ -13,7 +13,7 @@ const PROGRESS_EVERY_MS = 3000
 const PATIENCE = `set local statement_timeout = 0;
   do $$ begin set local client_connection_check_interval = 1000; exception when invalid_parameter_value then null; end $$`
 
-function shippedMigrations(): { name: string; version: number; text: string }[] {
+export function shippedMigrations(): { name: string; version: number; text: string }[] {
   const folder = packagePath('sql')
   return readdirSync(folder)
     .filter((name) => /^\d+_.*\.sql$/.test(name))
