@@ -41,8 +41,15 @@ export function proof({ event }: Pick<Answer<JobName>, 'event'>): HTMLElement {
 /** Sends a real job. With `url` it is one button for that relay, and leaves showing the check to `onChecked`. */
 export function checkBox(onChecked: () => void, url?: string): HTMLElement {
   const input = h('input', {
-    ...{ type: url ? 'hidden' : 'text', value: url, 'aria-label': 'Relay to check', placeholder: 'relay.example.com' },
-    ...{ required: true, maxlength: 512, inputmode: 'url', autocapitalize: 'off', spellcheck: 'false' },
+    type: url ? 'hidden' : 'text',
+    value: url,
+    'aria-label': 'Relay to check',
+    placeholder: 'relay.example.com',
+    required: true,
+    maxlength: 512,
+    inputmode: 'url',
+    autocapitalize: 'off',
+    spellcheck: 'false',
   })
   const submit = h('button', { class: 'primary' }, url ? 'Check now' : 'Check')
   const outcome = h('div', { class: 'outcome', 'aria-live': 'polite' })

@@ -24,7 +24,7 @@ import { openNamedFile } from './named-file.js'
 import { isoTime, jsonLines, printJson, say } from './output.js'
 import { printResult } from './result-view.js'
 import { failIfStrict, strictOption } from './strict.js'
-import { faultIn, gapsIn, type Outcome } from './verdict.js'
+import { type AnyResult, faultIn, gapsIn } from './verdict.js'
 
 interface Options {
   param?: string[]
@@ -205,15 +205,19 @@ export function askCommand(): Command {
             params: { kinds: params.kinds, authors: params.authors, compress: 'gzip', ...span },
           })
         const written = await writeEvents(answer, {
-          ...{ relays: way.relays, isLocal, network, secretKey: encrypt && secretKey, signal },
+          relays: way.relays,
+          isLocal,
+          network,
+          secretKey: encrypt && secretKey,
+          signal,
           askPart: job.name === 'sync-range' && !isPriced ? askPart : undefined,
         })
         process.stderr.write(jsonLines([{ ...result, written }]))
       } else if (options.json) printJson(result)
       else printResult(job.name, result, request.id)
       // With events on stdout, a program reads stderr as the result, which lists the gaps.
-      if (output !== NDJSON || process.stderr.isTTY) for (const gap of gapsIn(result as Outcome)) say(gap)
-      failIfStrict(options, faultIn(job.name, result as Outcome))
+      if (output !== NDJSON || process.stderr.isTTY) for (const gap of gapsIn(result as AnyResult)) say(gap)
+      failIfStrict(options, faultIn(job.name, result as AnyResult))
       if (!options.follow) return
       await follow(result as JobResult<'watch-relay'>, signal)
       if (signal.aborted) await answer.followed

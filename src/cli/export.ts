@@ -14,9 +14,15 @@ import { failIfStrict, strictOption } from './strict.js'
 
 const EXAMPLE = `'{"kinds":[0,3],"since":1735689600}'`
 const TYPED_FIELDS: Record<string, z.ZodType> = {
-  ...{ authors: typedPubkey, '#p': typedPubkey, '#P': typedPubkey },
-  ...{ ids: typedEventId, '#e': typedEventId, '#E': typedEventId, '#q': typedEventId },
-  ...{ since: typedTime, until: typedTime },
+  authors: typedPubkey,
+  '#p': typedPubkey,
+  '#P': typedPubkey,
+  ids: typedEventId,
+  '#e': typedEventId,
+  '#E': typedEventId,
+  '#q': typedEventId,
+  since: typedTime,
+  until: typedTime,
 }
 
 export function exportCommand(): Command {

@@ -5,7 +5,7 @@ import { isoTime } from './output.js'
 const MAX_SAID_GAPS = 5
 
 /** The fields by which the results of jobs say that something is wrong. */
-export interface Outcome {
+export interface AnyResult {
   complete?: boolean
   gaps?: Gap[]
   omitted?: number
@@ -16,7 +16,7 @@ export interface Outcome {
 }
 
 /** A line for each part of what was asked for that is missing. */
-export function gapsIn({ complete, gaps = [], relays = [] }: Outcome): string[] {
+export function gapsIn({ complete, gaps = [], relays = [] }: AnyResult): string[] {
   if (complete !== false) return []
   const lines = [
     ...gaps.map(({ since, until, reason }) => `gap from ${isoTime(since)} to ${isoTime(until)}: ${reason}`),
@@ -32,7 +32,7 @@ export function offlineFault(checks: Pick<Check, 'url' | 'online'>[]): string | 
 }
 
 /** What `--strict` holds against the result of a job. A list of relays that a search found is no fault of theirs. */
-export function faultIn(job: string, outcome: Outcome): string | undefined {
+export function faultIn(job: string, outcome: AnyResult): string | undefined {
   const { complete, omitted, leftOut, republished, checks = [], relays = [] } = outcome
   const failed = checks.filter((check) => check.outcome === 'fail').map(({ id }) => id)
   const isAllTaken = !republished?.refused && !republished?.stopped && relays.every((to) => !to.refused && !to.unsent)

@@ -10,7 +10,7 @@ const MEMORY_MS = 240_000
 const AFTER_BURST_MS = 60_000
 const BURST = 5
 
-export interface TurnOptions {
+export interface SlotOptions {
   trusted: boolean
   signal: AbortSignal
   /** Somebody is waiting for it, so it goes to the head of the queue. */
@@ -29,7 +29,7 @@ export interface Witness {
 
 /** What is known of one host, registered domain or address. */
 class Server {
-  readonly turns = new Set<Turn>()
+  readonly slots = new Set<Slot>()
   waiting = 0
   limit: number
   /** The limit before the first cut that still stands. */
@@ -74,11 +74,11 @@ class Server {
 }
 
 /** One use of a server, from the dial to the last byte. It tells the limits how that went. */
-export class Turn {
+export class Slot {
   readonly ended: Promise<void>
   end!: () => void
   private readonly beganAt = performance.now()
-  /** For each server, the most turns that ran at once while this one did. */
+  /** For each server, the most slots that ran at once while this one did. */
   private readonly loads = new Map<Server, number>()
 
   constructor(
@@ -89,10 +89,10 @@ export class Turn {
       this.end = resolve
     })
     for (const server of servers) {
-      const { turns } = server
-      turns.add(this)
-      if (turns.size >= BURST) server.burstAt = this.beganAt
-      for (const { loads } of turns) loads.set(server, Math.max(loads.get(server) ?? 0, turns.size))
+      const { slots } = server
+      slots.add(this)
+      if (slots.size >= BURST) server.burstAt = this.beganAt
+      for (const { loads } of slots) loads.set(server, Math.max(loads.get(server) ?? 0, slots.size))
     }
   }
 
@@ -116,9 +116,9 @@ export class Turn {
     return this.servers.map(({ witness }) => witness).find((seen) => seen && seen.url !== url && seen.at > since)
   }
 
-  /** Resolves once the turns that now share a server with it have ended. */
+  /** Resolves once the slots that now share a server with it have ended. */
   async othersEnded(): Promise<void> {
-    const others = this.servers.flatMap(({ turns }) => [...turns].filter((turn) => turn !== this))
+    const others = this.servers.flatMap(({ slots }) => [...slots].filter((slot) => slot !== this))
     await Promise.all(others.map(({ ended }) => ended))
   }
 
@@ -152,7 +152,7 @@ export class Turn {
 interface Waiter {
   servers: Server[]
   alone: boolean
-  admit(turn: Turn): void
+  admit(slot: Slot): void
 }
 
 /**
@@ -170,19 +170,19 @@ export class ConnectionLimits {
   ) {}
 
   /** Runs `work` once `url`'s servers have room. Rejects with the signal's reason if that aborts first. */
-  async inTurn<T>(url: string, options: TurnOptions, work: (turn: Turn) => Promise<T>): Promise<T> {
+  async inTurn<T>(url: string, options: SlotOptions, work: (slot: Slot) => Promise<T>): Promise<T> {
     const [host, ...shared] = await abortable(serversOf(this.dialer, url, options.trusted), options.signal)
     this.tidy()
     const servers = [this.server(host, this.perHost), ...shared.map((key) => this.server(key, Infinity))]
-    const turn = await this.admitted(servers, options)
+    const slot = await this.admitted(servers, options)
     try {
-      return await work(turn)
+      return await work(slot)
     } finally {
       for (const server of servers) {
-        server.turns.delete(turn)
+        server.slots.delete(slot)
         server.usedAt = performance.now()
       }
-      turn.end()
+      slot.end()
       this.admitWaiters()
     }
   }
@@ -193,7 +193,7 @@ export class ConnectionLimits {
     return server
   }
 
-  private admitted(servers: Server[], { signal, urgent, alone = false }: TurnOptions): Promise<Turn> {
+  private admitted(servers: Server[], { signal, urgent, alone = false }: SlotOptions): Promise<Slot> {
     signal.throwIfAborted()
     return new Promise((resolve, reject) => {
       const leave = (): void => {
@@ -207,9 +207,9 @@ export class ConnectionLimits {
         // Later, since a stop aborts every waiter at once and none of them should be let in.
         queueMicrotask(() => this.admitWaiters())
       }
-      const admit = (turn: Turn): void => {
+      const admit = (slot: Slot): void => {
         leave()
-        resolve(turn)
+        resolve(slot)
       }
       const waiter = { servers, alone, admit }
       signal.addEventListener('abort', giveUp)
@@ -225,11 +225,11 @@ export class ConnectionLimits {
     for (const { servers, alone, admit } of [...this.waiters]) {
       const exclusive = alone ? servers.filter(({ isStrained }) => isStrained) : []
       const hasRoom = (server: Server): boolean => {
-        const [first] = server.turns
+        const [first] = server.slots
         if (reserved.has(server) || (first?.isAlone && server.isStrained)) return false
-        return server.turns.size + 1 <= (exclusive.includes(server) ? 1 : server.limit)
+        return server.slots.size + 1 <= (exclusive.includes(server) ? 1 : server.limit)
       }
-      if (servers.every(hasRoom)) admit(new Turn(servers, alone))
+      if (servers.every(hasRoom)) admit(new Slot(servers, alone))
       else for (const server of exclusive) reserved.add(server)
     }
   }
@@ -238,8 +238,8 @@ export class ConnectionLimits {
     const at = performance.now()
     if (at - this.tidiedAt < MEMORY_MS / 8) return
     this.tidiedAt = at
-    for (const [key, { turns, waiting, usedAt }] of this.servers) {
-      if (turns.size + waiting === 0 && at - usedAt > MEMORY_MS) this.servers.delete(key)
+    for (const [key, { slots, waiting, usedAt }] of this.servers) {
+      if (slots.size + waiting === 0 && at - usedAt > MEMORY_MS) this.servers.delete(key)
     }
   }
 }

@@ -6,8 +6,8 @@ import type { WebSocket } from 'ws'
 const WINDOW = 2 ** 15
 /** The end of a flushed block, which RFC 7692 leaves off the wire. */
 const TRAILER = Buffer.from([0, 0, 0xff, 0xff])
-/** After so many inflated bytes, the rest of the process has a turn. */
-const TURN_BYTES = 2 ** 20
+/** After so many inflated bytes, the rest of the process gets to run. */
+const SLICE_BYTES = 2 ** 20
 
 interface Extension {
   decompress(data: Buffer, isLast: boolean, done: (error: unknown, message?: Buffer) => void): void
@@ -50,15 +50,15 @@ export function inflateInPlace(ws: WebSocket, maxBytes: number): void {
   if (!extension) return
   const inflater = new Inflater(maxBytes)
   const fragments: Buffer[] = []
-  let sinceTurn = 0
+  let inSlice = 0
   extension.decompress = (data, isLast, done) => {
     // ws bounds the fragments' number and sum, but each is a view of a whole read.
     fragments.push(isLast ? data : Buffer.from(data))
     try {
       const message = isLast ? inflater.inflate(fragments.splice(0)) : Buffer.alloc(0)
-      sinceTurn += message.length
-      if (sinceTurn < TURN_BYTES) return process.nextTick(done, null, message)
-      sinceTurn = 0
+      inSlice += message.length
+      if (inSlice < SLICE_BYTES) return process.nextTick(done, null, message)
+      inSlice = 0
       setImmediate(done, null, message)
     } catch (error) {
       process.nextTick(done, error)

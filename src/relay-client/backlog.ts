@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn } from 'node:timers/promises'
+import { setImmediate as breathe } from 'node:timers/promises'
 import { matchFilter } from 'nostr-tools/filter'
 import { type NostrEvent, parseEvent } from '../nostr/event.js'
 import type { Span } from '../nostr/spans.js'
@@ -65,8 +65,8 @@ export class Backlog implements Sink {
       !isKnown?.(event.id) &&
       this.queries.some((query) => matchFilter(query, event)) &&
       (unverified || verifyEvent(event).ok)
-    // A turn lets the rest of the socket's chunk join the batch.
-    for (await nextTurn(); this.waiting.length > 0; ) {
+    // A breath lets the rest of the socket's chunk join the batch.
+    for (await breathe(); this.waiting.length > 0; ) {
       const batch = this.waiting.splice(0, BATCH)
       const events = batch.map(parseEvent).filter(isWanted)
       try {
@@ -75,7 +75,7 @@ export class Backlog implements Sink {
         this.failure ??= { error }
       }
       for (const { length } of batch) this.bytes -= length
-      if (this.waiting.length > 0) await nextTurn()
+      if (this.waiting.length > 0) await breathe()
     }
     this.draining = undefined
   }

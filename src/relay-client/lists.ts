@@ -40,7 +40,7 @@ export class Lists {
   private readonly taken = { kinds: 0, authors: 0 }
   private readonly shown = { kinds: 0, authors: 0 }
   private readonly longest = { kinds: 4096, authors: 1000 }
-  private readonly inTurn = pLimit(1)
+  private readonly oneAtATime = pLimit(1)
   private hasSought = false
 
   constructor(private readonly session: Session) {}
@@ -86,7 +86,7 @@ export class Lists {
     isRefused: boolean,
     query: Query = {},
   ): Promise<number | undefined> {
-    return this.inTurn(async () => {
+    return this.oneAtATime(async () => {
       const { steps, short } = LENGTHS[field]
       const wanted = Math.min(values.length, this.knownLength(field))
       if (wanted <= 1 || (!isRefused && wanted <= Math.max(short, this.taken[field]))) return Math.max(1, wanted)

@@ -6,7 +6,7 @@ import { plainText } from '../runtime/text.js'
 
 const TICK_MS = 50
 /** Node would read 2 MB from a fast relay in one go, and every step of a job would wait behind that. */
-const BYTES_A_TURN = 2 ** 16
+const BYTES_A_TICK = 2 ** 16
 const COMPLAINT =
   /error|invalid|unknown|unsupported|not (supp|allow|impl)|unrecogni|limit|slow|bad |block|restrict|auth|too |disabled|could not|cannot|fail|reject|pow:|payment-/i
 const UNKNOWN_VERB = /negentropy|NEG-|unknown (message|command|cmd|type|verb)/i
@@ -45,7 +45,7 @@ export class Requests {
   private readonly live = new Map<string, Handling>()
   private ticker?: NodeJS.Timeout
   private holds = 0
-  private bytesThisTurn = 0
+  private bytesThisTick = 0
 
   /** A NOTICE names no request. One that has got nothing `noticeMs` after a complaint is taken to be what was meant. */
   constructor(
@@ -111,8 +111,8 @@ export class Requests {
   }
 
   private onEventFrame(frame: Buffer): void {
-    this.bytesThisTurn += frame.length
-    if (this.bytesThisTurn >= BYTES_A_TURN) this.giveWay()
+    this.bytesThisTick += frame.length
+    if (this.bytesThisTick >= BYTES_A_TICK) this.giveWay()
     const parts = splitEventFrame(frame)
     if (!parts) return
     const request = this.pending.get(parts.subscription)
@@ -125,7 +125,7 @@ export class Requests {
 
   /** Not a hold: the clock goes on. */
   private giveWay(): void {
-    this.bytesThisTurn = 0
+    this.bytesThisTick = 0
     this.connection.pause()
     setImmediate(() => this.isHeld || this.connection.resume())
   }

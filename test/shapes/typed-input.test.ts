@@ -56,8 +56,14 @@ test('a span counts back, or forward for a deadline', () => {
 test('a query is read from text, with lists in either form', () => {
   const text = { nips: ['1, NIP-42', '50'], country: 'de,NL', online: 'Yes', max_rtt: '250', near: '52.5,13.4', x: '1' }
   expect(relayQuerySchema.parse(text)).toEqual({
-    ...{ nips: [1, 42, 50], country: ['DE', 'NL'], online: true, max_rtt: 250 },
-    ...{ near: { latitude: 52.5, longitude: 13.4 }, sort: 'support', limit: 50, offset: 0 },
+    nips: [1, 42, 50],
+    country: ['DE', 'NL'],
+    online: true,
+    max_rtt: 250,
+    near: { latitude: 52.5, longitude: 13.4 },
+    sort: 'support',
+    limit: 50,
+    offset: 0,
   })
   expect(typedRelayUrl.parse('Relay.Example.com')).toBe('wss://relay.example.com/')
 })

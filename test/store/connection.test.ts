@@ -28,8 +28,13 @@ describe.skipIf(DEBIAN_POSTGRES_MISSING)("with Debian's PostgreSQL under a priva
     ]
     server = await startDebianPostgres({
       files: {
-        ...{ ca: authority.cert, other: makeAuthority('Other').cert, hba: rules.join('\n') },
-        ...{ cert: own.cert, key: own.key, 'client-cert': client.cert, 'client-key': client.key },
+        ca: authority.cert,
+        other: makeAuthority('Other').cert,
+        hba: rules.join('\n'),
+        cert: own.cert,
+        key: own.key,
+        'client-cert': client.cert,
+        'client-key': client.key,
         passwords: `# mine\nother.test:*:*:bot:wrong\n127.0.0.1:*:postgres:bot:${PASSWORD.replace(':', '\\:')}\n`,
       },
       settings: { ssl: 'on', ssl_cert_file: '../cert', ssl_key_file: '../key', ssl_ca_file: '../ca', hba_file: 'hba' },

@@ -40,7 +40,11 @@ async function describedBot() {
   await storeCheck(sql, url, {
     rtt: { open: 77, read: null, write: null },
     nip11: {
-      ...{ name: MARKUP, description: MARKUP, contact: { not: 'text' }, software: 'w'.repeat(900), pubkey: b.pubkey },
+      name: MARKUP,
+      description: MARKUP,
+      contact: { not: 'text' },
+      software: 'w'.repeat(900),
+      pubkey: b.pubkey,
       fees: { subscription: [{ amount: 5_000_000, unit: 'msats', period: 30 * DAY }, null], [MARKUP]: 7 },
       limitation: { max_limit: 5000, [MARKUP]: MARKUP },
       payments_url: 'javascript:alert(3)',

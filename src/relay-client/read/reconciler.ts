@@ -23,7 +23,7 @@ const firstTime = (items: Buffer): number =>
   unpackItems(items.subarray(0, ITEM_BYTES)).times[0] ?? Number.POSITIVE_INFINITY
 
 /** `rest` is the part that is still to do. */
-type Outcome = { how: 'done' } | { how: 'too-large' | 'broken' | 'unusable'; rest: Span }
+type PassEnd = { how: 'done' } | { how: 'too-large' | 'broken' | 'unusable'; rest: Span }
 
 /** Reads a relay by NIP-77, a slice at a time. */
 export class Reconciler {
@@ -89,7 +89,7 @@ export class Reconciler {
     return left
   }
 
-  private async reconcile(span: Span, items: Buffer): Promise<Outcome> {
+  private async reconcile(span: Span, items: Buffer): Promise<PassEnd> {
     const { session, sink } = this
     const initiator = new NegentropyInitiator(items, span)
     const id = session.nextId()

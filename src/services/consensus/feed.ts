@@ -57,9 +57,12 @@ export class Feed {
   }
 
   private follower(signal: AbortSignal): Follower {
-    const { db, log, relays, signer } = this.context
+    const { db, log, relays, signer, supervisor } = this.context
     const known = async (): Promise<{ authors: string[]; '#d': string[] }> => {
-      const { authors, urls } = await selectKnownNames(db.sql)
+      const { authors, urls } = await selectKnownNames(db.sql).catch((error) => {
+        supervisor.report('consensus', "following monitors' events", error)
+        throw error
+      })
       return { authors, '#d': [...new Set(urls.flatMap((url) => [url, url.replace(/\/$/, '')]))] }
     }
     const relay = relays.to(

@@ -9,8 +9,16 @@ import type { Evidence } from './votes.js'
 /** This bot as a voter, before any event of its own has been heard. */
 export function unheardSelf({ config, signer: { pubkey } }: Context): Voter {
   return {
-    ...{ pubkey, own: true, frequency: config.monitor.interval, lastReport: 0, runSince: 0 },
-    ...{ checks: [], watched: 0, relayCount: 0, consistency: null, reliability: null },
+    pubkey,
+    own: true,
+    frequency: config.monitor.interval,
+    lastReport: 0,
+    runSince: 0,
+    checks: [],
+    watched: 0,
+    relayCount: 0,
+    consistency: null,
+    reliability: null,
     standing: grantedStanding(pubkey, pubkey, config.consensus.trusted_monitors) ?? 'established',
   }
 }

@@ -37,7 +37,7 @@ export const REPORT_LIMITS = {
   newcomerReports: 250_000,
 }
 
-type Outcome = 'stored' | 'old' | 'forged' | 'future' | 'unreadable' | 'blocked' | 'no-room'
+type Fate = 'stored' | 'old' | 'forged' | 'future' | 'unreadable' | 'blocked' | 'no-room'
 
 interface Arrival {
   event: NostrEvent
@@ -75,7 +75,12 @@ class Roll {
     const standing = voter?.standing ?? granted ?? 'newcomer'
     const heard = this.hearings.get(pubkey)
     const hearing = heard ?? {
-      ...{ pubkey, standing, lastSeen: 0, lastReport: 0, newRelays: 0, atWork: false },
+      pubkey,
+      standing,
+      lastSeen: 0,
+      lastReport: 0,
+      newRelays: 0,
+      atWork: false,
       longestPause: longestPause(voter ?? { frequency: null }),
     }
     const isNewKey = !voter && !heard
@@ -148,7 +153,7 @@ export class ReportImporter {
     return outcomes.filter((outcome) => outcome === 'stored').length
   }
 
-  private note(outcome: Outcome, count = 1): void {
+  private note(outcome: Fate, count = 1): void {
     this.outcomes.inc({ outcome }, count)
   }
 
@@ -156,26 +161,26 @@ export class ReportImporter {
     return new Roll(await selectVoters(sql, this.context.signer.pubkey), this.context, this.limits)
   }
 
-  private async announce(sql: Sql, events: NostrEvent[], at: number): Promise<Outcome[]> {
+  private async announce(sql: Sql, events: NostrEvent[], at: number): Promise<Fate[]> {
     if (events.length === 0) return []
     const roll = await this.roll(sql)
     const admitted = new Set(events.filter((event) => roll.hear(event, false)))
     await recordHearings(sql, [...roll.hearings.values()], at)
-    const outcomes = events.map(async (event): Promise<Outcome> => {
+    const outcomes = events.map(async (event): Promise<Fate> => {
       if (!admitted.has(event)) return 'no-room'
       return (await recordAnnouncement(sql, event, readAnnouncement(event))) ? 'stored' : 'old'
     })
     return Promise.all(outcomes)
   }
 
-  private async report(sql: Sql, arrivals: Arrival[], at: number): Promise<Outcome[]> {
+  private async report(sql: Sql, arrivals: Arrival[], at: number): Promise<Fate[]> {
     if (arrivals.length === 0) return []
     const keys = arrivals.map(({ event, url }) => ({ url, pubkey: event.pubkey }))
     const [roll, versions] = await Promise.all([this.roll(sql), selectVersions(sql, keys)])
     const held = new Map(versions.map((version) => [keyOf(version.pubkey, version.url), version]))
     const changed = new Map<string, ReportVersion>()
 
-    const outcomes = arrivals.map(({ event, url, claims }): Outcome => {
+    const outcomes = arrivals.map(({ event, url, claims }): Fate => {
       const { id, pubkey, created_at: createdAt } = event
       const key = keyOf(pubkey, url)
       const before = changed.get(key) ?? held.get(key)

@@ -1,4 +1,4 @@
-import type { ConnectionLimits, Turn, Witness } from '../../net/connection-limits.js'
+import type { ConnectionLimits, Slot, Witness } from '../../net/connection-limits.js'
 import type { Dialer } from '../../net/dialer.js'
 import { DialFailure } from '../../net/failure.js'
 import { pause, within } from '../../runtime/clock.js'
@@ -43,7 +43,7 @@ function withoutVerdict(seen: Observation): Observation {
 
 interface Try {
   seen: Observation
-  turn: Turn
+  slot: Slot
   /** After a failure: whether another relay of the server opened, if there is one. */
   isWitnessed?: boolean
 }
@@ -62,21 +62,21 @@ export class CarefulProber {
   async probe(url: string, options: CarefulOptions): Promise<Observation> {
     const { signal } = options
     const first = await this.attempt(url, options)
-    if (!strainOf(first.seen) || !first.turn.wasCrowded) return first.seen
-    if (!first.turn.hasServed) await abortable(first.turn.othersEnded(), signal)
+    if (!strainOf(first.seen) || !first.slot.wasCrowded) return first.seen
+    if (!first.slot.hasServed) await abortable(first.slot.othersEnded(), signal)
     // A server that has let none of us in is not full of us.
-    if (!first.turn.hasServed) return first.seen
-    const witness = first.turn.witnessFor(url)
+    if (!first.slot.hasServed) return first.seen
+    const witness = first.slot.witnessFor(url)
     const { retryAfter = 0 } = first.seen.failure ?? {}
     if (1000 * retryAfter > CROWD_MS) return withoutVerdict(first.seen)
 
     await pause(Math.max(REST_MS, 1000 * retryAfter), signal)
     const second = await this.attempt(url, { ...options, urgent: true }, witness)
     const hasRecovered = !strainOf(second.seen)
-    first.turn.blame(hasRecovered || second.isWitnessed === false ? 'ours' : 'theirs')
+    first.slot.blame(hasRecovered || second.isWitnessed === false ? 'ours' : 'theirs')
     if (hasRecovered) return second.seen
-    await abortable(within(CROWD_MS, second.turn.othersEnded()), signal)
-    if (second.isWitnessed && !second.turn.isStrained) return second.seen
+    await abortable(within(CROWD_MS, second.slot.othersEnded()), signal)
+    if (second.isWitnessed && !second.slot.isStrained) return second.seen
 
     const last = await this.attempt(url, { ...options, alone: true }, witness)
     return last.isWitnessed === false ? withoutVerdict(last.seen) : last.seen
@@ -89,17 +89,17 @@ export class CarefulProber {
 
   private attempt(url: string, options: CarefulOptions & { alone?: boolean }, witness?: Witness): Promise<Try> {
     const { alone, trusted, signal } = options
-    return this.limits.inTurn(url, options, async (turn) => {
+    return this.limits.inTurn(url, options, async (slot) => {
       if (alone) await pause(REST_MS, signal)
       const seen = await this.prober.probe(url, options)
       const strain = strainOf(seen)
-      if (strain === 'busy') turn.refused()
-      if (!seen.failure) turn.served(options.private ? undefined : { url, dialled: seen.dialled ?? url, trusted })
-      if (!strain || !witness) return { seen, turn }
-      const neighbour = turn.witnessFor(url) ?? witness
+      if (strain === 'busy') slot.refused()
+      if (!seen.failure) slot.served(options.private ? undefined : { url, dialled: seen.dialled ?? url, trusted })
+      if (!strain || !witness) return { seen, slot }
+      const neighbour = slot.witnessFor(url) ?? witness
       return {
         seen,
-        turn,
+        slot,
         isWitnessed: await opensWebSocket(this.dialer, neighbour.dialled, { trusted: neighbour.trusted, signal }),
       }
     })

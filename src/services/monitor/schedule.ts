@@ -15,7 +15,7 @@ export function periodOf({ interval, selection }: Timing): number {
   return Math.max(interval, selection.min_age_since_check)
 }
 
-export interface Outcome {
+export interface LastCheck {
   checkedAt: number
   online: boolean | null
   alias: boolean
@@ -33,20 +33,20 @@ export interface Outcome {
 }
 
 /** `chance` is from 0 to 1. */
-export function nextCheckAt(outcome: Outcome, timing: Timing, chance: number): number {
-  const { checkedAt, online, dueAt, offlineSince, undecidedAt } = outcome
+export function nextCheckAt(last: LastCheck, timing: Timing, chance: number): number {
+  const { checkedAt, online, dueAt, offlineSince, undecidedAt } = last
   const period = periodOf(timing)
   const longest = Math.max(MAX_DELAY, period)
-  if (outcome.alias) return checkedAt + longest
+  if (last.alias) return checkedAt + longest
   if (online === null) {
-    const least = outcome.turnedAway ? period : Math.min(period, RETRY_UNDECIDED)
+    const least = last.turnedAway ? period : Math.min(period, RETRY_UNDECIDED)
     // The last gap is doubled, without any time by which this check was late.
-    const gap = outcome.isOutage || undecidedAt === null ? 0 : Math.min(checkedAt, dueAt) - undecidedAt
-    return checkedAt + Math.max(least, Math.min(2 * gap, MAX_UNDECIDED_DELAY), outcome.retryAfter ?? 0)
+    const gap = last.isOutage || undecidedAt === null ? 0 : Math.min(checkedAt, dueAt) - undecidedAt
+    return checkedAt + Math.max(least, Math.min(2 * gap, MAX_UNDECIDED_DELAY), last.retryAfter ?? 0)
   }
   // Waiting as long again as it has been dead doubles the gaps, and checks on request cannot hasten that.
   const deadFor = online ? 0 : checkedAt - (offlineSince ?? checkedAt)
-  const isGivenUp = deadFor > (outcome.wasEverOnline ? Math.max(MAY_RETURN_FOR, period) : period)
+  const isGivenUp = deadFor > (last.wasEverOnline ? Math.max(MAY_RETURN_FOR, period) : period)
   if (isGivenUp) return checkedAt + Math.max(period, Math.round(Math.min(longest, deadFor) * (1 - chance / 10)))
   // Relays that were found together, or fell due while we were off, would otherwise come back together for ever.
   const isInBurst = checkedAt - dueAt > timing.interval / 4

@@ -29,7 +29,7 @@ export class SignerQueue {
 
   /** `send` resolves to undefined if no answer came in time. It may be called again. */
   async run(send: () => Promise<string | undefined>, { isBackground, signal }: Urgency = {}): Promise<string> {
-    await this.turn(isBackground ? this.lanes.background : this.lanes.urgent, signal)
+    await this.place(isBackground ? this.lanes.background : this.lanes.urgent, signal)
     try {
       return await this.persist(send, signal)
     } finally {
@@ -84,7 +84,7 @@ export class SignerQueue {
     for (const waiter of [...this.lanes.urgent, ...this.lanes.background]) waiter.refuse(silence())
   }
 
-  private turn(lane: Set<Waiter>, signal?: AbortSignal): Promise<void> {
+  private place(lane: Set<Waiter>, signal?: AbortSignal): Promise<void> {
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted()
       const abort = (): void => waiter.refuse(signal?.reason)

@@ -28,8 +28,14 @@ const roughly = (seconds: number): string => span(seconds < MINUTE ? seconds : M
 export function firstAlerts(look: Look, until: number): Alerts {
   const { online, checkedAt } = look
   return {
-    ...{ online, since: checkedAt, cause: causeOf(look), run: 0 },
-    ...{ toldOnline: online, toldAt: checkedAt, untoldOutages: 0, hasUntold: false },
+    online,
+    since: checkedAt,
+    cause: causeOf(look),
+    run: 0,
+    toldOnline: online,
+    toldAt: checkedAt,
+    untoldOutages: 0,
+    hasUntold: false,
     isReminderDue: until - checkedAt > REMINDED_ABOVE_SECONDS,
   }
 }

@@ -72,8 +72,14 @@ export class Connector {
   newClient(open = (): Promise<Socket> => this.open(), password = this.password): pg.Client {
     const { user, database, applicationName, parameters, channelBinding, timeoutMs } = this.target
     const client = new pg.Client({
-      ...{ user, database, password, application_name: applicationName, options: parameters.options },
-      ...{ ssl: false, sslnegotiation: 'postgres', connectionTimeoutMillis: timeoutMs },
+      user,
+      database,
+      password,
+      application_name: applicationName,
+      options: parameters.options,
+      ssl: false,
+      sslnegotiation: 'postgres',
+      connectionTimeoutMillis: timeoutMs,
     })
     const logIn = client.connect.bind(client)
     const connect = async (): Promise<void> => {

@@ -50,7 +50,19 @@ function rowOf({ state, validUntil, attested, checkedAt, failing }: Decision): o
   const { payment, writes } = state.requirements
   const wrote = state.rtt.write === null ? null : true
   return {
-    ...{ url, online, monitors, nips, name, network, software, country, attested, failing, readable, uptime, state },
+    url,
+    online,
+    monitors,
+    nips,
+    name,
+    network,
+    software,
+    country,
+    attested,
+    failing,
+    readable,
+    uptime,
+    state,
     ...(geohash === null ? {} : readPlace(geohash)),
     valid_until: validUntil,
     checked_at: checkedAt,

@@ -98,8 +98,12 @@ test('serves bare lists of URLs, and counts that follow the filters', async () =
     ['__proto__', 1],
   ])
   expect((await call('/relays/stats?nips=1')).body).toEqual({
-    ...{ total: 2, online: 2, software: { strfry: 2 }, country: { DE: 1 } },
-    ...{ network: { clearnet: 1, tor: 1 }, nips: { 1: 2, 42: 1 } },
+    total: 2,
+    online: 2,
+    software: { strfry: 2 },
+    country: { DE: 1 },
+    network: { clearnet: 1, tor: 1 },
+    nips: { 1: 2, 42: 1 },
   })
 })
 

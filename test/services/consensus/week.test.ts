@@ -25,7 +25,10 @@ const RELAYS = [
 
 const watching = (frequency, rounds = {}) => ({
   voter: voter({ frequency, watched: 28 * DAY }),
-  ...{ covers: (relay) => !relay.isTor && !relay.isObscure, says: (isUp) => isUp || undefined, from: 0, phase: 0 },
+  covers: (relay) => !relay.isTor && !relay.isObscure,
+  says: (isUp) => isUp || undefined,
+  from: 0,
+  phase: 0,
   ...rounds,
 })
 const honest = () => [
