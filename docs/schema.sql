@@ -1,7 +1,6 @@
 -- The current schema, for reading. "npm run schema" writes it, and a test fails when it is stale.
 -- The database is made by the migrations in sql/, whose comments are repeated here.
 
-
 -- For whom events are stored. `customer` is null for the loop and the operator.
 CREATE TYPE archive_owner AS (
   is_operator boolean,
