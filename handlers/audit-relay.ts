@@ -29,14 +29,18 @@ export const auditRelay = defineJob({
   example: ['audit relay.example.com', 'why clients have trouble with a relay'],
   say(audit) {
     const failed = audit.checks.filter(({ outcome }) => outcome === 'fail')
-    const { refuted } = audit.nips
+    const { refuted, partial } = audit.nips
+    const named = (nips: number[]): string => listed(nips.map((nip) => `NIP-${String(nip).padStart(2, '0')}`))
+    const lines = (checks: { id: string; detail: string }[]): string[] =>
+      checks.map(({ id, detail }) => `${id}: ${detail}`)
     return [
       `${failed.length > 0 ? '⚠️ ' : ''}I tested ${relayName(audit.url)}: ${auditTally(audit)}.`,
-      refuted.length > 0 && `It claims ${listed(refuted.map((nip) => `NIP-${nip}`))}, but fails my test of that.`,
-      ...bullets(
-        failed.map(({ id, detail }) => `${id}: ${detail}`),
-        8,
-      ),
+      ...audit.checks.flatMap(({ id, outcome, detail }) => (id === 'open' && outcome === 'unknown' ? detail : [])),
+      refuted.length > 0 && `It claims ${named(refuted)}, but fails my test of that.`,
+      partial.length > 0 && `It supports ${named(partial)} in part.`,
+      ...bullets(lines(failed), 6),
+      audit.warnings.length > 0 && 'Warnings, which are no failures:',
+      ...bullets(lines(audit.warnings), 4),
     ]
   },
 })

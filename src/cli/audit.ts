@@ -1,23 +1,32 @@
 import type { Command } from 'commander'
 import { plainText } from '../runtime/text.js'
 import type { Audit } from '../shapes/audit.js'
-import { auditTally } from '../shapes/audit-tally.js'
+import { auditTally, unopenedFault, unremarkable } from '../shapes/audit-tally.js'
 import { parseUrl } from './check.js'
 import { defineCommand, settingsOf, stopSignal } from './command.js'
 import { printJson, printTable, say } from './output.js'
 import { failIfStrict, strictOption } from './strict.js'
 
-/** The failures come last and whole, where the reader's eye is. */
-export function printAudit(audit: Audit): void {
-  const { url, checks, nips, limits } = audit
+/** The last sentence of a detail. In the table it would double each row's length. */
+const RULE = / NIP-\d\d: .*$/
+
+/** The warnings and failures come last and whole, where the reader's eye is. */
+export function printAudit(given: Audit): void {
+  // A provider of an earlier release gives no warnings.
+  const audit = { ...given, warnings: given.warnings ?? [] }
+  const { url, checks, warnings, nips, limits } = audit
+  const plain = unremarkable(audit)
   printTable([
     ['check', 'NIP', 'outcome', ''],
-    ...checks.map(({ id, nip, outcome, detail }) =>
-      outcome === 'fail' ? [id, nip, 'FAIL', 'see below'] : [id, nip, outcome, detail],
-    ),
+    ...checks.map((check) => {
+      const { id, nip, outcome, detail } = check
+      return plain.includes(check)
+        ? [id, nip, outcome, detail.replace(RULE, '')]
+        : [id, nip, outcome === 'fail' ? 'FAIL' : 'warning', 'see below']
+    }),
   ])
-  const failures = checks.filter(({ outcome }) => outcome === 'fail')
-  process.stdout.write(`${failures.map(({ id, detail }) => `\n${plainText(`${id}: ${detail}`, 1000)}\n`).join('')}\n`)
+  const remarks = [...warnings, ...checks.filter(({ outcome }) => outcome === 'fail')]
+  process.stdout.write(`${remarks.map(({ id, detail }) => `\n${plainText(`${id}: ${detail}`, 1000)}\n`).join('')}\n`)
   printTable([
     ['relay', url],
     ['checks', auditTally(audit)],
@@ -37,7 +46,7 @@ export function auditCommand(): Command {
       'also test storing, replacing, expiry, deleting and forgeries, with 8 events that are then deleted',
     )
     .option('--json', 'print the result as the audit-relay job gives it')
-    .addOption(strictOption('a check fails'))
+    .addOption(strictOption('a check fails, or the relay does not open'))
     .action(async (input: string, options: { write?: boolean; json?: boolean; strict?: boolean }, command: Command) => {
       const url = parseUrl(input)
       const { network, monitor } = settingsOf(command).config
@@ -55,6 +64,6 @@ export function auditCommand(): Command {
       if (options.json) printJson(audit)
       else printAudit(audit)
       const failed = audit.checks.flatMap(({ id, outcome }) => (outcome === 'fail' ? id : []))
-      failIfStrict(options, failed.length > 0 && `failed: ${failed.join(', ')}`)
+      failIfStrict(options, failed.length > 0 ? `failed: ${failed.join(', ')}` : unopenedFault(audit.checks))
     })
 }

@@ -1,3 +1,4 @@
+import { unopenedFault } from '../shapes/audit-tally.js'
 import type { Check } from '../shapes/check.js'
 import type { Gap } from '../shapes/sync-report.js'
 import { isoTime } from './output.js'
@@ -40,6 +41,7 @@ export function faultIn(job: string, outcome: AnyResult): string | undefined {
     job === 'check-relay' && offlineFault(relays as unknown as Check[]),
     complete === false && 'the result is not complete',
     failed.length > 0 && `failed: ${failed.join(' ')}`,
+    unopenedFault(checks),
     (omitted || leftOut?.length) && 'some of the relays were left out',
     !isAllTaken && 'not every event was accepted',
   ]

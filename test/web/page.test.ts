@@ -52,8 +52,8 @@ async function describedBot() {
     errors: { write: MARKUP },
   })
   const checks = [{ id: 'search', nip: '50', outcome: 'fail', detail: MARKUP }]
-  const nips = { claimed: [50], confirmed: [], refuted: [50] }
-  await saveAudit(sql, { url, auditedAt: now(), checks, nips, limits: { page: 100 } }, now())
+  const nips = { claimed: [50], confirmed: [], partial: [], refuted: [50] }
+  await saveAudit(sql, { url, auditedAt: now(), checks, warnings: [], nips, limits: { page: 100 } }, now())
   await sql`insert into archive_relays (url, private, events) values (${url}, false, 1234)`
   await sql`
     insert into sync_coverage select id, 'all', '{}', int8multirange(int8range(0, ${now() - DAY})), ${now()} from archive_relays`

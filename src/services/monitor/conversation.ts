@@ -4,6 +4,7 @@ import type { Signer } from '../../nostr/signer.js'
 import { causeOfRefusal } from '../../relay-client/refusal.js'
 import { type Ending, refusalIn } from '../../relay-client/requests.js'
 import type { Session } from '../../relay-client/session.js'
+import { within } from '../../runtime/clock.js'
 import { MAX_POW_BITS, probeEvent } from './probe-event.js'
 import { type Demands, type Reply, wantedDifficulty } from './verdicts.js'
 
@@ -38,8 +39,10 @@ export class Conversation {
     return login?.failure ?? 'the relay sent no challenge'
   }
 
-  async read(until?: number): Promise<Reply> {
-    const reply = await this.request({ limit: 1, until })
+  /** A relay that is starting may drop a connection's first frames, so after `patienceMs` it is asked once more. */
+  async read(patienceMs: number, until?: number): Promise<Reply> {
+    const first = this.request({ limit: 1, until })
+    const reply = (await within(patienceMs, first)) ?? (await Promise.race([first, this.request({ limit: 1, until })]))
     if (reply.accepted !== false || ['auth', 'payment'].includes(causeOfRefusal(reply.reason))) return reply
     // Some relays refuse broad filters, and serve narrow ones.
     return this.request({ kinds: [1], authors: [this.signer.pubkey], limit: 1 })

@@ -20,8 +20,8 @@ import { judge, type Reply } from './verdicts.js'
 
 /** A probe needs a handful of messages. Parsing a flood would slow every other probe. */
 const BUDGET = { messages: 200, bytes: 4 * 2 ** 20 }
-/** The steps of a check take turns, so that none slows another. One that hangs holds up the next for this long. */
-const TURN_MS = 2000
+/** The steps of a check go one by one, so that none slows another. One that hangs holds up the next for this long. */
+const STEP_MS = 2000
 /** A NOTICE may be a greeting, so it counts as the answer only if no proper one follows this soon. */
 const NOTICE_MS = 2000
 /** What a server wants when it refuses the upgrade with one of these. */
@@ -181,14 +181,14 @@ export class Prober {
     options: ProbeOptions,
   ): Promise<void> {
     const { check } = seen
-    const turnMs = Math.min(TURN_MS, (this.timeouts[check.network] * 1000) / 4)
+    const stepMs = Math.min(STEP_MS, (this.timeouts[check.network] * 1000) / 4)
     const conversation = new Conversation(session, this.signer, signal)
-    const reading = conversation.read(options.until)
-    await within(turnMs, reading)
+    const reading = conversation.read(1.5 * stepMs, options.until)
+    await within(stepMs, reading)
     const talking = Promise.all([reading, options.skipWrite ? SKIPPED : conversation.write()]).finally(() =>
       session.close(),
     )
-    await within(turnMs, talking)
+    await within(stepMs, talking)
     const [[read, write], noDocument] = await Promise.all([
       talking,
       this.readDocument(seen, trace, options, session.dialled),

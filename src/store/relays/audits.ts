@@ -35,8 +35,18 @@ export async function saveAudit(sql: Sql, audit: Audit, nextAuditAt: number): Pr
     update relays set next_check_at = least(next_check_at, ${now()}) where id = (select id from relay where is_changed)`
 }
 
+/** An audit from before there were warnings, in today's shape. */
+const outdated = (audit: Audit): Audit => ({
+  ...audit,
+  warnings: [],
+  nips: { ...audit.nips, partial: [] },
+  outdated: true,
+})
+
 export async function latestAudit(sql: Sql, url: string): Promise<Audit | null> {
   const [row] = await sql<{ audit: Audit | null }[]>`
     select audit from relay_audits join relays on id = relay_id where url = ${url}`
-  return row?.audit ?? null
+  if (!row?.audit) return null
+  const { audit } = row
+  return 'warnings' in audit ? audit : outdated(audit)
 }

@@ -1,70 +1,28 @@
+import { readdirSync } from 'node:fs'
 import { npubEncode } from 'nostr-tools/nip19'
 import { describe, expect, test } from 'vitest'
-import { ConnectionLimits } from '../../../src/net/connection-limits.js'
 import { DAY, now } from '../../../src/runtime/clock.js'
 import { ONCE } from '../../../src/runtime/component.js'
+import { packagePath } from '../../../src/runtime/package.js'
 import { ConsensusAnswers } from '../../../src/services/consensus/answers.js'
 import { ReportImporter } from '../../../src/services/consensus/report-importer.js'
 import { settle } from '../../../src/services/consensus/settle.js'
-import { Auditor } from '../../../src/services/monitor/audit/auditor.js'
 import { Audits } from '../../../src/services/monitor/audit/audits.js'
 import { Monitor } from '../../../src/services/monitor/monitor.js'
 import { auditSchema } from '../../../src/shapes/audit.js'
 import { relayQuerySchema } from '../../../src/shapes/relay-state.js'
-import { latestAudit } from '../../../src/store/relays/audits.js'
+import { latestAudit, saveAudit } from '../../../src/store/relays/audits.js'
 import { makeAuthority } from '../../support/certificates.js'
 import { storeCheck } from '../../support/checks.js'
 import { enabled, testContext } from '../../support/context.js'
 import { forge, makeEvent, makeEvents, makeKey } from '../../support/events.js'
 import { report } from '../../support/monitors.js'
 import { forTest, refusingHost, testDialer } from '../../support/network.js'
-import { startRelay } from '../../support/relay.js'
+
+import { ann, bob, DOCUMENT, EVENTS, profile, quickAuditor, relayWith } from './audited-relay.js'
 
 const { signal } = new AbortController()
 const authority = makeAuthority()
-const [ann, bob] = ['ann', 'bob'].map(makeKey)
-const WORDS = ['lighthouse', 'marmalade', 'telescope']
-const profile = (created_at) => makeEvent({ kind: 0, created_at, content: '{}' }, ann)
-const EVENTS = [
-  profile(1000),
-  ...makeEvents(70, (n) => ({
-    ...{ key: n % 2 ? ann : bob, kind: n % 9 ? 1 : 7, created_at: now() - 1000 + n },
-    ...{ content: `a ${WORDS[n % 3]}`, tags: [['t', `topic${n % 4}`]] },
-  })),
-]
-const DOCUMENT = { supported_nips: [1, 9, 11, 40, 42, 45, 50, 77], limitation: { max_limit: 55 } }
-
-function quickAuditor(dialer, answerMs = 20_000) {
-  const timing = { answerMs, afterNoticeMs: 500, readGapMs: 0, writeGapMs: 0, sweepMs: 100 }
-  return new Auditor(dialer, { clearnet: 30 }, new ConnectionLimits(dialer, 4), timing)
-}
-
-/** A relay that does all that it claims, but for `fault`. `lacks` names what it should do beyond the test relay. */
-async function relayWith({ lacks = '', change = (filter) => filter, intercept, rewrite, ...options } = {}) {
-  const searches = new Map()
-  const isShown = (id, { content, tags }) =>
-    (lacks === 'search' || content.includes(searches.get(id) ?? '')) &&
-    (lacks === 'expiry' || !tags.some(([name, at]) => name === 'expiration' && at <= now()))
-  const relay = await startRelay({
-    ...{ events: EVENTS, cap: 55, auth: 'optional', negentropy: 'real', nip11: DOCUMENT },
-    onRequest: ({ headers }, response) => void response.setHeader('Access-Control-Allow-Origin', headers.origin ?? ''),
-    intercept(message, peer) {
-      const [verb, subject, ...filters] = message
-      if (intercept?.(message, peer, relay)) return true
-      if (verb === 'EVENT' && subject.kind === 5 && lacks !== 'deletion') {
-        for (const [, id] of subject.tags) relay.store.remove(id)
-      }
-      if (verb !== 'REQ') return false
-      searches.set(subject, filters[0].search)
-      peer.handle([verb, subject, ...filters.flatMap(change)])
-      return true
-    },
-    rewrite: (message, peer) =>
-      message[0] === 'EVENT' && !isShown(message[1], message[2]) ? [] : (rewrite?.(message, peer) ?? [message]),
-    ...options,
-  })
-  return relay
-}
 
 async function auditOf({ onTestFinished }, { answerMs, ...fault } = {}, options = {}) {
   const relay = await relayWith(fault)
@@ -74,13 +32,35 @@ async function auditOf({ onTestFinished }, { answerMs, ...fault } = {}, options 
     await auditor.audit(new URL(relay.url.replace(/\/$/, '')).href, { trusted: false, signal, ...options }),
   )
   const those = (wanted) => audit.checks.filter(({ outcome }) => outcome === wanted)
-  const ids = (outcome) => those(outcome).map(({ id }) => id)
-  return { relay, audit, failures: those('fail'), failed: ids('fail').join(' '), unknown: ids('unknown').join(' ') }
+  const ids = (checks) => checks.map(({ id }) => id).join(' ')
+  const remarks = [...those('fail'), ...audit.warnings]
+  return {
+    relay,
+    audit,
+    remarks,
+    failed: ids(those('fail')),
+    warned: ids(audit.warnings),
+    unknown: ids(those('unknown')),
+  }
 }
 
 const ignoring = (name) => ({ change: ({ [name]: _, ...filter }) => filter })
 const answering = (verb, reply) => ({
   intercept: ([asked, id], peer) => asked === verb && [reply && peer.send(reply(id))],
+})
+const isSearch = ([verb, , filter]) => verb === 'REQ' && filter.search !== undefined
+const refusing = (isRefused, reason) => ({
+  intercept: (message, peer) =>
+    isRefused(message) && [peer.send([message[0] === 'NEG-OPEN' ? 'NEG-ERR' : 'CLOSED', message[1], reason])],
+})
+const firstOfEach =
+  (asked = new Set()) =>
+  (message) => {
+    const feature = isSearch(message) ? 'search' : ['COUNT', 'NEG-OPEN'].find((verb) => verb === message[0])
+    return feature && !asked.has(feature) && asked.add(feature)
+  }
+const counting = (change) => ({
+  rewrite: (message) => [message[0] === 'COUNT' ? ['COUNT', message[1], { count: change(message[2].count) }] : message],
 })
 const stating = (fields) => ({ nip11: { ...DOCUMENT, ...fields } })
 const expired = { lacks: 'expiry', events: [makeEvent({ tags: [['expiration', '9']] })] }
@@ -88,28 +68,26 @@ const WRITING = { mayWrite: () => true }
 
 describe.concurrent('an audit', () => {
   test('of a sound relay passes all that reading can try, in 60 messages, and writes nothing', async (t) => {
-    const { relay, audit, failed, unknown } = await auditOf(t, { tls: authority.issue(['127.0.0.1']) })
-    expect([failed, unknown]).toEqual(['', 'auth-required store live deletion expiration'])
+    const { relay, audit, failed, warned, unknown } = await auditOf(t, { tls: authority.issue(['127.0.0.1']) })
+    expect([failed, warned, unknown]).toEqual(['', '', 'auth-required store live deletion expiration'])
     expect(audit).toMatchObject({ nips: { confirmed: [1, 11, 42, 45, 50, 77], refuted: [] }, limits: { page: 55 } })
     expect(relay.received.length + relay.requests.length).toBeLessThanOrEqual(60)
     expect(relay.written).toEqual([])
   })
 
+  const EXPLAINED = /^Asked .+; .+\. [A-Z].+\. NIP-\d\d: .+\.$/
+
   test.for([
-    ['nip11', 'has a page for a document', { nip11: '<html>', cap: undefined }],
-    ['nip11', 'lists its NIPs as strings', stating({ supported_nips: ['1'] })],
     ['cors', 'sends no CORS header', { onRequest: undefined }],
-    ['tls open', 'has an expired certificate', { tls: authority.issue(['127.0.0.1'], { expiresAt: now() - 60 }) }],
+    ['open tls', 'has an expired certificate', { tls: authority.issue(['127.0.0.1'], { expiresAt: now() - 60 }) }],
     ['open', 'is behind a proxy that passes no upgrade', { refuseUpgrade: { status: 400 } }],
-    ['page-cap', 'hides its cap', stating({ limitation: {} })],
-    ['page-cap', 'states too high a cap', stating({ limitation: { max_limit: 500 } })],
-    ['page-cap', 'shrinks a page above the cap', { aboveCap: 'smaller', ...stating({ limitation: {} }) }],
-    ['page-cap', 'refuses a limit that it does not state', { aboveCap: 'notice', ...stating({ limitation: {} }) }],
-    ['auth-required', 'claims to need a login', stating({ limitation: { max_limit: 55, auth_required: true } })],
-    ['eose', 'sends no EOSE', { answerMs: 2000, rewrite: (message) => (message[0] === 'EOSE' ? [] : [message]) }],
-    ['order limit', 'sends the oldest first', { oldestFirst: true, ...ignoring('limit') }],
-    ['limit', 'ignores limit', ignoring('limit')],
+    [
+      'limit',
+      'takes the oldest for a limit',
+      { change: (filter) => (filter.limit === 2 ? { ...filter, until: 1000 } : filter) },
+    ],
     ['bounds', 'leaves out the second of until', { exclusive: 'until' }],
+    ['bounds', 'leaves out the second of since', { exclusive: 'since' }],
     ['bounds', 'ignores since', ignoring('since')],
     ['bounds', 'ignores until', ignoring('until')],
     ['ids', 'ignores ids', ignoring('ids')],
@@ -117,27 +95,100 @@ describe.concurrent('an audit', () => {
     ['authors', 'ignores authors, and has but one', { events: makeEvents(5), ...ignoring('authors') }],
     ['kinds', 'ignores kinds', ignoring('kinds')],
     ['tags', 'ignores tags', ignoring('#t')],
+    ['tags', 'matches #E as #e', { change: ({ '#E': ids, ...filter }) => (ids ? { ...filter, '#e': ids } : filter) }],
     ['filters', 'reads only the first filter', { change: (filter, index) => (index > 0 ? [] : filter) }],
     ['signatures', 'holds a forgery', { events: [...EVENTS, forge(makeEvent({ content: 'a fake' }))] }],
-    ['replaceable', 'keeps old versions', { events: [...EVENTS, profile(999)] }],
-    ['expiration', 'serves what has expired', expired, 40],
     ['auth', 'does not know AUTH', { auth: undefined, ...answering('AUTH', () => ['NOTICE', 'unknown verb']) }, 42],
-    ['auth', 'refuses a right login', answering('AUTH', ({ id }) => ['OK', id, false, 'invalid: wrong URL']), 42],
-    ['count', 'does not know COUNT', answering('COUNT', () => ['NOTICE', 'bad message']), 45],
-    ['count', 'ignores COUNT', { answerMs: 3000, ...answering('COUNT') }, 45],
-    ['count', 'counts nothing', answering('COUNT', (id) => ['COUNT', id, { count: 0 }]), 45],
+    ['auth', 'sends a challenge, and takes any AUTH', answering('AUTH', ({ id }) => ['OK', id, true, '']), 42],
+    ['count', 'does not know COUNT', answering('COUNT', () => ['NOTICE', 'ERROR: bad msg: unknown cmd']), 45],
+    ['count', 'counts nothing', counting(() => 0), 45],
+    ['count', 'counts too many', counting((count) => 2 * count), 45],
     ['search', 'ignores search', { lacks: 'search' }, 50],
-    ['search', 'finds nothing', { change: (filter) => (filter.search ? { ids: [] } : filter) }, 50],
+    ['search', 'has search off', refusing(isSearch, 'unsupported: search is not supported'), 50],
     ['negentropy', 'has NIP-77 off', { negentropy: 'notice' }, 77],
-    ['negentropy', 'blocks NIP-77', { negentropy: 'blocked' }, 77],
+    ['negentropy', 'answers NIP-77 with nonsense', answering('NEG-OPEN', (id) => ['NEG-MSG', id, 'hello']), 77],
   ])('fails %s alone on a relay that %s', async ([ids, , fault, nip], t) => {
-    const { audit, failed, failures } = await auditOf(t, fault)
-    expect(failed.split(' ').sort()).toEqual(ids.split(' ').sort())
-    for (const { detail } of failures) expect(detail).toMatch(/^Asked .+; .+\. [A-Z].+\.$/)
-    expect(audit.nips.refuted).toEqual(nip ? [nip] : [])
+    const { audit, failed, remarks } = await auditOf(t, fault)
+    expect([failed, audit.nips.refuted]).toEqual([ids, nip ? [nip] : []])
+    for (const { id, detail } of remarks) {
+      expect(detail).toMatch(EXPLAINED)
+      if (ids.includes(id)) expect(detail).toContain('3 times in a row')
+    }
   })
 
   test.for([
+    ['nip11', 'has a page for a document', { nip11: '<html>', cap: undefined }],
+    ['nip11', 'lists its NIPs as strings', stating({ supported_nips: ['1'] })],
+    ['page-cap', 'names no max_limit', stating({ limitation: {} })],
+    ['page-cap', 'states too high a cap', stating({ limitation: { max_limit: 500 } })],
+    ['page-cap', 'shrinks a page above the cap', { aboveCap: 'smaller', ...stating({ limitation: {} }) }],
+    ['page-cap', 'refuses a limit that it does not state', { aboveCap: 'notice', ...stating({ limitation: {} }) }],
+    ['auth-required', 'claims to need a login', stating({ limitation: { max_limit: 55, auth_required: true } })],
+    ['eose', 'sends no EOSE', { answerMs: 2000, rewrite: (message) => (message[0] === 'EOSE' ? [] : [message]) }],
+    ['order limit', 'sends the oldest first', { oldestFirst: true, ...ignoring('limit') }],
+    ['limit', 'ignores limit', ignoring('limit')],
+    ['tags', 'finds nothing by a tag', { change: (filter) => (filter['#t'] ? { ids: [] } : filter) }],
+    ['replaceable', 'keeps old versions', { events: [...EVENTS, profile(999)] }],
+    ['expiration', 'sweeps expired events late', expired],
+    ['auth', 'knows itself by another URL', answering('AUTH', ({ id }) => ['OK', id, false, 'invalid: wrong URL'])],
+    ['count', 'ignores COUNT', { answerMs: 3000, ...answering('COUNT') }],
+    ['search', 'finds nothing', { change: (filter) => (filter.search ? { ids: [] } : filter) }],
+    ['negentropy', 'declines every NIP-77 query', { negentropy: 'blocked' }],
+  ])('only warns of %s on a relay that %s', async ([ids, , fault], t) => {
+    const { audit, failed, warned, remarks } = await auditOf(t, fault)
+    expect([failed, warned, audit.nips.refuted]).toEqual(['', ids, []])
+    for (const { detail } of remarks) expect(detail).toMatch(EXPLAINED)
+    for (const { nip } of audit.warnings.filter(({ nip }) => nip > 11)) expect(audit.nips.confirmed).not.toContain(+nip)
+  })
+
+  test.for([
+    [
+      45,
+      'counts only by author',
+      refusing(([verb, , { authors } = {}]) => verb === 'COUNT' && !authors, 'unsupported: no'),
+    ],
+    [
+      45,
+      'counts only by tag',
+      refusing(([verb, , filter]) => verb === 'COUNT' && !filter['#e'], 'blocked: too costly'),
+    ],
+    [
+      50,
+      'searches only with kinds',
+      refusing((message) => isSearch(message) && !message[2].kinds, 'invalid: no kinds'),
+    ],
+    [50, 'searches only notes', { change: ({ search, ...filter }) => (filter.kinds ? { ...filter, search } : filter) }],
+    [77, 'reconciles no ids', refusing(([verb, , filter]) => verb === 'NEG-OPEN' && filter.ids, 'blocked: not by id')],
+  ])('finds NIP-%i partial on a relay that %s', async ([nip, , behaviour], t) => {
+    const { audit, failed } = await auditOf(t, behaviour)
+    expect([failed, audit.nips.partial, audit.nips.refuted]).toEqual(['', [nip], []])
+  })
+
+  test.for(['error: could not reach the database', 'unsupported: not implemented', 'blocked: no'])(
+    'holds nothing against a relay that answers COUNT, search and NIP-77 once with "%s"',
+    async (reason, t) => {
+      const { audit, remarks } = await auditOf(t, refusing(firstOfEach(), reason))
+      expect([remarks, audit.nips.partial, audit.nips.refuted]).toEqual([[], [], []])
+    },
+  )
+
+  test('confirms nothing for which an empty relay gives no evidence', async (t) => {
+    const { audit } = await auditOf(t, { events: [], ...answering('AUTH', ({ id }) => ['OK', id, true, '']) })
+    expect(audit.nips).toMatchObject({ confirmed: [1, 11], refuted: [] })
+  })
+
+  test('says of a page that ends at a run of deleted notes only what it saw', async (t) => {
+    const deleted = ({ created_at }) => created_at < EVENTS[40].created_at && created_at > EVENTS[2].created_at
+    const { audit } = await auditOf(t, { deleted })
+    expect(audit.checks.find(({ id }) => id === 'page-cap')).toMatchObject({
+      outcome: 'unknown',
+      detail: expect.stringMatching(/; 28 came, and none when asked for older ones, so no cap was seen\.$/),
+    })
+  })
+
+  test.for([
+    ['is behind a proxy that fails', { refuseUpgrade: { status: 502 } }, /^open tls/],
+    ['turns us away', { refuseUpgrade: { status: 403 } }, /^open tls/],
     ['is empty', { events: [] }, /bounds ids authors/],
     ['refuses broad filters', { broad: 'refuse' }, /^tls auth-required store/],
     ['shows nothing before a login', { hidesFromStrangers: true }, /^tls auth-required store/],
@@ -155,9 +206,9 @@ describe.concurrent('an audit', () => {
     ],
     ['is a strfry whose last event has expired', { ...expired, ...stating({ software: 'strfry' }) }, /expiration/],
     ['tells of its cap by NIP-67', { hints: true, ...stating({ limitation: {} }) }, /^tls auth-required store/],
-  ])('fails nothing on a relay that %s', async ([, behaviour, untried], t) => {
-    const { relay, failed, unknown } = await auditOf(t, behaviour)
-    expect([failed, unknown]).toEqual(['', expect.stringMatching(untried)])
+  ])('finds no fault with a relay that %s', async ([, behaviour, untried], t) => {
+    const { relay, remarks, unknown } = await auditOf(t, behaviour)
+    expect([remarks, unknown]).toEqual([[], expect.stringMatching(untried)])
     expect(relay.stats.rateLimited).toBeLessThanOrEqual(1)
   })
 
@@ -173,6 +224,13 @@ describe.concurrent('an audit', () => {
     intercept: ([verb, event], peer) =>
       verb === 'EVENT' && event.kind === kind && !peer.send(['OK', event.id, true, '']),
   })
+  const keepingLast = {
+    intercept([verb, event], _, relay) {
+      if (verb !== 'EVENT' || event.kind !== 19_166) return false
+      for (const { id } of relay.find({ kinds: [19_166] })) relay.store.remove(id)
+      return keepingAll.intercept([verb, event], _, relay)
+    },
+  }
   const keepingAll = {
     intercept: (message, peer, relay) => swallowing(19_166).intercept(message, peer) && [relay.add(message[1])],
   }
@@ -184,12 +242,14 @@ describe.concurrent('an audit', () => {
       'tells no subscriber',
       { rewrite: (message) => (message[1] === 'audit-live' && message[2] ? [] : [message]) },
     ],
-    ['signatures', 'takes forgeries', { verify: false }],
+    ['signatures', 'takes forgeries', { verify: false }, true],
     ['replaceable', 'keeps every version', keepingAll],
+    ['replaceable', 'keeps the version that came last', keepingLast, true],
     ['deletion', 'deletes nothing', { lacks: 'deletion' }],
     ['expiration', 'lets nothing expire', { lacks: 'expiry', nip11: DOCUMENT }],
-  ])('that writes fails "%s" alone on a relay that %s', async ([id, , fault], t) => {
-    expect((await auditOf(t, { ...noExpiry, ...fault }, WRITING)).failed).toBe(id)
+  ])('that writes finds "%s" alone on a relay that %s', async ([id, , fault, isFailure], t) => {
+    const { failed, warned } = await auditOf(t, { ...noExpiry, ...fault }, WRITING)
+    expect([failed, warned]).toEqual(isFailure ? [id, ''] : ['', id])
   })
 
   test('that is cancelled while it writes still cleans up', async ({ onTestFinished }) => {
@@ -231,6 +291,26 @@ test('each living relay is audited in its week, and what is refuted leaves our r
   expect(JSON.parse(json).tags.flatMap(([name, nip]) => (name === 'N' ? Number(nip) : []))).toEqual([
     1, 9, 11, 40, 42, 45, 77,
   ])
+})
+
+test('a verdict of the second release shapes nothing until the relay is audited again', async () => {
+  const { sql } = (await testContext()).db
+  const url = 'wss://relay.example.com/'
+  await storeCheck(sql, url)
+  const nips = { claimed: [50], confirmed: [], refuted: [50] }
+  const stored = { url, auditedAt: now(), checks: [], nips, limits: { page: null } }
+  await saveAudit(sql, stored, now() + DAY)
+  await sql`delete from undecided_relays`
+  await sql.file(
+    packagePath(
+      'sql',
+      readdirSync(packagePath('sql')).find((name) => name.endsWith('_audits.sql')),
+    ),
+  )
+  expect(await sql`select refuted, next_audit_at, url from relay_audits, undecided_relays`).toEqual([
+    { refuted: [], next_audit_at: 0, url },
+  ])
+  expect(auditSchema.parse(await latestAudit(sql, url))).toMatchObject({ ...stored, outdated: true })
 })
 
 test("on request it writes only for an admin or the relay's operator, and a private one leaves no trace", async () => {

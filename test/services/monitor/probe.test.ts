@@ -28,6 +28,19 @@ const HEALTHY = { online: true, readable: true, writable: true }
 const refusing = (reason) => ({ write: () => reason })
 
 describe('verdicts', () => {
+  test("a relay that drops a connection's first frames is asked once more, outside the timing", async () => {
+    // Only the write gets through at first, so that the connection does not seem deaf.
+    const check = await checkOf({
+      intercept: ([verb], peer) => verb === 'REQ' && !peer.hasWritten,
+      rewrite(message, peer) {
+        peer.hasWritten ||= message[0] === 'OK'
+        return [message]
+      },
+    })
+    expect(check).toMatchObject({ ...HEALTHY, errors: {} })
+    expect(check.rtt.read).toBeLessThan(3000)
+  })
+
   test.each([
     ['is empty', {}],
     ['has events', { events: makeEvents(3) }],

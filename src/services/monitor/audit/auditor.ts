@@ -17,21 +17,28 @@ import { causeOfRefusal } from '../../../relay-client/refusal.js'
 import { now, pause } from '../../../runtime/clock.js'
 import { withSignal } from '../../../runtime/signals.js'
 import type { Audit } from '../../../shapes/audit.js'
-import type { Check } from '../../../shapes/check.js'
 import { describeCertificate, fetchDocument } from '../site.js'
 import { checkClaims } from './claim-checks.js'
-import { checkReading } from './filter-checks.js'
-import { type Findings, fail, notClaimed, pass, summarize, unknown } from './findings.js'
+import { type Finding, type Findings, isAdverse, notClaimed, summarize, unknown } from './findings.js'
 import { type Answer, Interview, type Timing } from './interview.js'
 import { checkPageCap } from './page-cap.js'
+import { checkReading } from './reading-checks.js'
+import { agreed, TRIES } from './repetition.js'
 import { takeSample } from './sample.js'
-import { judgeCors, judgeDocument, judgeTls, limitationOf, ORIGIN } from './site-checks.js'
+import { type Dial, judgeCors, judgeDocument, judgeOpen, judgeTls, limitationOf, ORIGIN } from './site-checks.js'
 import { WriteTrial } from './write-checks.js'
 
-/** With each one's CLOSE, the document and the upgrade, reading stays within 60 messages, and writing 60 requests. */
-const REQUESTS = { reading: 27, writing: 17, cleaning: 3 }
+/** A sound relay is read in about 25 requests. The rest are for asking again where something looks wrong. */
+const REQUESTS = { reading: 60, writing: 24, cleaning: 3 }
 const TRAFFIC = { messages: 10_000, bytes: 64 * 2 ** 20 }
-const TIMING = { afterNoticeMs: 2000, readGapMs: 100, writeGapMs: 1500, sweepMs: 12_000, rateLimitMs: 60_000 }
+const TIMING = {
+  afterNoticeMs: 2000,
+  readGapMs: 100,
+  writeGapMs: 1500,
+  repeatGapMs: 1000,
+  sweepMs: 12_000,
+  rateLimitMs: 60_000,
+}
 
 export interface AuditOptions {
   trusted: boolean
@@ -50,6 +57,16 @@ interface Site {
   habits: RelayHabits
 }
 
+/** One answer of the relay's web server, judged. */
+interface SiteLook {
+  findings: Findings
+  isWorthRepeating: boolean
+}
+
+/** A failure that may be gone in a second. A time-out would cost as long again, and a rate limit asks us to stop. */
+const mayPass = (failure?: DialFailure): boolean =>
+  failure !== undefined && !failure.isOurs && !failure.isTimeout && !failure.isDefinite && failure.status !== 429
+
 /** Audits one relay. It needs no database. */
 export class Auditor {
   constructor(
@@ -66,7 +83,7 @@ export class Auditor {
 
   private async examine(url: string, options: AuditOptions): Promise<Audit> {
     const auditedAt = now()
-    const { document, findings } = await this.readDocument(url, options)
+    const { document, findings } = await this.askSite(url, options, () => this.readDocument(url, options))
     const claimed = claimsOf(document).nips.map(Number).filter(Number.isInteger)
     const site = {
       url,
@@ -77,56 +94,69 @@ export class Auditor {
     }
     const isWriting = options.mayWrite?.(document) ?? false
 
-    let tls: Check['tls'] = null
-    const trace: DialTrace = {
-      onTls: (socket) => {
-        tls = describeCertificate(socket)
-      },
-    }
-    const connection = await this.open(site, options.signal, trace)
-    options.signal.throwIfAborted()
-    const failure = connection instanceof DialFailure ? connection : undefined
-    const isPublic = trace.address !== undefined && isPublicAddress(trace.address)
-    findings.tls = judgeTls(url, tls, { isPublic, fault: failure?.kind === 'tls' ? failure.message : '' })
+    const { connection, findings: opening } = await this.askSite(url, options, () => this.dial(site))
     if (connection instanceof DialFailure) {
-      const isAboutUs =
-        connection.isOurs || connection.kind === 'lookup' || [401, 402, 429].includes(connection.status ?? 0)
-      findings.open = isAboutUs
-        ? unknown(`It could not be opened: ${connection.message}.`)
-        : fail(
-            'to open a WebSocket',
-            connection.message,
-            'See that the relay runs, and that any proxy passes upgrades on',
-          )
-      return { url, auditedAt, ...summarize([findings], claimed, 'The relay did not open.'), limits: { page: null } }
+      const summary = summarize([findings, opening], { claimed, untried: 'The relay did not open.' })
+      return { url, auditedAt, ...summary, limits: { page: null } }
     }
-
-    findings.open = pass('A WebSocket opened.')
     try {
       const signer = localSigner(generateSecretKey())
       const relay = new Interview(connection, { signer, habits: site.habits }, this.timingOf(url), options.signal)
       relay.budget = REQUESTS.reading
       const sample = await takeSample(relay)
+      // The sample is sought by trial, and some of its requests are meant to be refused.
+      relay.isUnsteady = false
       const reading = await checkReading(relay, sample)
       const { finding, page } = await checkPageCap(relay, sample, limitationOf(document).max_limit)
       const subject = { url, relay, sample, signer, claimed, document, startedAt: auditedAt }
-      const parts = [findings, reading, { 'page-cap': finding }, await checkClaims(subject)]
+      const parts = [findings, opening, reading, { 'page-cap': finding }, await checkClaims(subject)]
       parts.push(isWriting ? await this.write(site, relay, signer) : unwritten(claimed))
-      return {
-        url,
-        auditedAt,
-        ...summarize(parts, claimed, `The relay served no sample: ${sample.answer.came}.`),
-        limits: { page },
-      }
+      const untried = `The relay served no sample: ${sample.answer.came}.`
+      const summary = summarize(parts, { claimed, untried, isUnsteady: relay.isUnsteady })
+      return { url, auditedAt, ...summary, limits: { page } }
     } finally {
       connection.close()
     }
   }
 
+  /** Asks the relay's web server, and again while that fails or finds a fault. Gives the last answer. */
+  private async askSite<Look extends SiteLook>(
+    url: string,
+    { signal }: AuditOptions,
+    ask: () => Promise<Look>,
+  ): Promise<Look> {
+    const looks = [await ask()]
+    const latest = (): Look => looks.at(-1) as Look
+    while (latest().isWorthRepeating && looks.length < TRIES) {
+      await pause(this.timingOf(url).repeatGapMs, signal)
+      looks.push(await ask())
+    }
+    const together = ([id, last]: [string, Finding]): [string, Finding] => {
+      const earlier = looks.slice(0, -1).flatMap(({ findings }) => findings[id as keyof Findings] ?? [])
+      return [id, earlier.length === 0 ? last : agreed([last, ...earlier])]
+    }
+    return { ...latest(), findings: Object.fromEntries(Object.entries(latest().findings).map(together)) }
+  }
+
+  private async dial(site: Site): Promise<SiteLook & { connection: RelayConnection | DialFailure }> {
+    const dial: Dial = { tls: null, isPublic: false }
+    const trace: DialTrace = {
+      onTls: (socket) => {
+        dial.tls = describeCertificate(socket)
+      },
+    }
+    const connection = await this.open(site, site.options.signal, trace)
+    site.options.signal.throwIfAborted()
+    if (connection instanceof DialFailure) dial.failure = connection
+    dial.isPublic = trace.address !== undefined && isPublicAddress(trace.address)
+    const findings = { open: judgeOpen(dial), tls: judgeTls(site.url, dial) }
+    return { connection, findings, isWorthRepeating: findings.open.outcome === 'fail' || mayPass(dial.failure) }
+  }
+
   private async readDocument(
     url: string,
     { trusted, signal }: AuditOptions,
-  ): Promise<{ document: Nip11 | null; findings: Findings }> {
+  ): Promise<SiteLook & { document: Nip11 | null }> {
     let headers: IncomingHttpHeaders = {}
     const onHeaders = (given: IncomingHttpHeaders): void => {
       headers = given
@@ -138,13 +168,15 @@ export class Auditor {
     }
     signal.throwIfAborted()
     if (typeof got === 'object' && !(got instanceof DialFailure)) {
-      return { document: got, findings: { nip11: judgeDocument(got), cors: judgeCors(headers) } }
+      const findings = { nip11: judgeDocument(got), cors: judgeCors(headers) }
+      return { document: got, findings, isWorthRepeating: Object.values(findings).some(isAdverse) }
     }
     const nip11 =
-      typeof got === 'string' || got.isDefinite || got.kind === 'protocol'
+      typeof got === 'string' || got.isDefinite
         ? judgeDocument(typeof got === 'string' ? got : got.message)
         : unknown(`The document could not be asked for: ${got.message}.`)
-    return { document: null, findings: { nip11, cors: unknown('There is no document to try it with.') } }
+    const findings = { nip11, cors: unknown('There is no document to try it with.') }
+    return { document: null, findings, isWorthRepeating: typeof got === 'string' || got.isDefinite || mayPass(got) }
   }
 
   private async write(site: Site, relay: Interview, signer: Signer): Promise<Findings> {

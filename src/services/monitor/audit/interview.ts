@@ -5,10 +5,12 @@ import type { RelayMessage } from '../../../nostr/relay-message.js'
 import type { Signer } from '../../../nostr/signer.js'
 import type { RelayHabits } from '../../../relay-client/habits.js'
 import { Login } from '../../../relay-client/login.js'
-import { causeOfRefusal } from '../../../relay-client/refusal.js'
+import { causeOfRefusal, readRefusal } from '../../../relay-client/refusal.js'
 import { pause } from '../../../runtime/clock.js'
 import { abortable, withSignal } from '../../../runtime/signals.js'
 import { plainText } from '../../../runtime/text.js'
+
+import type { Repeating } from './repetition.js'
 
 /** A relay that ignores `limit` may send all that it has. This many beyond the limit show that. */
 const EXCESS = 20
@@ -23,6 +25,8 @@ export interface Timing {
   /** Before each read, and before each write. */
   readGapMs: number
   writeGapMs: number
+  /** Before a question is put again, so that one bad moment does not answer both. */
+  repeatGapMs: number
   /** How long a relay may take to stop serving what has expired or was deleted. strfry looks every 9 s. */
   sweepMs: number
   /** Before a deletion that met a rate limit is sent again. */
@@ -42,7 +46,7 @@ export interface Answer {
 }
 
 /** All that the checks need of a relay. */
-export type Asking = Pick<Interview, 'read' | 'ask' | 'submit' | 'logIn' | 'hasChallenged' | 'seen'>
+export type Asking = Omit<Interview, 'budget' | 'follow'>
 
 const answer = (end: Answer['end'], came: string, reason = ''): Answer => ({ end, came, reason, events: [] })
 const refusal = (verb: string, reason: string): Answer =>
@@ -57,11 +61,12 @@ export function isAboutUs({ reason }: Answer): boolean {
  * Asks one thing at a time on one connection, within a budget. Unlike the relay client's session, it works around no fault, since
  * faults are what it is there to show.
  */
-export class Interview {
+export class Interview implements Repeating {
   /** Every event that came, by id. */
   readonly seen = new Map<string, NostrEvent>()
   /** Requests that may still be sent. */
   budget = 0
+  isUnsteady = false
   private sent = 0
   private silences = 0
   private stoppedBy?: string
@@ -80,8 +85,23 @@ export class Interview {
     return this.connection.challenge !== undefined
   }
 
-  read(...filters: Filter[]): Promise<Answer> {
-    return this.ask('REQ', filters, Math.max(...filters.map(({ limit = 0 }) => limit)) + EXCESS)
+  get isLoggedIn(): boolean {
+    return this.login.accepted === true
+  }
+
+  rest(): Promise<void> {
+    return pause(this.timing.repeatGapMs, this.signal)
+  }
+
+  awaitChallenge(): Promise<void> {
+    return abortable(this.login.awaitChallenge(this.timing.answerMs), this.signal)
+  }
+
+  async read(...filters: Filter[]): Promise<Answer> {
+    const got = await this.ask('REQ', filters, Math.max(...filters.map(({ limit = 0 }) => limit)) + EXCESS)
+    const hasFailed = got.end === 'silent' || (got.end === 'refused' && readRefusal(got.reason).cause === 'trouble')
+    if (hasFailed && filters.every(({ search }) => search === undefined)) this.isUnsteady = true
+    return got
   }
 
   async ask(verb: 'REQ' | 'COUNT' | 'NEG-OPEN', parts: unknown[], most = EXCESS): Promise<Answer> {

@@ -1,5 +1,5 @@
 import { count } from '../../../runtime/wording.js'
-import { type Finding, fail, pass, unknown } from './findings.js'
+import { byAbsence, type Finding, pass, sentence, unknown, warn } from './findings.js'
 import { type Answer, type Asking, isAboutUs } from './interview.js'
 import { isServed, NO_SAMPLE, type Sample, unanswered } from './sample.js'
 
@@ -27,7 +27,7 @@ export async function checkPageCap(relay: Asking, { lasting }: Sample, stated: u
 
   const full = await relay.read(filter)
   if (full.end === 'refused' && !isAboutUs(full) && /\blimit\b/i.test(full.reason)) {
-    return unmeasured(fail(filter, `${full.came}, and ${statement}`, 'State the largest limit in limitation.max_limit'))
+    return unmeasured(warn(filter, `${full.came}, and ${statement}`, 'State the largest limit in limitation.max_limit'))
   }
   if (!isServed(full)) return unmeasured(unanswered(filter, full))
   const size = full.events.length
@@ -37,8 +37,11 @@ export async function checkPageCap(relay: Asking, { lasting }: Sample, stated: u
 
   const until = Math.min(...full.events.map(({ created_at }) => created_at)) - 1
   const older = until > 0 ? (await relay.read({ ...filter, until, limit: 10 })).events : []
+  // A relay that drops deleted events after the limit may hold many more behind an empty page.
   if (!older.some(({ created_at }) => created_at <= until)) {
-    return unmeasured(unknown(`It showed ${count(size)} events of kind ${kind} in all, too few to meet a cap.`))
+    return unmeasured(
+      unknown(sentence(filter, `${count(size)} came, and none when asked for older ones, so no cap was seen`)),
+    )
   }
   // A cap gives the same number for any limit from there up. Events that are dropped after the limit do not.
   const sizeAt = async (limit: number): Promise<number> => (await relay.read({ ...filter, limit })).events.length
@@ -46,11 +49,11 @@ export async function checkPageCap(relay: Asking, { lasting }: Sample, stated: u
   const came = `${count(size)} events came though it holds more, and ${statement}`
   if (again > size && size <= filter.limit / 2) {
     const change = 'Answer a limit above the cap with a full page, and state the cap in limitation.max_limit'
-    return unmeasured(fail(filter, `${came}; a smaller limit got more`, change))
+    return unmeasured(byAbsence(warn(filter, `${came}; a smaller limit got more`, change)))
   }
   if (again !== size || (await sizeAt(size)) !== size)
     return unmeasured(unknown('Pages come short by varying amounts, as when events are withheld.'))
   if (!most && hintsAtMore(full)) return { finding: pass(`A page holds ${count(size)}, and EOSE says so.`), page: size }
   const change = `Set limitation.max_limit to ${size}, or clients take a full page for the end`
-  return { finding: fail(filter, came, change), page: size }
+  return { finding: warn(filter, came, change), page: size }
 }

@@ -1,9 +1,10 @@
 import type { IncomingHttpHeaders } from 'node:http'
+import type { DialFailure } from '../../../net/failure.js'
 import { isHex } from '../../../nostr/event.js'
 import type { Nip11 } from '../../../nostr/nip11.js'
 import { utcDay } from '../../../runtime/wording.js'
 import type { Check } from '../../../shapes/check.js'
-import { type Finding, fail, pass, unknown } from './findings.js'
+import { type Finding, fail, pass, unknown, warn } from './findings.js'
 
 export const ORIGIN = 'https://client.example'
 const FOR_DOCUMENT = 'for the document, by GET with "Accept: application/nostr+json"'
@@ -38,11 +39,11 @@ function flawsOf(document: Nip11): [came: string, change: string][] {
 /** `document` is why there is none, if it is a string. */
 export function judgeDocument(document: Nip11 | string): Finding {
   if (typeof document === 'string') {
-    return fail(FOR_DOCUMENT, document, "Serve a JSON object at the relay's URL, and let any proxy pass Accept on")
+    return warn(FOR_DOCUMENT, document, "Serve a JSON object at the relay's URL, and let any proxy pass Accept on")
   }
   const flaws = flawsOf(document).slice(0, 3)
   if (flaws.length > 0) {
-    return fail(FOR_DOCUMENT, flaws.map(([came]) => came).join(', and '), flaws.map(([, change]) => change).join('. '))
+    return warn(FOR_DOCUMENT, flaws.map(([came]) => came).join(', and '), flaws.map(([, change]) => change).join('. '))
   }
   return pass(`The document is well-formed${isHex(document.pubkey) ? '' : ", but names no operator's key in pubkey"}.`)
 }
@@ -58,12 +59,40 @@ export function judgeCors(headers: IncomingHttpHeaders): Finding {
   )
 }
 
-export function judgeTls(url: string, tls: Check['tls'], { isPublic = false, fault = '' }): Finding {
+/** What came of one dial. */
+export interface Dial {
+  failure?: DialFailure
+  tls: Check['tls']
+  isPublic: boolean
+}
+
+/** As against a handshake that timed out or was cut off. */
+const isBadTls = ({ failure, tls }: Dial): boolean =>
+  failure?.kind === 'tls' && (tls?.valid === false || /does not speak TLS/.test(failure.message))
+
+export function judgeTls(url: string, dial: Dial): Finding {
+  const { tls, failure, isPublic } = dial
   if (url.startsWith('ws:')) {
     if (!isPublic) return unknown('It has no TLS, and may need none on its network.')
-    return fail('over ws://', 'it has no TLS, so pages served over HTTPS cannot connect', 'Serve it as wss://')
+    return warn('over ws://', 'it has no TLS, so pages served over HTTPS cannot connect', 'Serve it as wss://')
   }
   if (tls?.valid) return pass(`The certificate is valid${tls.expiresAt ? ` until ${utcDay(tls.expiresAt)}` : ''}.`)
-  if (!fault) return unknown('No TLS handshake came about.')
-  return fail('for a TLS handshake', fault, 'Install a current certificate for this name, with its whole chain')
+  if (!failure || !isBadTls(dial)) return unknown('No TLS handshake came about.')
+  return fail(
+    'for a TLS handshake',
+    failure.message,
+    'Install a current certificate for this name, with its whole chain',
+  )
+}
+
+/** A server that is failing or slow may be well in a minute, and one that turns us away may let others in. */
+export function judgeOpen(dial: Dial): Finding {
+  const { failure } = dial
+  if (!failure) return pass('A WebSocket opened.')
+  const { kind, message, status = 0, isDefinite } = failure
+  const isNoRelay = isDefinite && ![401, 402, 403].includes(status)
+  if (!isNoRelay && !isBadTls(dial) && kind !== 'dns' && !message.startsWith('connection refused')) {
+    return unknown(`It could not be opened: ${message}.`)
+  }
+  return fail('to open a WebSocket', message, 'See that the relay runs, and that any proxy passes upgrades on')
 }

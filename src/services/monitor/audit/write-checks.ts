@@ -1,16 +1,21 @@
 import type { NostrEvent } from '../../../nostr/event.js'
 import { refusalPrefix } from '../../../nostr/relay-message.js'
 import type { Signer } from '../../../nostr/signer.js'
-import { causeOfRefusal } from '../../../relay-client/refusal.js'
+import { causeOfRefusal, readRefusal } from '../../../relay-client/refusal.js'
 import { HOUR, now, pause } from '../../../runtime/clock.js'
-import { type Finding, type Findings, fail, notClaimed, orUnclaim, pass, unknown } from './findings.js'
+import { byAbsence, type Finding, type Findings, fail, notClaimed, orUnclaim, pass, unknown, warn } from './findings.js'
 import { type Answer, type Interview, isAboutUs, type Timing } from './interview.js'
+import { repeated } from './repetition.js'
 import { isServed } from './sample.js'
 
 /** A replaceable kind to which no NIP gives a meaning, so that no client shows it. */
 const REPLACEABLE_KIND = 19_166
 const CONTENT = 'A test by Relaysonde, which is auditing this relay. It will be deleted in a moment.'
 const NOT_STORED = unknown('It needs a note to be stored first.')
+
+/** Neither taken nor refused for what it is. */
+const isInconclusive = (got: Answer): boolean =>
+  got.end === 'untried' || got.end === 'silent' || isAboutUs(got) || readRefusal(got.reason).cause === 'trouble'
 
 /** Writes eight events at most, since some relays allow no more in a minute, all under a key that is then thrown away. */
 export class WriteTrial {
@@ -59,18 +64,14 @@ export class WriteTrial {
   async judgeDeletion(got: Answer): Promise<Finding> {
     const ids = this.written.map(({ id }) => id)
     const left = `The test events, of the key ${this.signer.pubkey}, are left to expire in an hour.`
-    if (got.end === 'untried' || isAboutUs(got)) return unknown(`The deletion was not taken: ${got.came}. ${left}`)
+    if (isInconclusive(got)) return unknown(`The deletion was not taken: ${got.came}. ${left}`)
     const isGone = await this.isGoneSoon(ids)
     if (isGone === undefined) return unknown(`It could not be asked whether the deletion worked. ${left}`)
     if (isGone) return this.findings.store?.outcome === 'pass' ? pass('The test events were deleted.') : NOT_STORED
-    if (!this.claimed.includes(9)) return unknown(`${notClaimed(9).detail} ${left}`)
-    const came = `${got.came || 'the deletion was accepted'}, and they were still served`
-    const { outcome, detail } = fail(
-      'to delete the test events',
-      came,
-      orUnclaim('Stop serving what a kind 5 names', 9),
-    )
-    return { outcome, detail: `${detail} ${left}` }
+    if (!this.claimed.includes(9)) return unknown(`${notClaimed(9).seen} ${left}`)
+    const came = `${got.came || 'the deletion was accepted'}, and they were still served ${this.timing.sweepMs / 1000} s later`
+    const finding = warn('to delete the test events', came, orUnclaim('Stop serving what a kind 5 names', 9))
+    return { ...finding, seen: `${finding.seen} ${left}` }
   }
 
   private sign(kind: number, { tags = [] as string[][], age = 0, life = HOUR } = {}): Promise<NostrEvent> {
@@ -116,11 +117,11 @@ export class WriteTrial {
 
   private async judgeStored(note: NostrEvent, got: Answer): Promise<Finding> {
     const asked = `to store the note ${note.id}`
-    if (got.end === 'silent') return fail(asked, 'no OK came', 'Answer every EVENT with OK')
+    if (got.end === 'silent') return warn(asked, 'no OK came in time', 'Answer every EVENT with OK')
     const held = await this.soon([note.id], ({ length }) => length > 0)
     if (!held) return unknown('A note was accepted, but the relay would not be asked for it.')
     if (held.length > 0) return pass('A note was accepted, and then served.')
-    return fail(asked, 'it was accepted, but not served by its id', 'Answer OK false to what is not kept')
+    return byAbsence(warn(asked, 'it was accepted, but not served by its id', 'Answer OK false to what is not kept'))
   }
 
   private async tryForgeries(): Promise<Finding> {
@@ -129,12 +130,21 @@ export class WriteTrial {
       ["another note's signature", { ...one, sig: other.sig }],
       ['its content changed after signing', { ...other, content: `${CONTENT} This part is forged.` }],
     ]
+    const change = 'Verify the id and the signature of every event'
     for (const [flaw, event] of forgeries) {
       const got = await this.write(event)
-      if (got.end === 'untried' || isAboutUs(got)) return unknown(`A forgery could not be tried: ${got.came}.`)
-      if (got.end === 'answered' || (got.end === 'silent' && (await this.held([event.id]))?.length)) {
-        return fail(`to store a note with ${flaw}`, 'it was accepted', 'Verify the id and the signature of every event')
-      }
+      if (got.end === 'refused' && !isAboutUs(got) && (!isInconclusive(got) || /\b(?:id|sig\w*)\b/i.test(got.reason)))
+        continue
+      if (got.end !== 'answered') return unknown(`A forgery could not be tried: ${got.came}.`)
+      const asked = `to store a note with ${flaw}`
+      // A relay may say OK to what it drops, so that a spammer learns nothing.
+      if (!(await this.soon([event.id], ({ length }) => length > 0))?.length)
+        return warn(asked, 'the OK was true', change)
+      return repeated(this.relay, async () =>
+        (await this.held([event.id]))?.length
+          ? fail(asked, 'it was served when asked for', change)
+          : unknown('A forgery was accepted, and then not served.'),
+      )
     }
     return pass('A wrong signature and a wrong id were both refused.')
   }
@@ -150,12 +160,18 @@ export class WriteTrial {
     }
     const filter = { kinds: [REPLACEABLE_KIND], authors: [this.signer.pubkey], limit: 10 }
     await pause(this.timing.writeGapMs, this.signal)
-    const got = await this.relay.read(filter)
-    const served = ids.filter((id) => got.events.some((event) => event.id === id))
-    if (served.length === 0) return unknown('Replaceable events were accepted, but none was served.')
-    if (served.join() === ids[1]) return pass('Of three versions, only the newest was served.')
-    const came = served.length > 1 ? `${served.length} versions came` : 'an older version came than the newest written'
-    return fail(filter, came, 'Keep only the version of a replaceable event with the latest created_at')
+    return repeated(this.relay, async () => {
+      const got = await this.relay.read(filter)
+      const served = ids.filter((id) => got.events.some((event) => event.id === id))
+      if (!isServed(got) || served.length === 0)
+        return unknown('Replaceable events were accepted, but none was served.')
+      if (served.join() === ids[1]) return pass('Of three versions, only the newest was served.')
+      const change = 'Keep only the version of a replaceable event with the latest created_at'
+      if (served.some((id) => id === ids[1])) return warn(filter, `${served.length} versions came`, change)
+      // The first version may stand for a moment while the second is being written. The last never may.
+      const isOverwritten = served.some((id) => id === ids[2])
+      return (isOverwritten ? fail : warn)(filter, 'an older version came, and not the newest that it accepted', change)
+    })
   }
 
   /** Writes a note that is about to expire, and gives the function that waits for that. */
@@ -174,7 +190,7 @@ export class WriteTrial {
     if (isGone) return pass('A note was no longer served after its expiration.')
     if (this.written.at(-1) === note) return unknown('An expired note was served, but as the last event stored.')
     const change = orUnclaim('Stop serving an event at its expiration', 40)
-    return fail({ ids: [note.id] }, `it came ${this.timing.sweepMs / 1000} s after it had expired`, change)
+    return warn({ ids: [note.id] }, `it came ${this.timing.sweepMs / 1000} s after it had expired`, change)
   }
 }
 
@@ -182,5 +198,5 @@ function judgeLive(note: NostrEvent, heard: string[] | undefined): Finding {
   if (!heard) return unknown('The relay kept no subscription open.')
   if (heard.includes(note.id)) return pass('A new note came on an open subscription.')
   const change = 'Send each new event to the subscriptions that it matches, after their EOSE too'
-  return fail("for an author's new notes", 'one was stored, and did not come', change)
+  return byAbsence(warn("for an author's new notes", 'one was stored, and did not come', change))
 }
