@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto'
+import { readFileSync } from 'node:fs'
 import { expect, onTestFinished, test } from 'vitest'
 import { pause } from '../../src/runtime/clock.js'
 import { testContext } from '../support/context.js'
@@ -100,5 +101,28 @@ test('workers outlive cut connections and a task that fails', async () => {
   })
   await queue.add(db.sql, 'note', { n: 1 })
   await expect.poll(() => seen).toEqual([1, 1])
+  await expect.poll(() => queue.size('note')).toBe(0)
+})
+
+test("the library is pinned, and its private table is as the sweep's one statement expects", async () => {
+  const { db } = await testContext()
+  const { dependencies } = JSON.parse(readFileSync('package.json', 'utf8'))
+  expect(dependencies['graphile-worker']).toMatch(/^\d+\.\d+\.\d+$/)
+  const [{ migration, columns }] = await db.sql`
+    select (select max(id) from graphile_worker.migrations) as migration,
+      string_agg(column_name || ' ' || udt_name, ', ' order by column_name) as columns
+    from information_schema.columns where table_schema = 'graphile_worker' and table_name = '_private_jobs'`
+  expect(migration).toBe(19)
+  expect(columns).toBe(
+    'attempts int2, created_at timestamptz, flags jsonb, id int8, is_available bool, job_queue_id int4, key text, ' +
+      'last_error text, locked_at timestamptz, locked_by text, max_attempts int2, payload json, priority int2, ' +
+      'revision int4, run_at timestamptz, task_id int4, updated_at timestamptz',
+  )
+})
+
+test('a task that has used up its attempts is dropped', async () => {
+  const { db, queue } = await testContext()
+  await queue.add(db.sql, 'note', { n: 1 })
+  await db.sql`select graphile_worker.permanently_fail_jobs(array(select id from graphile_worker.jobs))`
   await expect.poll(() => queue.size('note')).toBe(0)
 })
