@@ -6,7 +6,7 @@ import { LOOP } from '../../store/archive/owner.js'
 import { claimBackfill } from '../../store/archive/turns.js'
 import { GAVE_WAY, type HostTurns } from './host-turns.js'
 import { dueRelays, timeoutsFor } from './sources.js'
-import type { Outcome, SyncResources } from './sync-run.js'
+import type { SyncResources, SyncResult } from './sync-run.js'
 import { Turn } from './turn.js'
 
 const IDLE_MS = 10_000
@@ -26,7 +26,7 @@ export class Backfill {
   constructor(
     private readonly resources: SyncResources,
     private readonly turns: HostTurns,
-    private readonly onOutcome: (url: string, outcome: Outcome) => void,
+    private readonly onResult: (url: string, result: SyncResult) => void,
   ) {}
 
   /** With more, relays that hold little would run far ahead of the others, and fetch what is then dropped. */
@@ -65,12 +65,12 @@ export class Backfill {
     const spentMs = new Map<string, number>()
     const left = new Set<string>()
     const failures: unknown[] = []
-    const watch = async (url: string, turn: Promise<Outcome | undefined>): Promise<void> => {
+    const watch = async (url: string, turn: Promise<SyncResult | undefined>): Promise<void> => {
       const startedAt = performance.now()
-      const outcome = await turn.catch((error) => void failures.push(error))
+      const result = await turn.catch((error) => void failures.push(error))
       spentMs.set(url, (spentMs.get(url) ?? 0) + performance.now() - startedAt)
       const isOutOfTime = (spentMs.get(url) ?? 0) > timeoutsFor(synchronizer, url).relay * 1000
-      if (!outcome || outcome.halt || isOutOfTime) left.add(url)
+      if (!result || result.halt || isOutOfTime) left.add(url)
     }
     for (let hasEnded = true; hasEnded || this.running.size > 0; ) {
       if (!hasEnded) await Promise.race([...this.running.values()].map(({ done }) => done))
@@ -84,7 +84,7 @@ export class Backfill {
   private async fill(
     lanes: number,
     signal: AbortSignal,
-    watch: (url: string, turn: Promise<Outcome | undefined>) => Promise<void>,
+    watch: (url: string, turn: Promise<SyncResult | undefined>) => Promise<void>,
     left?: Set<string>,
   ): Promise<void> {
     const { context, traffic } = this.resources
@@ -104,13 +104,13 @@ export class Backfill {
     }
   }
 
-  private async take(url: string, parent: AbortSignal, forSlot: AbortSignal): Promise<Outcome | undefined> {
-    const outcome = await this.turns.forLoop(url, 'old', parent, (signal, forHost) =>
+  private async take(url: string, parent: AbortSignal, forSlot: AbortSignal): Promise<SyncResult | undefined> {
+    const result = await this.turns.forLoop(url, 'old', parent, (signal, forHost) =>
       withSignal({ parents: [forSlot, forHost] }, (giveWay) =>
         new Turn(this.resources, url, { signal, giveWay }).backfill(),
       ),
     )
-    if (outcome) this.onOutcome(url, outcome)
-    return outcome
+    if (result) this.onResult(url, result)
+    return result
   }
 }

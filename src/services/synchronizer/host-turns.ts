@@ -19,17 +19,21 @@ export const hostName = (url: string): string => `sync ${hash('sha256', hostKey(
 
 export const GAVE_WAY = 'the sync gave way to more urgent work'
 
-/** One sync at a time on a host, over all processes. Jobs come first, then recent turns: the rest steps aside. */
+/** One sync at a time on a host, over all processes. Jobs come first, and share the host. Recent turns come next: the rest steps aside. */
 export class HostTurns {
   /** Both by the host's name and the kind of turn. */
   private readonly running = new Map<string, AbortController>()
   private readonly wanted = new Map<string, NodeJS.Timeout>()
+  /** By the host's name. */
+  private readonly jobs = new Map<string, { giveWay: AbortController; keepsUntil: number }>()
 
   constructor(private readonly context: Context) {}
 
-  /** Lets any process interrupt this one's loop. Resolves to the function that ends that. */
+  /** Lets any process interrupt this one's syncs. Resolves to the function that ends that. */
   listen(): Promise<() => void> {
     return this.context.db.listen(CHANNEL, (wanted) => {
+      const job = this.jobs.get(wanted)
+      if (job && performance.now() >= job.keepsUntil) job.giveWay.abort(new Halt(GAVE_WAY))
       for (const key of wanted.endsWith(' old') ? [wanted] : [`${wanted} old`, `${wanted} recent`]) {
         this.running.get(key)?.abort(new Halt(GAVE_WAY))
         clearTimeout(this.wanted.get(key))
@@ -61,9 +65,25 @@ export class HostTurns {
     return this.waitFor(name, `${name} old`, PATIENCE_MS, signal, run)
   }
 
-  /** Waits for the host. Resolves to undefined if other jobs keep it for too long. */
-  forJob<T>(url: string, signal: AbortSignal, work: (signal: AbortSignal) => Promise<T>): Promise<T | undefined> {
-    return this.waitFor(hostName(url), hostName(url), MAX_WAIT_MS, signal, work)
+  /**
+   * Waits for the host. Resolves to undefined if other jobs keep it for too long. Once `work` has had it for `keepMs`,
+   * `giveWay` aborts with a Halt when another job wants it.
+   */
+  async forJob<T>(
+    url: string,
+    keepMs: number,
+    signal: AbortSignal,
+    work: (signal: AbortSignal, giveWay: AbortSignal) => Promise<T>,
+  ): Promise<T | undefined> {
+    const name = hostName(url)
+    const giveWay = new AbortController()
+    const result = await this.waitFor(name, name, MAX_WAIT_MS, signal, (leased) => {
+      this.jobs.set(name, { giveWay, keepsUntil: performance.now() + keepMs })
+      return work(leased, giveWay.signal).finally(() => this.jobs.delete(name))
+    })
+    // So that whoever asked gets there before this job asks again.
+    if (giveWay.signal.aborted) await pause(3 * POLL_MS, signal)
+    return result
   }
 
   private async waitFor<T>(

@@ -9,7 +9,7 @@ import { Backfill } from './backfill.js'
 import { GAVE_WAY, type HostTurns } from './host-turns.js'
 import { Live } from './live.js'
 import { dueRelays } from './sources.js'
-import type { Outcome, SyncResources } from './sync-run.js'
+import type { SyncResources, SyncResult } from './sync-run.js'
 import { Turn } from './turn.js'
 
 const SERVICE = 'synchronizer'
@@ -39,14 +39,13 @@ export class SyncLoop {
     private readonly resources: SyncResources,
     private readonly turns: HostTurns,
   ) {
-    this.backfill = new Backfill(resources, turns, (url, outcome) => this.count(url, outcome))
+    this.backfill = new Backfill(resources, turns, (url, result) => this.count(url, result))
     this.live = new Live(resources)
   }
 
   /** Works until `background` stops. */
-  async start(background: Background): Promise<void> {
+  start(background: Background): void {
     const { config, queue } = this.resources.context
-    background.signal.addEventListener('abort', await this.turns.listen())
     queue.work<{ url: string }>(background, {
       task: TASK,
       concurrency: config.synchronizer.concurrency.max_parallel,
@@ -88,19 +87,14 @@ export class SyncLoop {
     const { context } = this.resources
     const limit = pLimit(context.config.synchronizer.concurrency.max_parallel)
     const urls = await dueRelays(context)
-    const stopListening = await this.turns.listen()
     this.takeCounts()
-    try {
-      const outcomes = await Promise.allSettled(
-        urls.map(async (url) => {
-          while (!(await limit(() => this.takeTurn(url, signal)))) await pause(500, signal)
-        }),
-      )
-      for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason
-      await this.backfill.runOnce(signal)
-    } finally {
-      stopListening()
-    }
+    const results = await Promise.allSettled(
+      urls.map(async (url) => {
+        while (!(await limit(() => this.takeTurn(url, signal)))) await pause(500, signal)
+      }),
+    )
+    for (const result of results) if (result.status === 'rejected') throw result.reason
+    await this.backfill.runOnce(signal)
     return this.takeCounts()
   }
 
@@ -140,19 +134,19 @@ export class SyncLoop {
   /** Resolves to false if the host was busy, or a job took it over. */
   private async takeTurn(url: string, signal: AbortSignal): Promise<boolean> {
     signal.throwIfAborted()
-    const outcome = await this.backfill.beside(url, () =>
+    const result = await this.backfill.beside(url, () =>
       this.turns.forLoop(url, 'recent', signal, (leased, giveWay) =>
         new Turn(this.resources, url, { signal: leased, giveWay }).recent(),
       ),
     )
-    if (outcome) this.count(url, outcome)
-    if (!outcome || outcome.halt?.message === GAVE_WAY) return false
+    if (result) this.count(url, result)
+    if (!result || result.halt?.message === GAVE_WAY) return false
     this.tally.relays++
-    if (outcome.stored > 0) this.live.wake()
+    if (result.stored > 0) this.live.wake()
     return true
   }
 
-  private count(url: string, { stored, rejected, method, missed, unread, halt }: Outcome): void {
+  private count(url: string, { stored, rejected, method, missed, unread, halt }: SyncResult): void {
     this.tally.stored += stored
     this.tally.rejected += rejected
     if (halt?.message === GAVE_WAY) return

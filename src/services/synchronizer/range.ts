@@ -11,14 +11,13 @@ import { OPERATOR, type Owner } from '../../store/archive/owner.js'
 import type { Sql } from '../../store/database.js'
 import type { HostTurns } from './host-turns.js'
 import { IdSet } from './id-set.js'
-import { findingsOf, reportedGaps } from './ledger.js'
-import { type Outcome, type Progress, type SyncResources, SyncRun } from './sync-run.js'
+import { readInTurns } from './job-turns.js'
+import { reportedGaps } from './ledger.js'
+import type { Progress, SyncResources } from './sync-run.js'
 
 /** The found ids are kept for the digest, at about 55 bytes each. */
 const MAX_EVENTS = 10_000_000
 const READ_BACK = 200
-/** Seconds by which a customer's "now" may be ahead of ours. */
-const CLOCK_SLACK = 60
 
 export interface RangeRequest {
   url: string
@@ -82,7 +81,7 @@ export async function readRange(
   if (blocked) throw new Problem('blocked', blocked.message)
 
   // Seconds that have not come cannot be known whole. A range of nothing else keeps its bounds, and is a gap.
-  const isAhead = asked > at + CLOCK_SLACK
+  const isAhead = asked > at
   const isAllAhead = isAhead && since > at
   const until = isAhead && !isAllAhead ? at : asked
   const { retention } = config.storage
@@ -108,11 +107,9 @@ export async function readRange(
     found: { ids, max: Math.min(maxEvents, MAX_EVENTS) },
     onProgress,
   }
-  const run = (leased: AbortSignal): Promise<Outcome> => new SyncRun(resources, { ...order, signal: leased }).run()
-  const outcome = spans.length > 0 ? await turns.forJob(url, signal, run) : undefined
-  const findings = outcome ?? findingsOf(spans, [], [], 'other jobs kept this host busy; ask again later')
-  const gaps = [...unreadable, ...reportedGaps(findings)]
-  const { stored = 0, rejected = 0, excluded, method = 'windows' } = outcome ?? {}
+  const result = await readInTurns(resources, turns, { ...order, signal })
+  const gaps = [...unreadable, ...reportedGaps(result)]
+  const { stored, rejected, excluded, method } = result
   const counts = {
     found: ids.confirmed,
     stored,

@@ -66,13 +66,15 @@ export interface Order {
   work?: Work
   found?: ArchiveSinkOptions['found']
   onProgress?(progress: Progress): void
+  /** Of the relay's time limit, by this job's earlier turns. */
+  spentMs?: number
   /** Makes the sync throw. */
   signal: AbortSignal
   /** Aborts with a Halt, to end the sync in good order. */
   giveWay?: AbortSignal
 }
 
-export interface Outcome extends Findings {
+export interface SyncResult extends Findings {
   stored: number
   rejected: number
   excluded?: number
@@ -111,7 +113,7 @@ export class SyncRun {
   }
 
   /** The caller holds the host's turn. */
-  async run(): Promise<Outcome> {
+  async run(): Promise<SyncResult> {
     const { metrics, traffic } = this.resources
     const { signal, giveWay } = this.order
     const follow = (): void => this.stop(signal.aborted ? signal.reason : giveWay?.reason)
@@ -120,7 +122,7 @@ export class SyncRun {
     const { relay: limit } = this.timeouts
     const timer = setTimeout(
       () => this.stop(new Halt(`stopped at the time limit of ${limit} s for one relay`)),
-      limit * 1000,
+      limit * 1000 - (this.order.spentMs ?? 0),
     )
     metrics.running.inc()
     const checkpoints = this.keepCheckpoints()
@@ -228,7 +230,7 @@ export class SyncRun {
     return this.sink
   }
 
-  private async finish(checkpoints: Promise<void>): Promise<Outcome> {
+  private async finish(checkpoints: Promise<void>): Promise<SyncResult> {
     const { sink, stopping } = this
     const method = this.reader?.method ?? 'windows'
     this.relay.close()

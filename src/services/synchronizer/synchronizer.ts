@@ -52,7 +52,8 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
     const loop = new SyncLoop(resources, this.turns)
     const isLooping = argument !== ONCE
     this.running = { resources, loop, background }
-    if (isLooping) await loop.start(background)
+    background.signal.addEventListener('abort', await this.turns.listen())
+    if (isLooping) loop.start(background)
     const fields = { component: 'synchronizer', verifier: verifier().name, threads: pool.size }
     context.log[isLooping ? 'info' : 'debug'](fields, 'checking signatures on worker threads')
     const { kinds } = context.config.synchronizer.filter

@@ -17,7 +17,7 @@ import { GAVE_WAY } from './host-turns.js'
 import { coveredUnder, dueSpans, reachedUnder, unconfirmedUnder, waitAfter } from './ledger.js'
 import { findLate } from './look-back.js'
 import { overrideFor } from './sources.js'
-import { type Order, type Outcome, type Reading, type SyncResources, SyncRun } from './sync-run.js'
+import { type Order, type Reading, type SyncResources, type SyncResult, SyncRun } from './sync-run.js'
 
 /** A turn ends after the page that passes these, and leaves the rest to backfill. A first one takes the newest page. */
 const ENOUGH = { first: 200, events: 20_000, ms: 60_000 }
@@ -58,20 +58,20 @@ export class Turn {
   }
 
   /** Brings the relay up to the present, and then looks for late events. */
-  async recent(): Promise<Outcome> {
+  async recent(): Promise<SyncResult> {
     const { config, db } = this.resources.context
     const { interval, time_range } = config.synchronizer
     await this.load()
     const { late, failures } = await turnState(db.sql, this.relayId)
     const isFirst = reachedUnder(this.known, this.selection, this.wanted, this.at) === undefined
-    const outcome = await (!time_range.use_relay_state
+    const result = await (!time_range.use_relay_state
       ? this.run({ spans: this.due(this.selection, 0) })
       : late.byKind && !isFirst
         ? this.readByKind(late, late.byKind)
         : this.readRecent(late, isFirst))
     // What a first turn brings may be old, but shows that there is something to follow.
-    await addFresh(db.sql, this.relayId, isFirst ? Math.min(1, outcome.stored) : outcome.stored)
-    const least = outcome.halt?.restSeconds
+    await addFresh(db.sql, this.relayId, isFirst ? Math.min(1, result.stored) : result.stored)
+    const least = result.halt?.restSeconds
     await endRecentTurn(db.sql, this.relayId, {
       late,
       failures: least === undefined ? 0 : failures + 1,
@@ -79,11 +79,11 @@ export class Turn {
       rest: least === undefined ? 0 : Math.max(least, waitAfter(failures, interval) - interval),
       backfillAt: await this.nextBackfill(),
     })
-    return outcome
+    return result
   }
 
   /** Reads some of the newest seconds that are missing; failing those, some that only an empty page vouched for. */
-  async backfill(): Promise<Outcome> {
+  async backfill(): Promise<SyncResult> {
     const { config, db } = this.resources.context
     await this.load()
     const missing = this.missing()
@@ -93,16 +93,16 @@ export class Turn {
     const isLong = this.budget(Math.min(ENOUGH.events, Math.max(SOME_EVENTS, fitting)))
     const isEnough: Order['isEnough'] = (taken, oldest) =>
       isLong(taken) || (taken >= SOME_EVENTS && this.at - oldest > 2 * age)
-    const outcome = await this.run({ spans, isEnough, work: 'old' })
-    const { halt, covered, missed } = outcome
+    const result = await this.run({ spans, isEnough, work: 'old' })
+    const { halt, covered, missed } = result
     const isStuck = halt?.restSeconds !== undefined || covered.length + missed.length === 0
     const rest =
       halt?.message === GAVE_WAY || !isStuck ? 0 : Math.max(halt?.restSeconds ?? 0, config.synchronizer.interval)
     await endBackfillTurn(db.sql, this.relayId, await this.nextBackfill(), spans.length > 0 ? rest : 0)
-    return outcome
+    return result
   }
 
-  private readRecent(late: LateState, isFirst: boolean): Promise<Outcome> {
+  private readRecent(late: LateState, isFirst: boolean): Promise<SyncResult> {
     const { context, traffic } = this.resources
     const { interval, time_range } = context.config.synchronizer
     const { lookback_seconds: lookback } = time_range
@@ -128,7 +128,7 @@ export class Turn {
   }
 
   /** The common kinds in each turn; all kinds only now and then, for the seconds whose look-back has ended. */
-  private async readByKind(late: LateState, byKind: NonNullable<LateState['byKind']>): Promise<Outcome> {
+  private async readByKind(late: LateState, byKind: NonNullable<LateState['byKind']>): Promise<SyncResult> {
     const { lookback_seconds: lookback } = this.resources.context.config.synchronizer.time_range
     const selection = commonOnly(this.selection)
     const spans = this.due(selection, Math.min(OVERLAP, lookback)).slice(0, 1)
@@ -139,14 +139,14 @@ export class Turn {
       for (const span of spans) await reading.read(span)
     }
     const isEnough = this.budget(ENOUGH.events)
-    const outcome = await this.run(
+    const result = await this.run(
       byKind.isEmpty ? { selection, spans: [], afterwards } : { selection, spans, isEnough },
     )
     const wait =
-      byKind.isEmpty || (outcome.stored === 0 && !(await this.hasEventsSince(late.settled ?? 0)))
+      byKind.isEmpty || (result.stored === 0 && !(await this.hasEventsSince(late.settled ?? 0)))
         ? SWEEP.whenEmpty
         : SWEEP.every
-    if (outcome.halt || !late.byKind || this.at - byKind.sweptAt < wait) return outcome
+    if (result.halt || !late.byKind || this.at - byKind.sweptAt < wait) return result
 
     const ended = clip([{ since: (late.settled ?? 0) + 1, until: this.at - lookback }], this.wanted)
     const swept = await this.run({
@@ -156,7 +156,7 @@ export class Turn {
         this.noteByKind(late, reading)
       },
     })
-    return { ...swept, stored: outcome.stored + swept.stored, rejected: outcome.rejected + swept.rejected }
+    return { ...swept, stored: result.stored + swept.stored, rejected: result.rejected + swept.rejected }
   }
 
   private async hasEventsSince(since: number): Promise<boolean> {
@@ -202,7 +202,7 @@ export class Turn {
     return newest ? Math.max(1, newest.until) : this.unconfirmed().length > 0 ? 0 : null
   }
 
-  private run(order: Pick<Order, 'spans'> & Partial<Order>): Promise<Outcome> {
+  private run(order: Pick<Order, 'spans'> & Partial<Order>): Promise<SyncResult> {
     const { url, relayId, selection, wanted: bounds } = this
     const trusted = overrideFor(this.resources.context.config.synchronizer, url) !== undefined
     const owner = order.work === 'old' ? LOOP : FRESH

@@ -57,8 +57,8 @@ describe('a range', () => {
     const cut = await sync(relay, { until: now() + DAY })
     expect(cut).toMatchObject({ found: 300, complete: true })
     expect(cut.until).toBeLessThanOrEqual(now())
-    const until = now() + 20
-    expect(await sync(relay, { until })).toMatchObject({ until, complete: true })
+    const barelyAhead = await sync(relay, { until: now() + 50 })
+    expect([barelyAhead.complete, barelyAhead.until <= now()]).toEqual([true, true])
     const ahead = { since: now() + DAY, until: now() + 2 * DAY }
     expect((await sync(relay, ahead)).gaps).toEqual([{ ...ahead, reason: expect.stringContaining('future') }])
   })
@@ -123,7 +123,21 @@ describe('a range', () => {
       first.sync(relay),
     ])
     expect(reports.map(({ found }) => found)).toEqual([300, 300, 300])
-    expect(askers.filter((peer, at) => peer !== askers[at - 1])).toHaveLength(3)
+    const oneAfterAnother = askers.filter((peer, at) => peer !== askers[at - 1])
+    expect(oneAfterAnother).toEqual([...new Set(askers)])
+    expect(oneAfterAnother.length).toBeGreaterThanOrEqual(3)
+  })
+
+  test('that takes long lets another job at its host, and then goes on with nothing lost', async () => {
+    const { sync, expectAll } = await rig({ synchronizer: { timeouts: { clearnet: { request: 80 } } } })
+    const relay = await stalling()
+    const ended = []
+    const long = sync(relay).finally(() => ended.push('long'))
+    await stalled(relay)
+    const short = await sync(relay, { since: START, until: START + 9 }).finally(() => ended.push('short'))
+    expect(short).toMatchObject({ found: 10, complete: true })
+    await expectAll(await long, events)
+    expect([ended, (await long).stored + short.stored]).toEqual([['short', 'long'], 300])
   })
 
   test('marks nothing covered whose events did not commit', async () => {
