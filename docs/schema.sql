@@ -6,7 +6,8 @@ CREATE TYPE archive_owner AS (
   is_operator boolean,
   customer bytea,
   keep_until bigint,
-  share bigint
+  share bigint,
+  hold bigint
 );
 
 -- What the writer's config says.
@@ -66,7 +67,9 @@ CREATE TABLE archive_state (
   dead_bytes bigint not null default 0, -- freed since the bot last vacuumed
   paused_at_bytes bigint, -- `bytes` when archiving paused, while it is paused; jobs may add their reserve to it
   rolled_within bigint, -- the room that there was when events were last dropped to make some
-  horizon bigint -- ordinary events dated earlier are no longer kept
+  horizon bigint, -- ordinary events dated earlier are no longer kept
+  own_bytes bigint not null default 0,
+  most_held_bytes bigint not null default 0
 );
 
 -- How far a backup has read a person's events on a relay without NIP-77, so that the next one asks only for newer ones.
@@ -194,6 +197,7 @@ CREATE TABLE jobs (
   -- The date that the customer's clock gave the request.
   asked_at bigint not null default 0,
   is_message boolean not null generated always as door = 'chat'::text,
+  standing text not null default 'regular'::text,
   PRIMARY KEY (id),
   CHECK (state = ANY (ARRAY['queued'::text, 'unpaid'::text, 'done'::text, 'failed'::text, 'cancelled'::text]))
 );
@@ -208,7 +212,8 @@ CREATE TABLE kept_events (
   customer integer not null, -- archive_customers.id
   bytes integer not null default 0, -- what it adds to archive_customers.bytes
   brought boolean not null default false, -- the job added it to the archive
-  PRIMARY KEY (seq, customer)
+  hold bigint not null default 0,
+  PRIMARY KEY (seq, customer, hold)
 );
 CREATE INDEX kept_events_until ON kept_events USING btree (keep_until) WHERE keep_until IS NOT NULL;
 
@@ -345,6 +350,7 @@ CREATE TABLE own_events (
   pubkey bytea not null,
   tag_hashes text[] not null, -- of the single-letter tags, for filters
   json text not null, -- the whole event, exactly as it is sent
+  customer bytea,
   PRIMARY KEY (address)
 );
 CREATE INDEX own_events_author ON own_events USING btree (pubkey);
@@ -399,6 +405,14 @@ CREATE TABLE processes (
   birth text not null,
   seen_at bigint not null default EXTRACT(epoch FROM now()),
   PRIMARY KEY (id)
+);
+
+-- Customers who came back or paid, noted when their jobs are pruned: a flood of jobs must not make strangers of them.
+CREATE TABLE regulars (
+  pubkey bytea not null,
+  first_ms bigint not null,
+  last_ms bigint not null,
+  PRIMARY KEY (pubkey)
 );
 
 -- Each relay's latest audit.
@@ -1092,6 +1106,7 @@ AS $function$
 declare
   who integer;
   room constant bigint := room_left(owner);
+  is_brief constant boolean := owner.keep_until <= at + 86400;
   refused bigint[];
 begin
   if owner.is_operator then
@@ -1105,16 +1120,20 @@ begin
     end if;
     with priced as (
       select seq, seq >= first_new as brought, case
-        when seq >= first_new or owner.keep_until > at + 86400 and not kept
+        -- A tag of a few bytes takes a row of an index, so a size alone would let an event cost ten times its price.
+        when seq >= first_new
+        then size + 800 + greatest(0, jsonb_array_length(tags) - 4) * case when address is null then tag_bytes() else 30 end
+        when not is_brief and not kept
           and not exists (select from kept_events k where k.seq = e.seq and k.customer = who and k.bytes > 0 offset 0)
         then size + 800 else 0 end as bytes
       from events e where seq = any (seqs)
     ), judged as (
       select *, brought or bytes = 0 or sum(bytes) over (order by seq desc) <= room is not false as fits from priced
     ), noted as (
-      insert into kept_events as old (seq, keep_until, customer, bytes, brought)
-      select seq, owner.keep_until, who, bytes, brought from judged where fits
-      on conflict (seq, customer) do update
+      insert into kept_events as old (seq, keep_until, customer, bytes, brought, hold)
+      select seq, owner.keep_until, who, bytes, brought, case when is_brief and not brought then owner.hold else 0 end
+      from judged where fits
+      on conflict (seq, customer, hold) do update
       set keep_until = greatest(old.keep_until, excluded.keep_until), bytes = old.bytes + excluded.bytes
     ), charged as (
       update archive_customers set bytes = bytes + (select coalesce(sum(bytes), 0) from judged where fits) where id = who
@@ -1236,7 +1255,7 @@ begin
   select encode(o.event_id, 'hex'), encode(o.address, 'hex'), o.trusted, o.attempts,
     (select e.json from own_events e where e.address = o.address)
   from outbox o
-  where o.relay_url = url and o.priority between background::integer and background::integer * 4
+  where o.relay_url = url and o.priority between case when background then 1 else -2 end and background::integer * 4
     and o.retry_at <= due_at and encode(o.event_id, 'hex') <> all (skipped)
     and (o.job is null or (
       select true from outbox earlier
@@ -1292,7 +1311,7 @@ begin
   where e.id = any (array(select decode(hex, 'hex') from unnest(ids) hex));
 end $function$;
 
--- Stores own events, owes them to their relays and notifies. `publications` is a JSON array of the records below.
+-- As before, with the customer. Answers now have the priority -2 for a regular, -1 for a returning customer, and 0.
 CREATE FUNCTION publish_events(publications jsonb, queued bigint)
  RETURNS void
  LANGUAGE plpgsql
@@ -1306,11 +1325,13 @@ begin
   with given as (
     select *, nextval('own_events_seq') as seq from jsonb_to_recordset(publications) as t (
       id bytea, pubkey bytea, created_at bigint, kind integer, address bytea, expires_at bigint, keep_until bigint,
-      tag_hashes text[], json text, priority smallint, job text, urls text[], trusted_urls text[]
+      tag_hashes text[], json text, priority smallint, job text, urls text[], trusted_urls text[], customer bytea
     )
   ), kept as (
-    insert into own_events as held (seq, created_at, expires_at, keep_until, kind, address, id, pubkey, tag_hashes, json)
-    select distinct on (address) seq, created_at, expires_at, keep_until, kind, address, id, pubkey, tag_hashes, json
+    insert into own_events as held (
+      seq, created_at, expires_at, keep_until, kind, address, id, pubkey, tag_hashes, json, customer)
+    select distinct on (address)
+      seq, created_at, expires_at, keep_until, kind, address, id, pubkey, tag_hashes, json, customer
     from given order by address, created_at desc, id
     on conflict (address) do update set
       seq = excluded.seq, created_at = excluded.created_at, expires_at = excluded.expires_at,
@@ -1335,7 +1356,7 @@ begin
       priority = least(unsent.priority, excluded.priority, 3), attempts = 0, retry_at = 0
   )
   select count(pg_notify(channel, payload)) into notified from (
-    select distinct 'relaysonde_outbox' as channel, least(priority, 1) || url as payload from owed
+    select distinct 'relaysonde_outbox' as channel, (priority > 0)::integer || url as payload from owed
     union all
     -- A payload holds 8,000 bytes.
     select 'relaysonde_own_events', string_agg(encode(id, 'hex'), ',' order by seq) from kept group by seq / 100

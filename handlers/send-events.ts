@@ -3,6 +3,7 @@ import type { NostrEvent } from '../src/nostr/event.js'
 import type { Delivered } from '../src/shapes/backup.js'
 import { digestOf, NDJSON } from '../src/shapes/event-chunks.js'
 import { typedWord } from '../src/shapes/typed-input.js'
+import { LimitMet } from '../src/shares/limit.js'
 import { type Viewer, visibleIds } from '../src/store/archive/visibility.js'
 import type { Abilities } from './define.js'
 
@@ -24,7 +25,7 @@ export async function sendEvents(
   call: Call<unknown, { compress: 'gzip' | 'none' }>,
   { db, ownRelayUrl }: Abilities,
   { count, pages, filter, oldVersions }: Found,
-): Promise<Delivered | undefined> {
+): Promise<(Delivered & { limit?: string }) | undefined> {
   if (call.output?.trim().toLowerCase() !== NDJSON) return undefined
   // Anyone can read the chunks of a request in clear.
   const viewer: Viewer = { pubkeys: call.isPrivate ? [call.customer] : [], oldVersions }
@@ -38,6 +39,7 @@ export async function sendEvents(
     }
   }
   const chunks = await call.sendLines(lines(), call.params.compress === 'gzip')
+  if (chunks instanceof LimitMet) return { chunks: 0, relay: ownRelayUrl(), filter, limit: chunks.message }
   return chunks === undefined
     ? { chunks: 0, relay: ownRelayUrl(), filter }
     : { chunks, events: sent.length, withheld: count - sent.length, digest: digestOf(sent) }

@@ -11,6 +11,7 @@ import { Cluster } from './store/cluster/cluster.js'
 import { Database, isOutage } from './store/database.js'
 import { WorkQueue } from './store/queue/queue.js'
 import { rememberingClient } from './store/relays/habits.js'
+import { Reserve } from './store/shares/reserve.js'
 
 /** What `app.ts` hands to every service. Constructors only keep it: nothing in it is usable before `enable`. */
 export interface Context {
@@ -22,6 +23,7 @@ export interface Context {
   db: Database
   cluster: Cluster
   queue: WorkQueue
+  reserve: Reserve
   archive: ArchiveKeeper
   dialer: Dialer
   relays: RelayClient
@@ -35,8 +37,9 @@ export function createContext(config: Config, log: Logger, signer: Signer): Cont
   const shares = new Account(metrics)
   const cluster = new Cluster({ db, log, supervisor })
   const queue = new WorkQueue({ db, cluster, log, metrics, supervisor })
-  const archive = new ArchiveKeeper({ config, log, metrics, supervisor, db, cluster })
+  const reserve = new Reserve({ config, log, db, shares })
+  const archive = new ArchiveKeeper({ config, log, metrics, supervisor, db, cluster, reserve })
   const dialer = new Dialer(config.network)
   const relays = rememberingClient({ dialer, db, config, supervisor })
-  return { config, log, metrics, supervisor, shares, db, cluster, queue, archive, signer, dialer, relays }
+  return { config, log, metrics, supervisor, shares, db, cluster, queue, reserve, archive, signer, dialer, relays }
 }

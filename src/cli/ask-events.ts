@@ -47,7 +47,9 @@ export async function writeEvents(answer: AnyAnswer, asked: Asked): Promise<numb
   if (!delivery || !('filter' in delivery))
     throw new Problem('unavailable', 'the provider sent a result, but no events')
   const range = result as Sync
-  if (asked.askPart && range.since < range.until) return writeHalves(range, asked.askPart, asked)
+  // Parts would meet the same limit.
+  if (asked.askPart && !('limit' in delivery) && range.since < range.until)
+    return writeHalves(range, asked.askPart, asked)
   return writeFromRelay(delivery, answer, asked)
 }
 

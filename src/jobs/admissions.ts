@@ -1,58 +1,79 @@
 import type { Context } from '../context.js'
 import { batched } from '../runtime/batcher.js'
-import { Problem } from '../runtime/problem.js'
-import { type Backlog, backlog, insertJobs, type NewJob } from '../store/jobs/jobs.js'
-import { type Lane, taskName } from './tasks.js'
+import { LimitMet } from '../shares/limit.js'
+import type { Standing } from '../shares/standing.js'
+import { backlog, insertJobs, type NewJob } from '../store/jobs/jobs.js'
+import { ANSWER_BYTES, ROW_BYTES } from '../store/shares/footprints.js'
+import { QueueRoom } from './queue-room.js'
+import type { Rates } from './rates.js'
+import { type Lane, poolOf } from './tasks.js'
 
 const BATCH = 200
-/** Light jobs take milliseconds, so many more of them may wait. */
-const LIGHT_QUEUE_FACTOR = 10
-/** A new key's first job ranks with the job of a regular who has this many waiting. */
-const NEWCOMER_PRIORITY = 5
-const LOWEST_PRIORITY = 2 ** 15 - 1
+/** A light job costs less than its way through the queue, so up to this many at once are run as soon as they are stored. */
+const MAX_DIRECT: Record<Standing, number> = { new: 16, returning: 96, regular: 128 }
 
-interface Candidate extends NewJob {
-  /** None for a job that is run directly. */
-  lane: Lane | undefined
-  isAdmin: boolean
+export interface Candidate {
+  job: Omit<NewJob, 'standing' | 'task'>
+  lane: Lane
+  /** Of its record. */
+  bytes: number
+  mayRunDirectly: boolean
+  isLate: boolean
 }
 
-type Admission = 'new' | 'duplicate' | Problem
-export type Admit = (candidate: Candidate) => Promise<Admission>
+export type Admission = 'new' | 'duplicate' | { job: NewJob; limit: LimitMet }
 
-/**
- * For each candidate, its priority in the queue or why there is no room. Whoever has the fewest jobs waiting
- * goes first, regulars have a head start, and new keys together get half of the room.
- */
-function placeInQueue(candidates: Candidate[], { open, regulars }: Backlog, maxQueued: number): (number | Problem)[] {
-  const counts = new Map(open.map(({ customer, isLight, count }) => [`${customer} ${isLight}`, count]))
-  return candidates.map(({ customer, isLight, isAdmin }) => {
-    if (isAdmin) return -1
-    const keys = [`${customer} ${isLight}`, `null ${isLight}`]
-    const [own = 0, all = 0] = keys.map((key) => counts.get(key))
-    const room = maxQueued * (isLight ? LIGHT_QUEUE_FACTOR : 1)
-    const isRegular = regulars.includes(customer)
-    if (own >= room / 4) return new Problem('rate-limited', `you have ${own} unfinished jobs; wait for their answers`)
-    if (all >= (isRegular ? room : room / 2))
-      return new Problem('rate-limited', 'the queue is full; try again in a minute')
-    for (const key of keys) counts.set(key, (counts.get(key) ?? 0) + 1)
-    return Math.min(own + (isRegular ? 0 : NEWCOMER_PRIORITY), LOWEST_PRIORITY)
-  })
-}
+/** Stores requests one batch at a time, so that a burst cannot slip past a limit. */
+export class Admissions {
+  readonly admit = batched(BATCH, (candidates: Candidate[]) => this.admitAll(candidates))
+  private directRuns = 0
 
-/** Stores requests one batch at a time, so that a burst cannot slip past the queue's limit. */
-export function admitting({ config, db }: Context): Admit {
-  return batched(BATCH, async (candidates: Candidate[]): Promise<Admission[]> => {
-    const customers = [...new Set(candidates.map(({ customer }) => customer))]
-    const places = placeInQueue(candidates, await backlog(db.sql, customers), config.dvm.max_queued)
-    const placed = candidates.flatMap(({ lane, ...job }, index) => {
-      const priority = places[index]
-      return typeof priority === 'number' ? { ...job, task: lane && { name: taskName(lane), priority } } : []
+  constructor(
+    private readonly context: Context,
+    private readonly rates: Rates,
+    /** Never rejects. */
+    private readonly runDirectly: (job: NewJob) => Promise<void>,
+  ) {}
+
+  private async admitAll(candidates: Candidate[]): Promise<Admission[]> {
+    const { config, db, reserve } = this.context
+    const { open, standings } = await backlog(db.sql, [...new Set(candidates.map(({ job }) => job.customer))])
+    const room = new QueueRoom(open, config.dvm.max_queued)
+    let direct = this.directRuns
+    const judged = candidates.map((candidate): { job: NewJob; limit?: LimitMet } => {
+      const { customer } = candidate.job
+      const isAdmin = config.admin.allowed_pubkeys.includes(customer)
+      const job = { ...candidate.job, standing: isAdmin ? 'regular' : (standings[customer] ?? 'new') }
+      const priority = isAdmin ? -1 : this.place(job, candidate, room)
+      if (priority instanceof LimitMet) return { job, limit: priority }
+      reserve.charge(customer, ROW_BYTES.job + candidate.bytes + ANSWER_BYTES)
+      if (!candidate.mayRunDirectly || direct >= MAX_DIRECT[job.standing]) {
+        return { job: { ...job, task: { name: poolOf(candidate.lane, job.standing), priority } } }
+      }
+      direct++
+      return { job }
     })
-    const inserted = await insertJobs(db.sql, placed)
-    return candidates.map(({ id }, index) => {
-      const place = places[index]
-      return place instanceof Problem ? place : inserted.has(id) ? 'new' : 'duplicate'
+    const placed = judged.flatMap(({ job, limit }) => (limit ? [] : job))
+    const inserted = placed.length > 0 ? await insertJobs(db.sql, placed) : new Set()
+    return judged.map(({ job, limit }) => {
+      if (limit) return { job, limit }
+      if (!inserted.has(job.id)) return 'duplicate'
+      if (!job.task) this.start(job)
+      return 'new'
     })
-  })
+  }
+
+  private place(job: NewJob, { isLate }: Candidate, room: QueueRoom): number | LimitMet {
+    const { reserve, shares } = this.context
+    const limit = this.rates.takeTotal({ ...job, isLate }, job.standing) ?? reserve.refusal(job.customer, job.standing)
+    if (limit) return limit
+    const place = room.enter(job)
+    if (place instanceof LimitMet) shares.noteMet('queue')
+    return place
+  }
+
+  private start(job: NewJob): void {
+    this.directRuns++
+    void this.runDirectly(job).then(() => this.directRuns--)
+  }
 }

@@ -1,10 +1,13 @@
 import { Counter, Histogram } from 'prom-client'
 import type { Context } from '../context.js'
+import { eventBytes } from '../nostr/job-reply.js'
 import { batched } from '../runtime/batcher.js'
 import { Problem } from '../runtime/problem.js'
+import { Postage } from '../shares/postage.js'
 import { type Ending, type FinalState, finishJobs, insertJobs, isUnfinished, type NewJob } from '../store/jobs/jobs.js'
 import type { Door, Reply, ReplyChannel, StoredCall } from './door.js'
 import type { Job } from './job.js'
+import { Tab } from './tab.js'
 
 const ENDINGS_AT_ONCE = 32
 
@@ -12,6 +15,8 @@ const ENDINGS_AT_ONCE = 32
 export interface Exchange {
   call: StoredCall
   channel: ReplyChannel
+  /** Whatever the channel makes to be stored is charged to it. */
+  tab: Tab
 }
 
 /** Finds each call's door, and sees that the call gets exactly one final answer through it. */
@@ -23,10 +28,12 @@ export class Answers<Abilities = never> {
     const counted = await finishJobs(this.context.db.sql, batch)
     return batch.map(({ answer }) => counted.delete(answer.id))
   })
+  private readonly postage: Postage
   private readonly finished: Counter<'job' | 'state'>
   private readonly duration: Histogram<'job'>
 
   constructor(private readonly context: Context) {
+    this.postage = new Postage(context.shares)
     const registers = [context.metrics]
     const help = 'Jobs that got their final answer'
     this.finished = new Counter({ name: 'relaysonde_jobs_total', help, labelNames: ['job', 'state'], registers })
@@ -54,7 +61,7 @@ export class Answers<Abilities = never> {
   }
 
   async open(call: StoredCall): Promise<Exchange> {
-    return { call, channel: await this.doorOf(call).open(call) }
+    return { call, channel: await this.doorOf(call).open(call), tab: new Tab(call, this.context.reserve, this.postage) }
   }
 
   /** Says that work has begun, when the door wants to, and only if the job has not ended by then in any process. */
@@ -85,7 +92,7 @@ export class Answers<Abilities = never> {
     const { id } = exchange.call
     clearTimeout(this.unacknowledged.get(id)?.timer)
     this.unacknowledged.delete(id)
-    if (await this.commit(endingOf(exchange, state, reply))) this.count(exchange.call, state)
+    if (await this.commit(this.endingOf(exchange, state, reply))) this.count(exchange.call, state)
   }
 
   async fail(exchange: Exchange, problem: Problem, state: FinalState = 'failed'): Promise<void> {
@@ -95,7 +102,7 @@ export class Answers<Abilities = never> {
   /** Stores a new call together with its error, so that it can never run. False if it was taken before. */
   async refuse(job: NewJob, problem: Problem): Promise<boolean> {
     const exchange = await this.open({ ...job, receivedMs: Date.now(), dated: 0 })
-    const ending = endingOf(exchange, 'failed', await exchange.channel.fail(problem))
+    const ending = this.endingOf(exchange, 'failed', await exchange.channel.fail(problem))
     const isNew = await this.context.db.sql.begin(async (sql) => {
       if ((await insertJobs(sql, [job])).size === 0) return false
       await finishJobs(sql, [ending])
@@ -111,8 +118,10 @@ export class Answers<Abilities = never> {
     this.duration.observe({ job: name }, durationMs / 1000)
     this.context.log.info({ component: 'dvm', job: name, id, durationMs }, `job ${state}`)
   }
-}
 
-function endingOf({ call, channel }: Exchange, state: FinalState, { event, publications }: Reply): Ending {
-  return { id: call.id, state, answer: event, dated: channel.dated, publications }
+  private endingOf({ call, channel, tab }: Exchange, state: FinalState, { event, publications }: Reply): Ending {
+    // The job's row has a copy.
+    this.context.reserve.charge(call.customer, eventBytes(event))
+    return { id: call.id, state, answer: event, dated: channel.dated, publications: tab.charge(publications) }
+  }
 }

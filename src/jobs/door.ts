@@ -3,8 +3,9 @@ import type { NostrEvent } from '../nostr/event.js'
 import type { Order } from '../nostr/job-request.js'
 import type { Cipher } from '../nostr/signer.js'
 import type { Problem } from '../runtime/problem.js'
+import type { LimitMet } from '../shares/limit.js'
 import type { Call, StoredCall } from '../store/jobs/jobs.js'
-import type { Publication } from '../store/publishing/outbox.js'
+import type { Destination, Publication } from '../store/publishing/outbox.js'
 import type { Job, JobCall } from './job.js'
 
 export type { Call, StoredCall }
@@ -41,6 +42,9 @@ export interface Contact {
   cameBy: string[]
 }
 
+/** Charges the customer for events of these sizes, or says which limit has no room for them. */
+export type Prepay = (sizes: number[], relays: readonly Destination[]) => Promise<LimitMet | undefined>
+
 /** The bot's side of one call. */
 export interface ReplyChannel {
   /** When the customer stops waiting. */
@@ -54,8 +58,12 @@ export interface ReplyChannel {
   begin(job: Job, isPaid: boolean): Promise<Acknowledgement | undefined>
   /** Best effort. */
   progress(text: string): Promise<void>
-  /** Keeps them for `interim` or `answer`. */
-  sendLines: JobCall<unknown, unknown>['sendLines']
+  /** Keeps them for `interim` or `answer`, which they lead, if `prepay` allows. */
+  sendLines(
+    pages: AsyncIterable<string[]>,
+    isGzip: boolean,
+    prepay: Prepay,
+  ): ReturnType<JobCall<unknown, unknown>['sendLines']>
   askPayment(invoice: { millisats: number; bolt11: string }): Promise<Reply>
   /** What has to go out when the job gives its worker back. */
   interim(): Promise<Publication[]>

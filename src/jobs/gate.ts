@@ -1,38 +1,45 @@
 import { Counter } from 'prom-client'
 import type { Context } from '../context.js'
 import { MAX_REQUEST_BYTES } from '../nostr/job-reply.js'
-import { MINUTE, now } from '../runtime/clock.js'
+import { MINUTE } from '../runtime/clock.js'
 import { Problem } from '../runtime/problem.js'
+import type { Budget } from '../shares/budget.js'
+import { LimitMet } from '../shares/limit.js'
+import { PART } from '../shares/standing.js'
 import type { NewJob } from '../store/jobs/jobs.js'
-import { type Admit, admitting } from './admissions.js'
-import { Allowance } from './allowance.js'
+import { ROW_BYTES } from '../store/shares/footprints.js'
+import { Admissions } from './admissions.js'
 import type { Answers } from './answers.js'
 import type { Call } from './door.js'
 import type { Job } from './job.js'
+import { Rates } from './rates.js'
 import { firstLane } from './tasks.js'
 import { DUPLICATE, refused, TAKEN, type Verdict, Verdicts } from './verdicts.js'
 
 export const MAX_AHEAD_SECONDS = 10 * MINUTE
 const MAX_IN_FLIGHT = 5000
-/** A light job costs less than its way through the queue, so up to this many at once are run as soon as they are stored. */
-const MAX_DIRECT = 128
-const REFUSALS_PER_MINUTE = 60
+const STORED_REFUSALS_PER_MINUTE = 120
 
 /** Decides which calls become jobs: each once, and within the limits. */
 export class Gate {
-  private readonly allowance = new Allowance()
   private readonly verdicts = new Verdicts()
-  private readonly admit: Admit
-  private directRuns = 0
+  private readonly rates: Rates
+  private readonly admissions: Admissions
+  /** Each customer hears of one kind of refusal once a minute. */
+  private readonly told: Budget
+  private readonly stored: Budget
   private readonly turnedAway: Counter
 
   constructor(
     private readonly context: Context,
     private readonly answers: Answers,
     /** Never rejects. */
-    private readonly runDirectly: (job: NewJob) => Promise<void>,
+    runDirectly: (job: NewJob) => Promise<void>,
   ) {
-    this.admit = admitting(context)
+    this.rates = new Rates(context)
+    this.admissions = new Admissions(context, this.rates, runDirectly)
+    this.told = context.shares.budget('refusals-to-customer', { limit: 1 })
+    this.stored = context.shares.budget('refusals-stored', { limit: STORED_REFUSALS_PER_MINUTE })
     const help = 'Requests that a limit turned away'
     this.turnedAway = new Counter({ name: 'relaysonde_jobs_limited_total', help, registers: [context.metrics] })
   }
@@ -44,15 +51,15 @@ export class Gate {
   /** `isLate` marks one found by catching up. It rejects if the call could not be stored: offer it again later. */
   take(call: Call, job: Job, isLate: boolean): Promise<Verdict> {
     return this.verdicts.once(call.id, async () => {
-      if (this.verdicts.pending >= MAX_IN_FLIGHT)
-        throw new Problem('rate-limited', 'the bot is busy; try again shortly')
+      if (this.verdicts.pending >= MAX_IN_FLIGHT) throw new LimitMet('the bot is busy', 5)
       return this.decide(call, job, isLate)
     })
   }
 
   /** Notes a call that is a job already, so that a restart gives its customer no fresh allowance for that minute. */
   recall(call: Pick<Call, 'id' | 'customer' | 'askedAt'>): void {
-    this.overRate(call, true)
+    const late = { ...call, isLate: true }
+    if (!this.rates.takeOwn(late)) this.rates.takeTotal(late, 'regular')
     this.verdicts.remember(call.id, TAKEN)
   }
 
@@ -60,40 +67,29 @@ export class Gate {
     const { config } = this.context
     const isAdmin = config.admin.allowed_pubkeys.includes(call.customer)
     const row = { ...call, isLight: job.lane === 'quick' && !config.dvm.prices[job.name] }
-    const tooFast = isAdmin ? undefined : this.overRate(call, isLate)
-    if (tooFast) return this.refuse(row, new Problem('rate-limited', tooFast))
-    if (Buffer.byteLength(JSON.stringify(call.record)) > MAX_REQUEST_BYTES) {
-      return this.refuse(row, new Problem('invalid', `the request is larger than ${MAX_REQUEST_BYTES} bytes`))
-    }
-    const isDirect = row.isLight && !job.maxRelays && this.directRuns < MAX_DIRECT
-    if (isDirect) this.directRuns++
-    let running: Promise<void> | undefined
-    try {
-      const admission = await this.admit({ ...row, lane: isDirect ? undefined : firstLane(job), isAdmin })
-      if (admission instanceof Problem) return await this.refuse(row, admission)
-      if (admission === 'new' && isDirect) running = this.runDirectly(row)
-      return admission === 'new' ? TAKEN : DUPLICATE
-    } finally {
-      if (isDirect) void Promise.resolve(running).then(() => this.directRuns--)
-    }
+    const bytes = Buffer.byteLength(JSON.stringify(call.record))
+    const tooFast = isAdmin ? undefined : this.rates.takeOwn({ ...call, isLate })
+    const tooLarge =
+      bytes > MAX_REQUEST_BYTES && new Problem('invalid', `the request is larger than ${MAX_REQUEST_BYTES} bytes`)
+    const problem = tooFast ?? tooLarge
+    if (problem) return this.refuse({ ...row, standing: 'new' }, bytes, problem)
+    const mayRunDirectly = row.isLight && !job.maxRelays
+    const admission = await this.admissions.admit({ job: row, lane: firstLane(job), bytes, mayRunDirectly, isLate })
+    if (typeof admission === 'object') return this.refuse(admission.job, bytes, admission.limit)
+    return admission === 'new' ? TAKEN : DUPLICATE
   }
 
-  /** A late request counts in the minute of its date: an hour's ordinary use must not look like a flood. */
-  private overRate({ customer, askedAt }: Pick<Call, 'customer' | 'askedAt'>, isLate: boolean): string | undefined {
-    const { per_minute, total_per_minute } = this.context.config.dvm.rate_limit
-    const minute = isLate ? Math.floor(Math.min(askedAt, now()) / MINUTE) : ''
-    if (!this.allowance.take(`customer ${customer} ${minute}`, per_minute)) {
-      return `more than ${per_minute} jobs a minute; the rest of them get no reply, so wait a minute and send new ones`
-    }
-    return this.allowance.take(`all ${minute}`, total_per_minute) ? undefined : 'the bot is busy; try again in a minute'
-  }
-
-  /** A flood gets one reply a minute, not one each, and so costs neither signatures nor rows. */
-  private async refuse(row: NewJob, problem: Problem): Promise<Verdict> {
+  /** A few refusals a minute are stored and answered like jobs. The rest cost no row, and are left to the door to pass on. */
+  private async refuse(job: NewJob, bytes: number, problem: Problem): Promise<Verdict> {
+    const { reserve } = this.context
+    const { customer, standing } = job
     this.turnedAway.inc()
-    const isTold =
-      this.allowance.take(`told ${problem.code} ${row.customer}`, 1) && this.allowance.take('told', REFUSALS_PER_MINUTE)
-    if (!isTold) return refused(`${problem.code}: ${problem.message}`)
-    return (await this.answers.refuse(row, problem)) ? TAKEN : DUPLICATE
+    const verdict = refused(`${problem.code}: ${problem.message}`)
+    if (!this.told.take(`${problem.code} ${customer}`)) return verdict
+    if (reserve.refusal(customer, standing) || !this.stored.take('all', { part: PART[standing] })) {
+      return { ...verdict, isUntold: true }
+    }
+    reserve.charge(customer, ROW_BYTES.job + bytes)
+    return (await this.answers.refuse(job, problem)) ? TAKEN : DUPLICATE
   }
 }

@@ -1,9 +1,15 @@
 import type { z } from 'zod'
+import type { LimitMet } from '../shares/limit.js'
+import type { Standing } from '../shares/standing.js'
+
+/** Counts that a job keeps across its starts. */
+export type Notes = Record<string, number>
 
 /** What a running job knows of its request, free of how that travelled. */
 export interface JobCall<Input, Params> {
   id: string
   customer: string
+  standing: Standing
   input: Input
   params: Params
   /** Relays that a person, event or job in the input named beyond the most that the job takes. */
@@ -14,14 +20,19 @@ export interface JobCall<Input, Params> {
   age: number
   /** The request was encrypted: its input must not be logged or published. */
   isPrivate: boolean
-  /** Aborts on cancellation, expiry or shutdown. */
+  /** Aborts on cancellation, expiry or shutdown, and when a long job gives its worker to another. */
   signal: AbortSignal
+  /** A job that gave its worker away starts again with what it had written here. */
+  notes: Notes
   /** Tells the customer how far it is. Call it as often as you like: it is sent every few seconds at most. */
   progress(text: string): void
   /** For a relay that was not known in time for `targets`: counts a dial of its host, or says that none is left. */
   mayDial(url: string): boolean
-  /** Sends lines ahead of the result, and says in how many events; undefined, with nothing sent, if they are too many. */
-  sendLines(pages: AsyncIterable<string[]>, isGzip: boolean): Promise<number | undefined>
+  /**
+   * Sends lines ahead of the result, and says in how many events. Nothing is sent if they are too many for any answer
+   * (undefined), or for what the customer has left of a limit.
+   */
+  sendLines(pages: AsyncIterable<string[]>, isGzip: boolean): Promise<number | LimitMet | undefined>
 }
 
 /** A relay that a job will dial. Dials with the same `sharedAs` in one minute count as one. */

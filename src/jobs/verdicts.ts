@@ -4,6 +4,8 @@ const MAX_REMEMBERED = 100_000
 export interface Verdict {
   ok: boolean
   message: string
+  /** No answer was stored, and the customer has not been told lately: the door may pass the message on. */
+  isUntold?: boolean
 }
 
 export const TAKEN: Verdict = { ok: true, message: '' }
@@ -26,14 +28,17 @@ export class Verdicts {
   /** If `decide` rejects, nothing is remembered. */
   async once(id: string, decide: () => Promise<Verdict>): Promise<Verdict> {
     const earlier = this.remembered.get(id) ?? this.inFlight.get(id)
-    if (earlier) return (await earlier).ok ? DUPLICATE : earlier
+    if (earlier) {
+      const { ok, message } = await earlier
+      return ok ? DUPLICATE : refused(message)
+    }
     const deciding = decide().then((verdict) => this.remember(id, verdict))
     this.inFlight.set(id, deciding)
     return deciding.finally(() => this.inFlight.delete(id))
   }
 
   remember(id: string, verdict: Verdict): Verdict {
-    this.remembered.set(id, verdict)
+    this.remembered.set(id, verdict.isUntold ? refused(verdict.message) : verdict)
     // In bulk: taking a Map's first key again and again gets slower with each one deleted.
     if (this.remembered.size > MAX_REMEMBERED) {
       for (const oldest of [...this.remembered.keys()].slice(0, MAX_REMEMBERED / 10)) this.remembered.delete(oldest)

@@ -72,12 +72,17 @@ function contentBytes(content: string, cipher: Cipher | undefined): number {
     : base64Bytes(v2.utils.calcPaddedLen(length) + 67)
 }
 
+/** About the size of the signed event, after encryption with `cipher`. */
+export function eventBytes({ tags, content }: Omit<Draft, 'kind'>, cipher?: Cipher): number {
+  return ENVELOPE_BYTES + bytes(JSON.stringify(tags)) + contentBytes(content, cipher)
+}
+
 /**
  * Whether the signed event will be small enough for relays, after encryption. With `isRelayed` it must also fit, as
  * escaped and encrypted text, in the events that carry it to a NIP-46 signer and back.
  */
 export function fitsInEvent({ tags, content }: Draft, cipher: Cipher | undefined, isRelayed = false): boolean {
-  if (!isRelayed) return ENVELOPE_BYTES + bytes(JSON.stringify(tags)) + contentBytes(content, cipher) <= MAX_EVENT_BYTES
+  if (!isRelayed) return eventBytes({ tags, content }, cipher) <= MAX_EVENT_BYTES
   const sent = cipher ? 'x'.repeat(contentBytes(content, cipher)) : content
   const texts = [JSON.stringify({ tags, content: sent }), content]
   return texts.every((text) =>

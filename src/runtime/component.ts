@@ -41,6 +41,8 @@ export interface Health {
   detail?: string
   /** The relays that it keeps a connection to. */
   relays?: { url: string; connected: boolean }[]
+  /** For how long the job that has waited longest for a worker has done so; 0 if none waits. */
+  oldestWaitingSeconds?: number
 }
 
 export interface ReportsHealth {

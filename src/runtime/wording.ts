@@ -40,4 +40,10 @@ export function bullets(items: string[], most = 5, total = items.length): string
   return total > shown.length ? [...shown, `…and ${count(total - shown.length)} more`] : shown
 }
 
+/** `80 MB`, `1.5 GB`. */
+export function sizeText(bytes: number): string {
+  if (bytes < 1e6) return `${Math.round(bytes / 1e3)} KB`
+  return bytes < 1e9 ? `${Math.round(bytes / 1e6)} MB` : `${(bytes / 1e9).toFixed(1)} GB`
+}
+
 export const sats = (millisats: number): string => plural(Math.ceil(millisats / 1000), 'sat')

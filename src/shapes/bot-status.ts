@@ -16,6 +16,7 @@ export const healthReportSchema = z.object({
       status: condition.optional(),
       detail: z.string().optional(),
       relays: z.array(z.object({ url: z.string(), connected: z.boolean() })).optional(),
+      oldestWaitingSeconds: z.int().optional().describe('Of dvm: how long the oldest job has waited for a worker'),
     }),
   ),
 })

@@ -92,5 +92,6 @@ export const callOf = (request, name) => ({
   customer: request.pubkey,
   askedAt: request.created_at,
   isPrivate: false,
+  standing: 'regular',
   record: request,
 })

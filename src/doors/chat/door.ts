@@ -1,6 +1,5 @@
 import { hash } from 'node:crypto'
 import type { Context } from '../../context.js'
-import { Allowance } from '../../jobs/allowance.js'
 import type { Call, Door, ReplyChannel, StoredCall } from '../../jobs/door.js'
 import { type Gate, MAX_AHEAD_SECONDS } from '../../jobs/gate.js'
 import type { Job } from '../../jobs/job.js'
@@ -11,6 +10,7 @@ import { orderTags, readOrder } from '../../nostr/job-request.js'
 import type { Cipher } from '../../nostr/signer.js'
 import type { Background } from '../../runtime/background.js'
 import { DAY, HOUR, now } from '../../runtime/clock.js'
+import type { Budget } from '../../shares/budget.js'
 import { readState, writeState } from '../../store/cluster/service-state.js'
 import { isHelpDue, markHelped, markOpened, pruneMessages } from '../../store/jobs/messages.js'
 import { publish } from '../../store/publishing/outbox.js'
@@ -51,8 +51,8 @@ export class ChatDoor<Abilities = never> implements Door<Abilities> {
   private since?: number
   private readonly verdicts = new Verdicts()
   private readonly envelopes: Envelopes
-  private readonly helps = new Allowance()
-  private readonly repeats = new Allowance(Date.now, HOUR * 1000)
+  private readonly helps: Budget
+  private readonly repeats: Budget
 
   constructor(
     private readonly context: Context,
@@ -62,6 +62,8 @@ export class ChatDoor<Abilities = never> implements Door<Abilities> {
     background: Background,
   ) {
     this.envelopes = new Envelopes(context, background)
+    this.helps = context.shares.budget('helps', { limit: HELPS_PER_MINUTE })
+    this.repeats = context.shares.budget('repeated-messages', { limit: REPEATS_PER_HOUR, windowSeconds: HOUR })
   }
 
   async open(call: StoredCall): Promise<ReplyChannel> {
@@ -129,7 +131,7 @@ export class ChatDoor<Abilities = never> implements Door<Abilities> {
     const command = readCommand(message.text, this.jobs)
     if (!command) return message.isToGroup ? undefined : this.help(message, cameBy)
     const words = hash('sha256', `${message.sender} ${message.text}`, 'base64')
-    if (this.repeats.take(words, REPEATS_PER_HOUR, message.id)) {
+    if (this.repeats.take(words, { sharedAs: message.id })) {
       await this.gate.take(await this.callOf(message, command, cameBy), command.job, isLate)
     }
     await markOpened(this.context.db.sql, event)
@@ -144,7 +146,7 @@ export class ChatDoor<Abilities = never> implements Door<Abilities> {
 
   private async help({ id, sender, writtenAt, cipher }: Message, cameBy: string[]): Promise<void> {
     const { config, db } = this.context
-    if (!(await isHelpDue(db.sql, sender, writtenAt)) || !this.helps.take('all', HELPS_PER_MINUTE, sender)) return
+    if (!(await isHelpDue(db.sql, sender, writtenAt)) || !this.helps.take('all', { sharedAs: sender })) return
     const recipient = { pubkey: sender, cipher, cameBy, writtenAt: Math.max(now(), writtenAt + 1), answers: id }
     const letter = await this.letters.write(recipient, helpLines(this.jobs, config))
     await db.sql.begin(async (sql) => {

@@ -1,31 +1,43 @@
+import { setImmediate as nextTick } from 'node:timers/promises'
 import type { Context } from '../../context.js'
 import { type Message, openMessage } from '../../nostr/direct-message.js'
 import type { NostrEvent } from '../../nostr/event.js'
+import { eventBytes } from '../../nostr/job-reply.js'
 import type { Background } from '../../runtime/background.js'
 import { pause } from '../../runtime/clock.js'
 import type { Loop } from '../../runtime/loop.js'
-import { Problem } from '../../runtime/problem.js'
+import { LimitMet } from '../../shares/limit.js'
 import { openedAmong } from '../../store/jobs/messages.js'
 import { unlessSignerAway } from '../sealed-tags.js'
 
-const MAX_WAITING = 5000
+/** About 20,000 ordinary wraps. */
+const MAX_WAITING_BYTES = 48 * 2 ** 20
+/** What a message takes while it waits, besides its text. */
+const WAITING_BYTES = 800
 const IDLE_MS = 5000
 const ROUND = { count: 50, ms: 250 }
 /** While more are waiting, each round is followed by this many times its length of rest. */
-const REST_FACTOR = 4
+const REST_FACTOR = { local: 1, remote: 4 }
+const RETRY_SECONDS = 30
 
 interface Waiting {
   event: NostrEvent
+  bytes: number
   resolve(message: Message | undefined): void
   reject(error: unknown): void
 }
 
+const bytesOf = (some: Waiting[]): number => some.reduce((sum, { bytes }) => sum + bytes, 0)
+
 /**
- * Decrypts messages. Nothing tells a flood's wraps from a person's until they are open, so the work gets a fifth of the
- * time, of this process or of a remote signer. The latest to arrive go first, so that nobody waits behind a burst.
+ * Decrypts messages. Nothing tells a flood's wraps from a person's until they are open, so the work gets half of this
+ * process's time, or a fifth of a remote signer's. Rounds take the latest and the earliest to arrive by turns: nobody
+ * waits behind a burst that came before, nor under one that came after.
  */
 export class Envelopes {
   private readonly waiting: Waiting[] = []
+  private waitingBytes = 0
+  private isLatestNext = true
   private readonly loop: Loop
 
   constructor(
@@ -42,28 +54,41 @@ export class Envelopes {
   open(event: NostrEvent): Promise<Message | undefined> {
     return new Promise((resolve, reject) => {
       this.background.signal.throwIfAborted()
-      this.waiting.push({ event, resolve, reject })
-      if (this.waiting.length > MAX_WAITING) this.waiting.shift()?.reject(new Problem('rate-limited', 'too many wait'))
+      const bytes = WAITING_BYTES + eventBytes(event)
+      this.waiting.push({ event, bytes, resolve, reject })
+      this.waitingBytes += bytes
+      while (this.waitingBytes > MAX_WAITING_BYTES) this.turnAway()
       this.loop.wake()
     })
+  }
+
+  /** The one in the middle would have waited longest. */
+  private turnAway(): void {
+    const [waiting] = this.waiting.splice(this.waiting.length >> 1, 1)
+    this.waitingBytes -= waiting?.bytes ?? this.waitingBytes
+    this.context.shares.noteMet('messages-waiting')
+    waiting?.reject(new LimitMet('too many messages are waiting to be opened', RETRY_SECONDS))
   }
 
   private async step(signal: AbortSignal): Promise<void> {
     // Lets those that came together go into one round.
     await pause(0)
-    const round = this.waiting.splice(-ROUND.count)
+    const isLatest = this.isLatestNext
+    const round = isLatest ? this.waiting.splice(-ROUND.count).reverse() : this.waiting.splice(0, ROUND.count)
     if (round.length === 0) return
-    const spentMs = await this.openRound(round).catch((error) => {
+    this.isLatestNext = !isLatest || this.waiting.length === 0
+    this.waitingBytes -= bytesOf(round)
+    const spentMs = await this.openRound(round, isLatest).catch((error) => {
       for (const { reject } of round) reject(error)
       return ROUND.ms
     })
     if (this.waiting.length === 0) return
-    await pause(REST_FACTOR * spentMs, signal)
+    await pause(REST_FACTOR[this.context.signer.isRemote ? 'remote' : 'local'] * spentMs, signal)
     this.loop.wake()
   }
 
   /** Settles them in the order in which they were written, which the dates of wraps do not show. */
-  private async openRound(round: Waiting[]): Promise<number> {
+  private async openRound(round: Waiting[], isLatest: boolean): Promise<number> {
     const { db, signer } = this.context
     const taken = await openedAmong(
       db.sql,
@@ -72,14 +97,20 @@ export class Envelopes {
     const startedAt = performance.now()
     const opened: [Waiting, Message | undefined][] = []
     while (round.length > opened.length && performance.now() - startedAt < ROUND.ms) {
-      const next = round.at(-1 - opened.length) as Waiting
+      const next = round[opened.length] as Waiting
       const message = taken.has(next.event.id)
         ? undefined
         : await openMessage(next.event, signer).catch(unlessSignerAway)
       opened.push([next, message])
+      // A local key decrypts without ever waiting, and jobs must not.
+      await nextTick()
     }
-    this.waiting.push(...round.slice(0, round.length - opened.length))
-    opened.reverse().sort(([, a], [, b]) => (a?.writtenAt ?? 0) - (b?.writtenAt ?? 0))
+    const left = round.slice(opened.length)
+    this.waitingBytes += bytesOf(left)
+    if (isLatest) this.waiting.push(...left.reverse())
+    else this.waiting.unshift(...left)
+    if (isLatest) opened.reverse()
+    opened.sort(([, a], [, b]) => (a?.writtenAt ?? 0) - (b?.writtenAt ?? 0))
     for (const [{ resolve }, message] of opened) resolve(message)
     return performance.now() - startedAt
   }

@@ -1,13 +1,21 @@
-import type { Acknowledgement, Contact, Reply, ReplyChannel } from '../../jobs/door.js'
+import type { Acknowledgement, Contact, Prepay, Reply, ReplyChannel } from '../../jobs/door.js'
 import type { Job } from '../../jobs/job.js'
 import { expirationOf, type NostrEvent } from '../../nostr/event.js'
-import { type Draft, type Feedback, feedbackDraft, fitsInEvent, resultDraft } from '../../nostr/job-reply.js'
+import {
+  type Draft,
+  eventBytes,
+  type Feedback,
+  feedbackDraft,
+  fitsInEvent,
+  resultDraft,
+} from '../../nostr/job-reply.js'
 import { cipherOf, type Order } from '../../nostr/job-request.js'
 import type { Signer } from '../../nostr/signer.js'
 import { HOUR, now } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import { hideSecrets } from '../../runtime/secrets.js'
 import { MAX_CHUNKS, NDJSON, packChunks } from '../../shapes/event-chunks.js'
+import type { LimitMet } from '../../shares/limit.js'
 import type { Destination, Publication } from '../../store/publishing/outbox.js'
 
 /** A job that ends sooner sends no `processing`: some clients stop listening at the first feedback. */
@@ -60,7 +68,11 @@ export class Nip90Channel implements ReplyChannel {
     return this.sendProcessing(text, this.nextDate())
   }
 
-  sendLines = async (pages: AsyncIterable<string[]>, isGzip: boolean): Promise<number | undefined> => {
+  async sendLines(
+    pages: AsyncIterable<string[]>,
+    isGzip: boolean,
+    prepay: Prepay,
+  ): Promise<number | LimitMet | undefined> {
     const chunk = (content: string, number: number, total: number): Draft =>
       feedbackDraft(this.parts.request, {
         status: 'partial',
@@ -73,8 +85,14 @@ export class Nip90Channel implements ReplyChannel {
         ],
       })
     const contents = await packChunks(pages, isGzip, (content) => this.fits(chunk(content, MAX_CHUNKS, MAX_CHUNKS)))
-    this.chunks = contents?.map((content, index) => chunk(content, index + 1, contents.length)) ?? []
-    return contents?.length
+    if (!contents) return undefined
+    const { request, relays } = this.parts
+    const chunks = contents.map((content, index) => chunk(content, index + 1, contents.length))
+    const sizes = chunks.map((draft) => eventBytes(draft, cipherOf(request)))
+    const limit = await prepay(sizes, relays)
+    if (limit) return limit
+    this.chunks = chunks
+    return chunks.length
   }
 
   askPayment({ millisats, bolt11 }: { millisats: number; bolt11: string }): Promise<Reply> {

@@ -4,13 +4,17 @@ import { type Gate, MAX_AHEAD_SECONDS } from '../../jobs/gate.js'
 import type { Job } from '../../jobs/job.js'
 import { refused, type Verdict } from '../../jobs/verdicts.js'
 import { expirationOf, type NostrEvent, tagValues } from '../../nostr/event.js'
+import { feedbackDraft } from '../../nostr/job-reply.js'
 import { cipherOf, readOrder } from '../../nostr/job-request.js'
+import { batched } from '../../runtime/batcher.js'
 import { HOUR, now } from '../../runtime/clock.js'
+import { knownJobIds } from '../../store/jobs/jobs.js'
 import type { ReplyRelays } from '../reply-relays.js'
 import { unsealTags } from '../sealed-tags.js'
 import { Nip90Channel, type Sender } from './channel.js'
 
 export const MAX_AGE_SECONDS = HOUR
+const NOTICES_PER_MINUTE = 6000
 
 interface Parts<Abilities> {
   /** The allow-list: no other kind is ever read as a job. */
@@ -24,6 +28,10 @@ interface Parts<Abilities> {
 export class Nip90Door<Abilities = never> implements Door<Abilities> {
   readonly name = 'nip90'
   readonly jobs: readonly Job<Abilities>[]
+  private readonly isJob = batched(200, async (ids: string[]) => {
+    const known = await knownJobIds(this.context.db.sql, ids)
+    return ids.map((id) => known.has(id))
+  })
 
   constructor(
     private readonly context: Context,
@@ -44,6 +52,18 @@ export class Nip90Door<Abilities = never> implements Door<Abilities> {
   async take(request: NostrEvent, job: Job, isLate: boolean): Promise<Verdict> {
     const unfit = this.has(request.id) ? undefined : this.whyUnfit(request)
     return unfit ? refused(unfit) : this.parts.gate.take(this.callOf(request, job), job, isLate)
+  }
+
+  /** Says on the home relays why a request was not taken. Best effort: nothing is stored, so a flood of them costs no room. */
+  async tell(request: NostrEvent, reason: string): Promise<void> {
+    const { shares, signer } = this.context
+    // A remote signer has too few signatures to spare.
+    if (signer.isRemote || !shares.budget('refusals-unstored', { limit: NOTICES_PER_MINUTE }).take('all')) return
+    // Another process may have taken it.
+    if (await this.isJob(request.id)) return
+    // In clear: a limit says nothing of the input.
+    const draft = feedbackDraft({ ...request, tags: [] }, { status: 'error', info: reason })
+    this.parts.sender.sendOnce(await signer.sign({ ...draft, created_at: now() }), this.parts.relays.home)
   }
 
   /** Notes a request that was found on a relay and is a job already. */

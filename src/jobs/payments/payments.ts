@@ -6,6 +6,7 @@ import { isHex, type NostrEvent, tagValue } from '../../nostr/event.js'
 import { checkZapReceipt, ZAP_RECEIPT_KIND, type ZapRecipient } from '../../nostr/zap.js'
 import { HOUR, MINUTE, now } from '../../runtime/clock.js'
 import { messageOf, Problem } from '../../runtime/problem.js'
+import { LimitMet } from '../../shares/limit.js'
 import { isOutage } from '../../store/database.js'
 import { loadJob } from '../../store/jobs/jobs.js'
 import {
@@ -19,7 +20,7 @@ import {
 } from '../../store/jobs/payments.js'
 import { publish } from '../../store/publishing/outbox.js'
 import type { Answers, Exchange } from '../answers.js'
-import { firstLane, queueJob } from '../tasks.js'
+import { firstLane, poolOf, queueJob } from '../tasks.js'
 import { refused, TAKEN, type Verdict } from '../verdicts.js'
 import { InvoicePoller } from './invoice-poller.js'
 import { Wallet, WalletBusy } from './wallet.js'
@@ -69,10 +70,10 @@ export class Payments {
     this.wallet?.close()
   }
 
-  async request({ call, channel }: Exchange, price: number, signal: AbortSignal): Promise<void> {
+  async request({ call, channel, tab }: Exchange, price: number, signal: AbortSignal): Promise<void> {
     const { db } = this.context
     if ((await invoiceBacklog(db.sql)).open >= MAX_OPEN_INVOICES) {
-      throw new Problem('rate-limited', 'too many jobs are waiting for payment; try again later')
+      throw new LimitMet('too many jobs are waiting for payment', INVOICE_SECONDS)
     }
     const job = call.id
     const expiresAt = Math.min(now() + INVOICE_SECONDS, channel.expiresAt ?? Infinity)
@@ -88,7 +89,7 @@ export class Payments {
     const bill = await channel.askPayment({ millisats, bolt11 })
     await db.sql.begin(async (sql) => {
       const open = { job, bill: bill.event.id, millisats, paymentHash, expiresAt }
-      if (await insertInvoice(sql, open, channel.dated)) await publish(sql, bill.publications)
+      if (await insertInvoice(sql, open, channel.dated)) await publish(sql, tab.charge(bill.publications))
     })
   }
 
@@ -192,7 +193,7 @@ export class Payments {
       if (!(await spendPayment(sql, id, payment))) return false
       const stored = await loadJob(sql, id)
       const lane = firstLane((stored && this.answers.jobOf(stored)) ?? { lane: 'quick' })
-      await queueJob(this.context.queue, sql, lane, { id, priority: 0 })
+      await queueJob(this.context.queue, sql, poolOf(lane, 'regular'), { id, priority: 0 })
       return true
     })
   }

@@ -15,7 +15,7 @@ import { Gate } from '../../jobs/gate.js'
 import type { Job } from '../../jobs/job.js'
 import { Payments } from '../../jobs/payments/payments.js'
 import { Runner } from '../../jobs/runner.js'
-import { type JobTask, LANE_WORKERS, type Lane, taskName } from '../../jobs/tasks.js'
+import { type JobTask, POOLS, type Pool, SLOW_POOL } from '../../jobs/tasks.js'
 import { refused, type Verdict } from '../../jobs/verdicts.js'
 import { GIFT_WRAP, LEGACY_MESSAGE } from '../../nostr/direct-message.js'
 import type { NostrEvent } from '../../nostr/event.js'
@@ -30,12 +30,16 @@ import {
   type ReportsHealth,
 } from '../../runtime/component.js'
 import type { Loop, LoopPlan } from '../../runtime/loop.js'
-import { Problem } from '../../runtime/problem.js'
+import { span } from '../../runtime/wording.js'
+import { LimitMet } from '../../shares/limit.js'
 import { isDiskFull } from '../../store/database.js'
 import { CANCELLED_CHANNEL, pruneJobs } from '../../store/jobs/jobs.js'
 import { type Checker, Watcher } from '../watches/watcher.js'
 
 const TEND_MS = 500
+const ALL_POOLS = Object.keys(POOLS) as Pool[]
+/** Health is degraded once a job that has not begun has waited this long for a worker. */
+const LONG_WAIT_SECONDS = 120
 const DISK_FULL = "requests cannot be stored: the database's disk is full"
 /** Longer than the wait before a home relay's requests are read again. */
 const DISK_FULL_MS = 15_000
@@ -93,16 +97,17 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     for (const door of [this.nip90, chat]) answers.addDoor(door)
     const watcher = new Watcher(context, checker, answers, letters)
     const announcer = new Announcer(context, jobs, sender, payments.lud16)
-    const inbox = new Inbox(context, this.nip90, (event, isLate) => this.route(event, isLate), background)
+    const inbox = new Inbox(context, this.nip90, (event, isLate) => this.hear(event, isLate), background)
     const messages = new Messages(context, chat, announcer, background)
     await messages.begin()
     this.running = { inbox, announcer, messages }
 
     background.signal.addEventListener('abort', await context.db.listen(CANCELLED_CHANNEL, (id) => runner.abort(id)))
-    for (const [lane, concurrency] of Object.entries(LANE_WORKERS) as [Lane, number][]) {
+    context.reserve.start(background)
+    for (const pool of ALL_POOLS) {
       const run = (task: JobTask, stop: AbortSignal, starts: number): Promise<void> =>
-        runner.run(lane, task, stop, starts)
-      context.queue.work(background, { task: taskName(lane), concurrency, run })
+        runner.run(pool, task, stop, starts)
+      context.queue.work(background, { task: pool, concurrency: POOLS[pool].workers, run })
     }
     inbox.open()
     await announcer.announceJobs()
@@ -111,6 +116,7 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     keep('following open jobs', TEND_MS, () => inbox.tend())
     keep('looking up invoices', TEND_MS, (signal) => payments.lookUp((filter) => inbox.stored(filter), signal))
     keep('finding stranded jobs', 2 * TEND_MS, () => runner.queueStranded())
+    keep('freeing workers', TEND_MS, async () => runner.makeWay())
     keep('watching relays', 2 * TEND_MS, () => watcher.tend(background))
     keep('announcing', 2 * TEND_MS, async () => {
       await announcer.introduce(inbox.reachable)
@@ -132,17 +138,28 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
 
   health(): Health {
     const trouble = Date.now() < this.diskFullUntil ? DISK_FULL : this.payments.trouble
-    return degradedBy(trouble, this.running?.inbox.health())
+    const waited = (pools: Pool[]): number =>
+      Math.max(...pools.map((pool) => this.context.queue.waiting(pool).waitedSeconds))
+    const unbegun = waited(ALL_POOLS.filter((pool) => pool !== SLOW_POOL))
+    const backlog = unbegun >= LONG_WAIT_SECONDS ? `a job has waited ${span(unbegun)} for a worker` : undefined
+    const health = degradedBy(backlog, degradedBy(trouble, this.running?.inbox.health()))
+    return { ...health, oldestWaitingSeconds: waited(ALL_POOLS) }
   }
 
   /** Takes a verified event that was written to the bot's own relay. */
   async accept(event: NostrEvent): Promise<Verdict> {
     if (!this.running) return refused('blocked: this process takes no jobs')
     return this.route(event, false).catch((err) => {
+      if (err instanceof LimitMet) return refused(`${err.code}: ${err.message}`)
       this.background.report('taking a request', err)
-      const isBusy = err instanceof Problem && err.code === 'rate-limited'
-      return refused(`${isBusy ? 'rate-limited' : 'error'}: it could not be taken now; send it again shortly`)
+      return refused('error: it could not be taken now; send it again shortly')
     })
+  }
+
+  /** Takes an event from a home relay, where there is no OK to carry a refusal. */
+  private async hear(event: NostrEvent, isLate: boolean): Promise<void> {
+    const { isUntold, message } = await this.route(event, isLate)
+    if (isUntold) void this.background.spawn('telling of a limit', this.nip90.tell(event, message))
   }
 
   private async route(event: NostrEvent, isLate: boolean): Promise<Verdict> {

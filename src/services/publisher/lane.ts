@@ -16,6 +16,8 @@ import type { Writers } from './writers.js'
 /** Events handed to the writer at once. The background's are few, since an answer queues behind them inside the relay. */
 const WINDOW = { answers: 128, background: 8, stranger: 16 }
 const UNCLEAR_TRIES = 3
+/** Around an event on the wire. */
+const FRAME_BYTES = 32
 const LINGER_MS = 1000
 const SETTLE_EVERY_MS = 50
 
@@ -108,7 +110,16 @@ export class Lane {
     const isNewlyLimited = writer !== this.writer && writer.paces[background ? 'background' : 'answers'].isLimited
     this.writer = writer
     if (writer.session.isOpen && !this.hasSetback && !isNewlyLimited && writer.waitMs(background) === 0) {
-      for (const owed of due) this.onWire.set(owed.id, this.send(writer, owed))
+      for (const owed of due) {
+        const waitSeconds = this.parts.writers.charge(writer, Buffer.byteLength(owed.json) + FRAME_BYTES)
+        if (waitSeconds === 0) this.onWire.set(owed.id, this.send(writer, owed))
+        else {
+          this.record(owed, now() + waitSeconds)
+          // What follows may be of the same job, and so has to wait too.
+          this.hasSetback = true
+          break
+        }
+      }
       return AT_ONCE
     }
     // These rows are read again afterwards: by then some may have been replaced.

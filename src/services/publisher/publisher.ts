@@ -1,6 +1,7 @@
 import { Counter, Gauge } from 'prom-client'
 import type { Context } from '../../context.js'
 import type { NostrEvent } from '../../nostr/event.js'
+import { eventBytes } from '../../nostr/job-reply.js'
 import { refusalPrefix } from '../../nostr/relay-message.js'
 import type { Answer, Writer } from '../../relay-client/publish/writer.js'
 import type { Background } from '../../runtime/background.js'
@@ -10,11 +11,12 @@ import type { Logger } from '../../runtime/log.js'
 import type { Loop } from '../../runtime/loop.js'
 import { publicUrl } from '../../runtime/secrets.js'
 import { withSignal } from '../../runtime/signals.js'
+import { bytesSent } from '../../shares/postage.js'
 import { canonicalUrl, type Destination } from '../../store/publishing/outbox.js'
 import type { WaitingLane } from '../../store/publishing/outbox-lanes.js'
 import { announcePassing } from '../../store/publishing/passing-events.js'
 import { Dispatcher } from './dispatcher.js'
-import { Writers } from './writers.js'
+import { Writers, type WritersOptions } from './writers.js'
 
 const TIMING = { answerMs: 10_000, sweepMs: 15_000, idleMs: 30_000 }
 const LEASE = 'publisher'
@@ -22,6 +24,8 @@ const STANDBY_MS = 500
 const FLUSH_MS = 60_000
 /** Best-effort events that may wait for the database, and for one relay: a result queues behind those. */
 const MAX_PASSING = { database: 256, relay: 64 }
+/** Of the budget of a stranger's host, the part that they may fill. The rest is kept for results. */
+const PASSING_PART = 0.25
 /** A relay is behind once an event has waited this long for it, or half of the monitor's interval. */
 const BEHIND_SECONDS = 15 * MINUTE
 
@@ -66,15 +70,17 @@ export class Publisher implements Component, ReportsHealth {
   }
 
   enable({ argument }: Enabling): void {
-    const { config, relays, signer, supervisor } = this.context
+    const { config, relays, shares, signer, supervisor } = this.context
     const background = supervisor.begin('publisher')
-    const writers = new Writers(relays, [...config.nostr.relays, ...config.nostr.nip66_relays], {
+    const options: WritersOptions = {
       signer,
       timeoutMs: this.timing.answerMs,
       signal: background.signal,
       onTrouble: (writer) => this.tellTrouble(writer),
       onAnswer: (writer, answer, event) => this.tellAnswer(writer, answer, event),
-    })
+    }
+    const configured = [...config.nostr.relays, ...config.nostr.nip66_relays]
+    const writers = new Writers(relays, configured, options, bytesSent(shares))
     const { sweepMs } = this.timing
     const announcing = background.loop({
       name: 'telling live subscribers',
@@ -178,7 +184,9 @@ export class Publisher implements Component, ReportsHealth {
 
   private async pass(writer: Writer, event: NostrEvent): Promise<void> {
     const count = (change: number): unknown => this.passingTo.set(writer, (this.passingTo.get(writer) ?? 0) + change)
-    const isRoom = (this.passingTo.get(writer) ?? 0) < MAX_PASSING.relay
+    const isRoom =
+      (this.passingTo.get(writer) ?? 0) < MAX_PASSING.relay &&
+      this.running?.writers.charge(writer, eventBytes(event), PASSING_PART) === 0
     count(1)
     // Where a relay limits us, what it still takes is kept for results.
     if (!isRoom || (await writer.connect()) || writer.waitMs(false) > 0) this.outcomes.inc({ outcome: 'skipped' })

@@ -1,7 +1,8 @@
 import type { NostrEvent } from '../../nostr/event.js'
-import { networkOf } from '../../nostr/relay-url.js'
+import { hostOf, networkOf } from '../../nostr/relay-url.js'
 import type { RelayClient, RelayOptions } from '../../relay-client/client.js'
 import type { Answer, Writer } from '../../relay-client/publish/writer.js'
+import type { Budget } from '../../shares/budget.js'
 import { canonicalUrl, type Destination } from '../../store/publishing/outbox.js'
 
 const MAX_STRANGER_SOCKETS = 256
@@ -51,6 +52,7 @@ export class Writers {
     private readonly client: RelayClient,
     configured: string[],
     private readonly options: WritersOptions,
+    private readonly bytesSent: Budget,
   ) {
     for (const url of configured.map(canonicalUrl))
       this.operators.set(url, openWriter(client, { url, trusted: true }, options))
@@ -76,6 +78,15 @@ export class Writers {
       this.strangers.delete(oldest)
     }
     return writer
+  }
+
+  /**
+   * Charges a stranger's host for an event, and gives 0; or gives the seconds until its budget has room again.
+   * With `part`, only so much of the budget may be used.
+   */
+  charge({ destination: { url, trusted } }: Writer, bytes: number, part?: number): number {
+    if (trusted || this.bytesSent.take(hostOf(url), { amount: bytes, part })) return 0
+    return Math.max(1, Math.ceil(this.bytesSent.waitSeconds(hostOf(url))))
   }
 
   closeIdle(idleMs: number): void {

@@ -11,12 +11,13 @@ import type { Supervisor } from '../../runtime/supervisor.js'
 import type { Cluster } from '../cluster/cluster.js'
 import type { Database } from '../database.js'
 import { type Terms, termsOf } from '../erasure/terms.js'
+import type { Reserve } from '../shares/reserve.js'
 import { Meter } from './meter.js'
 import type { Customer, Owner } from './owner.js'
-import { customerBytes, insertSightings, unwantedSpans } from './provenance.js'
+import { insertSightings, unwantedSpans } from './provenance.js'
 import { rebuildSparseIndexes } from './reindex.js'
 import { roll } from './rolling.js'
-import { diskRefusal, isRolling, judgeUsage, shareOf, type Usage } from './storage.js'
+import { diskRefusal, isRolling, judgeUsage, noteOwnBytes, pausedShare, type Usage } from './storage.js'
 import { applyRetention, forgetHorizon, releaseKept, trimVersions, vacuum } from './upkeep.js'
 
 const TIDYING = 'tidying the archive'
@@ -45,6 +46,7 @@ interface Parts {
   supervisor: Supervisor
   db: Database
   cluster: Cluster
+  reserve: Reserve
 }
 
 /** Keeps the archive within its room, and says for whom there is any. Its questions are answered while it is disabled too. */
@@ -86,7 +88,10 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     this.background.loop({
       name: TIDYING,
       everyMs: TIDY_EVERY_MS,
-      step: async (signal) => void (await this.tidy(signal)),
+      step: async (signal) => {
+        await noteOwnBytes(this.parts.db.sql)
+        await this.tidy(signal)
+      },
     })
   }
 
@@ -114,9 +119,8 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     }
     const { own, share = Number.POSITIVE_INFINITY } = await this.shareFor(owner, usage)
     if (share - own >= LEAST_ROOM) return undefined
-    return own > 0 && !diskRefusal(usage)
-      ? 'your share of the archive is used up; ask again when it keeps less for you'
-      : 'the archive has no room for more events; ask again later'
+    if (diskRefusal(usage)) return 'the archive has no room for more events; ask again later'
+    return this.parts.reserve.limitMet(own > 0 ? 'share' : 'reserve').message
   }
 
   /** Runs a write that will take about `bytes`, once there is room for it. A customer is given their present share. */
@@ -126,23 +130,24 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     statement: (owner: Owner) => Promise<T>,
     signal?: AbortSignal,
   ): Promise<T> {
-    const isJob = owner.type === 'customer'
-    const { own = 0, share = undefined } = isJob ? await this.shareFor(owner, await this.meter.usage()) : {}
+    if (owner.type === 'customer') {
+      // Jobs have a reserve: they wait neither for room nor behind those who do, and none is made for them.
+      const { share } = await this.shareFor(owner, await this.meter.usage())
+      return statement({ ...owner, share }).finally(() => this.meter.noteHeld(bytes))
+    }
     const mayAdvance = this.advancedBytes + bytes <= ADVANCE * (this.parts.config.storage.max_size ?? 0)
     const isAdvanced = owner.type === 'loop' && owner.isFresh && mayAdvance
     if (isAdvanced) this.advancedBytes += bytes
     let counted = 0
     const enter = async (mayWait: boolean): Promise<void> => {
-      // No room is made for what will be turned away.
-      counted = Math.min(bytes, Math.max(0, (share ?? Number.POSITIVE_INFINITY) - own))
+      counted = bytes
       this.comingBytes += counted
       await this.makeRoom(mayWait, signal)
       if (mayWait) this.advancedBytes = 0
     }
     try {
-      // Jobs have a reserve, and wait neither for room nor behind those who do.
-      await (isJob || isAdvanced ? enter(false) : this.gate(enter, true))
-      return await statement(isJob ? { ...owner, share } : owner)
+      await (isAdvanced ? enter(false) : this.gate(enter, true))
+      return await statement(owner)
     } finally {
       this.comingBytes -= counted
       this.meter.noteWritten(counted)
@@ -257,11 +262,13 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     return events
   }
 
+  /** Both count events alone: what else a customer has left in the reserve is taken off their share. */
   private async shareFor({ pubkey }: Customer, usage: Usage): Promise<{ own: number; share?: number }> {
-    const { max_size } = this.parts.config.storage
-    const held = await customerBytes(this.parts.db.sql, pubkey)
+    const { reserve } = this.parts
+    const { own, held, share } = await reserve.shareFor(pubkey)
     // A write that failed a moment ago holds only the loop: the job's own row has been stored since.
-    if (diskRefusal(usage)) return { own: held.own, share: 0 }
-    return { own: held.own, share: max_size === null ? undefined : shareOf(held, usage, max_size) }
+    if (diskRefusal(usage)) return { own: held, share: 0 }
+    if (share === undefined) return { own: held }
+    return { own: held, share: Math.min(share - (own - held), pausedShare(held, usage, reserve.size ?? 0)) }
   }
 }

@@ -25,7 +25,7 @@ export class Meter {
   paused?: string
   /** Rolling found too little to drop. */
   isStuck = false
-  private reading?: { usage: Promise<Usage>; until: number; bytesSince: number }
+  private reading?: { usage: Promise<Usage>; until: number; bytesSince: number; heldSince: number }
   private diskFullUntil = 0
   private readonly gauges: Record<'paused' | 'horizon' | 'used', Gauge>
 
@@ -45,8 +45,8 @@ export class Meter {
   /** Measuring asks for the size of every file, so a reading serves for a second, or until much has been written. */
   usage(): Promise<Usage> {
     const much = (this.parts.config.storage.max_size ?? Number.POSITIVE_INFINITY) / 500
-    if (!this.reading || performance.now() > this.reading.until || this.reading.bytesSince > much) {
-      this.reading = { usage: this.measure(), until: performance.now() + FRESH_MS, bytesSince: 0 }
+    if (!this.reading || performance.now() > this.reading.until || this.bytesSince + this.reading.heldSince > much) {
+      this.reading = { usage: this.measure(), until: performance.now() + FRESH_MS, bytesSince: 0, heldSince: 0 }
     }
     return this.reading.usage
   }
@@ -63,6 +63,11 @@ export class Meter {
 
   noteWritten(bytes: number): void {
     if (this.reading) this.reading.bytesSince += bytes
+  }
+
+  /** For a customer's write. It moves the marks along with the room in use, and so counts only toward a new reading. */
+  noteHeld(bytes: number): void {
+    if (this.reading) this.reading.heldSince += bytes
   }
 
   noteDiskFull(): string {
@@ -98,6 +103,9 @@ export class Meter {
     if ((full === undefined) !== (usage.pausedAtBytes === null)) {
       usage.pausedAtBytes = full === undefined ? null : usage.usedBytes
       await db.sql`update archive_state set paused_at_bytes = ${usage.pausedAtBytes}`
+    }
+    if (usage.heldBytes > usage.mostHeldBytes * 1.05) {
+      await db.sql`update archive_state set most_held_bytes = greatest(most_held_bytes, ${usage.heldBytes})`
     }
     if (performance.now() >= this.diskFullUntil) this.notePause(diskRefusal(usage) ?? full)
     this.gauges.horizon.set(this.horizon(usage) ?? 0)

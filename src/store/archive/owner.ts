@@ -1,3 +1,4 @@
+import { randomInt } from 'node:crypto'
 import type postgres from 'postgres'
 import { HOUR, now } from '../../runtime/clock.js'
 import type { Sql } from '../database.js'
@@ -10,6 +11,8 @@ export interface Customer {
   /** Hex. */
   pubkey: string
   keepUntil: number
+  /** Tells this job's hold on events from those of the customer's other jobs. */
+  hold: number
   /** The most bytes that may be held for this customer, over all their jobs. Without it there is no bound. */
   share?: number
 }
@@ -23,12 +26,12 @@ export const OPERATOR: Owner = { type: 'operator' }
 
 /** An hour, by default, outlasts a job and the reading of its events from the bot's own relay. */
 export function forCustomer(pubkey: string, keepSeconds: number = HOUR): Customer {
-  return { type: 'customer', pubkey, keepUntil: now() + keepSeconds }
+  return { type: 'customer', pubkey, keepUntil: now() + keepSeconds, hold: randomInt(1, 2 ** 48) }
 }
 
 /** The owner as an `archive_owner`. */
 export function ownerRow(sql: Sql, owner: Owner): postgres.Fragment {
-  const { pubkey = null, keepUntil = null, share = null } = owner.type === 'customer' ? owner : {}
+  const { pubkey = null, keepUntil = null, share = null, hold = 0 } = owner.type === 'customer' ? owner : {}
   return sql`row(${owner.type === 'operator'}::boolean, decode(${pubkey}::text, 'hex'), ${keepUntil}::bigint,
-    ${share}::bigint)::archive_owner`
+    ${share}::bigint, ${hold}::bigint)::archive_owner`
 }

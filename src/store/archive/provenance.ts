@@ -85,7 +85,7 @@ export async function insertSightings(
 export async function releaseCopies(sql: postgres.Sql, owner: Owner): Promise<void> {
   if (owner.type !== 'customer') return
   const release = sql`
-    delete from kept_events where keep_until = ${owner.keepUntil} and bytes = 0
+    delete from kept_events where keep_until = ${owner.keepUntil} and bytes = 0 and hold in (0, ${owner.hold})
       and customer = (select id from archive_customers where pubkey = decode(${owner.pubkey}, 'hex'))`
   // With the database away they run out by themselves, which is no reason to fail the job.
   await sql.batch([sql`select lock_archive()`, release]).catch((error) => isOutage(error) || Promise.reject(error))

@@ -48,6 +48,8 @@ function isNotLasting(sql: Sql, lasting: RollPlan['lasting']): postgres.Fragment
 
 export interface RollOrder {
   usedBytes: number
+  /** The bytes in use above which ordinary events go. */
+  limit: number
   /** The bytes in use to get down to. */
   target: number
   /** All that the archive may take. */
@@ -61,7 +63,7 @@ export interface RollOrder {
  */
 export async function roll(
   sql: postgres.Sql,
-  { usedBytes, target, room, keptAuthors }: RollOrder,
+  { usedBytes, limit, target, room, keptAuthors }: RollOrder,
   signal: AbortSignal,
 ): Promise<{ events: number; isEnough: boolean }> {
   let [events, needed] = [0, usedBytes - target]
@@ -82,6 +84,8 @@ export async function roll(
     uncover: 'between',
     isUnwanted: false,
   })
+  // If it was only those that filled the archive, a job would be the cause of any further loss.
+  if (target + needed <= limit) return { events, isEnough: true }
   const future = now() + CLOCK_SLACK
   await drop({
     among: (since) => datedUpTo(sql, Number.MAX_SAFE_INTEGER)(Math.max(since, future)),

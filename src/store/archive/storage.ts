@@ -1,20 +1,28 @@
 // How full the archive is. Files do not shrink when rows are removed, so the room in use is counted apart from them.
 import { statfs } from 'node:fs/promises'
+import type postgres from 'postgres'
 import type { Config } from '../../config/schema.js'
+import { sizeText } from '../../runtime/wording.js'
 import type { Sql } from '../database.js'
+import { JOB_TABLES, ROW_BYTES } from '../shares/footprints.js'
 import { ARCHIVE_TABLES } from './removal.js'
 
 const MIN_FREE_BYTES = 500e6
 /** While freed room is being filled again, the files may be this much over. */
 const REFILL_SLACK = 1.05
-const RESERVE_SHARE = 0.1
-const MIN_RESERVE = 2e6
+/** About what the jobs' tables take before there is any job. */
+const EMPTY_JOB_TABLES = 480_000
 
 export interface Usage {
   /** The whole database on disk. */
   bytes: number
-  /** Of those, what is not the archive's: the catalog, checks, jobs. */
+  /** Of those, the tables of jobs and their answers. They belong to the jobs' reserve. */
+  jobBytes: number
+  /** Of those, what is neither the archive's nor the jobs': the catalog, checks, the bot's reports. */
   otherBytes: number
+  /** Of `usedBytes`, the events that are held for customers, which belong to the reserve too; and the most there ever were. */
+  heldBytes: number
+  mostHeldBytes: number
   /** The estimate of what the archive's rows take. */
   usedBytes: number
   /** Freed, but of no use until a vacuum. */
@@ -34,21 +42,35 @@ export interface Usage {
   isUpgraded: boolean
 }
 
-const sizeText = (bytes: number): string =>
-  bytes < 1e9 ? `${Math.round(bytes / 1e6)} MB` : `${(bytes / 1e9).toFixed(1)} GB`
+const filesOf = (sql: Sql, tables: string[]): postgres.Fragment =>
+  sql`(select sum(pg_total_relation_size(name::regclass))::bigint from unnest(${tables}::text[]) name)`
 
 export async function readUsage(sql: Sql, config: Config): Promise<Usage> {
   const disk = config.database.url === null ? await statfs(config.data_dir) : undefined
   // A crash makes PostgreSQL forget where its files have room, until the next vacuum. It clears the count of vacuums too.
   const isForgotten = sql`current_setting('track_counts')::boolean and pg_stat_get_vacuum_count('events'::regclass) = 0`
+  const queueFiles = sql`(
+    select sum(pg_total_relation_size(oid))::bigint from pg_class
+    where relnamespace = 'graphile_worker'::regnamespace and relkind = 'r')`
   const [usage] = await sql<[Usage]>`
     select files as bytes, s.bytes as "usedBytes", most_bytes > 0 as "hasShrunk",
       greatest(dead_bytes, case when ${isForgotten} then most_bytes - s.bytes end) as "deadBytes",
       s.bytes < 0.95 * most_bytes as "hasFreedRoom", paused_at_bytes as "pausedAtBytes", rolled_within as "rolledWithin",
       horizon, upgraded as "isUpgraded",
-      files - (select sum(pg_total_relation_size(name::regclass))::bigint from unnest(${ARCHIVE_TABLES}::text[]) name) as "otherBytes"
-    from archive_state s, pg_database_size(current_database()) files`
+      job_files as "jobBytes", files - job_files - ${filesOf(sql, ARCHIVE_TABLES)} as "otherBytes",
+      held as "heldBytes", most_held_bytes as "mostHeldBytes"
+    from archive_state s, pg_database_size(current_database()) files, lateral (
+      select greatest(0, ${filesOf(sql, JOB_TABLES)} + ${queueFiles} - own_bytes - ${EMPTY_JOB_TABLES}) as job_files,
+        (select coalesce(sum(bytes), 0)::bigint from archive_customers) as held offset 0
+    ) reserve`
   return { ...usage, freeBytes: disk && disk.bavail * disk.bsize }
+}
+
+/** The bot's reports and announcements share a table with its answers, and only the answers are the jobs' doing. */
+export async function noteOwnBytes(sql: Sql): Promise<void> {
+  await sql`
+    update archive_state set own_bytes = (
+      select coalesce(sum(${ROW_BYTES.event} + pg_column_size(json)), 0) from own_events where address <> id)`
 }
 
 export function isRolling({ when_full }: Config['storage'], { isUpgraded }: Usage): boolean {
@@ -65,11 +87,12 @@ export const sizeRefusal = (maxSize: number | null, remedy: string): string =>
 
 /** Why an archive that drops nothing to make room can take no more, if that is so. */
 export function judgeUsage(
-  usage: Pick<Usage, 'bytes' | 'hasShrunk' | 'hasFreedRoom' | 'freeBytes'>,
+  usage: Pick<Usage, 'bytes' | 'hasShrunk' | 'hasFreedRoom' | 'freeBytes'> & Partial<Pick<Usage, 'jobBytes'>>,
   maxSize: number | null,
   remedy = 'raise it, or set storage.retention or storage.when_full: roll',
 ): string | undefined {
-  const hasRoom = maxSize === null || usage.hasFreedRoom || usage.bytes < maxSize * (usage.hasShrunk ? REFILL_SLACK : 1)
+  const bytes = usage.bytes - (usage.jobBytes ?? 0)
+  const hasRoom = maxSize === null || usage.hasFreedRoom || bytes < maxSize * (usage.hasShrunk ? REFILL_SLACK : 1)
   return diskRefusal(usage) ?? (hasRoom ? undefined : sizeRefusal(maxSize, remedy))
 }
 
@@ -84,21 +107,20 @@ export interface Marks {
 /**
  * Indexes that are filled and emptied take more room than fresh ones, by how much depends on the events. So the marks
  * sink as the files near `maxSize`: but only so far, or files that are too large for another reason would empty the archive.
+ * What jobs take is left out of all this, so that no event is dropped for them.
  */
-export function marksOf({ bytes, otherBytes }: Pick<Usage, 'bytes' | 'otherBytes'>, maxSize: number): Marks {
+export function marksOf(usage: Usage, maxSize: number): Marks {
+  const { bytes, jobBytes, otherBytes, heldBytes, mostHeldBytes } = usage
   const room = maxSize - otherBytes
-  const share = Math.max(0.77, 0.86 - 2 * Math.max(0, bytes / maxSize - 0.94))
-  return { room, target: room * (share - 0.04), limit: room * share, ceiling: room * (share + 0.03) }
+  const files = bytes - jobBytes - Math.max(heldBytes, mostHeldBytes)
+  const share = Math.max(0.77, 0.86 - 2 * Math.max(0, files / maxSize - 0.94))
+  const mark = (part: number): number => room * part + heldBytes
+  return { room, target: mark(share - 0.04), limit: mark(share), ceiling: mark(share + 0.03) }
 }
 
-/**
- * The most room that may be held for a customer: half of what the others leave of the jobs' reserve, so that there is
- * always some for the next. On a paused archive nothing makes up for what jobs add, so they add half a reserve at most.
- */
-export function shareOf(held: { own: number; others: number }, usage: Usage, maxSize: number): number {
-  const reserve = Math.max(MIN_RESERVE, maxSize * RESERVE_SHARE)
-  const share = (reserve - held.others) / 2
-  if (usage.pausedAtBytes === null) return Math.floor(share)
-  const left = reserve / 2 - (usage.usedBytes - usage.pausedAtBytes)
-  return Math.floor(Math.min(share, (held.own + left) / 2))
+/** The most events that may be held for a customer on a paused archive. Nothing makes up for them there. */
+export function pausedShare(held: number, { usedBytes, pausedAtBytes }: Usage, reserve: number): number {
+  if (pausedAtBytes === null) return Number.POSITIVE_INFINITY
+  const left = reserve / 2 - (usedBytes - pausedAtBytes)
+  return Math.floor((held + left) / 2)
 }

@@ -1,8 +1,10 @@
 import type postgres from 'postgres'
 import type { NostrEvent } from '../../nostr/event.js'
 import { DAY, HOUR, now } from '../../runtime/clock.js'
+import type { Standing } from '../../shares/standing.js'
 import type { Sql } from '../database.js'
 import { type Publication, toRow } from '../publishing/outbox.js'
+import { standingOf } from '../shares/standings.js'
 
 /** Notified with a job's id when it is cancelled, so that the process which runs it can stop. */
 export const CANCELLED_CHANNEL = 'relaysonde_job_cancelled'
@@ -10,7 +12,9 @@ export const CANCELLED_CHANNEL = 'relaysonde_job_cancelled'
 const KEEP_SECONDS = 7 * DAY
 const KEEP_COUNT = 100_000
 /** Longer than a request stays acceptable, so that a replay always finds its row. */
-const KEEP_AT_LEAST_SECONDS = 2 * HOUR
+export const KEEP_AT_LEAST_SECONDS = 2 * HOUR
+/** Of more, those who have been known longest are remembered. */
+const REGULARS = { most: 50_000, keepSeconds: 180 * DAY }
 
 export type FinalState = 'done' | 'failed' | 'cancelled'
 
@@ -31,6 +35,8 @@ export interface Call {
 }
 
 export interface StoredCall extends Call {
+  /** The customer's when the call was taken, or `regular` once it is paid for. */
+  standing: Standing
   receivedMs: number
   /** The date of the latest stored reply. */
   dated: number
@@ -46,6 +52,7 @@ export interface StoredJob extends StoredCall {
 export const bytes = (hex: string): Buffer => Buffer.from(hex, 'hex')
 
 export interface NewJob extends Call {
+  standing: Standing
   isLight: boolean
   /** Its queue task, whose payload is `{id, priority}`. A job that is run directly, or refused, has none. */
   task?: { name: string; priority: number }
@@ -53,10 +60,11 @@ export interface NewJob extends Call {
 
 /** Stores and queues, in one statement, the requests that were not taken before, and gives their ids. */
 export async function insertJobs(sql: Sql, jobs: NewJob[]): Promise<Set<string>> {
-  const given = jobs.map(({ id, door, name, customer, askedAt, isPrivate, record, isLight, task }) => ({
+  const given = jobs.map(({ id, door, name, customer, askedAt, isPrivate, record, standing, isLight, task }) => ({
     id,
     customer,
     name,
+    standing,
     is_light: isLight,
     is_encrypted: isPrivate,
     door,
@@ -70,11 +78,12 @@ export async function insertJobs(sql: Sql, jobs: NewJob[]): Promise<Set<string>>
     with given as (
       select * from json_to_recordset(${JSON.stringify(given)}::text::json) as t (
         id text, customer text, name text, is_light boolean, is_encrypted boolean, door text, asked_at bigint,
-        request text, task text, priority smallint)
+        request text, standing text, task text, priority smallint)
     ), inserted as (
-      insert into jobs (id, customer, name, state, is_light, is_encrypted, door, asked_at, has_task, received_ms, request)
+      insert into jobs (
+        id, customer, name, state, is_light, is_encrypted, door, asked_at, has_task, received_ms, request, standing)
       select decode(id, 'hex'), decode(customer, 'hex'), name, 'queued', is_light, is_encrypted, door, asked_at,
-        task is not null, ${Date.now()}, request
+        task is not null, ${Date.now()}, request, standing
       from given order by id
       on conflict do nothing returning encode(id, 'hex') as id
     ), tasks as (
@@ -91,11 +100,12 @@ export async function loadJob(sql: Sql, id: string): Promise<StoredJob | undefin
   const [row] = await sql<(Omit<StoredJob, 'id' | 'record' | 'answer'> & { request: string; answer: string | null })[]>`
     select door, name, encode(customer, 'hex') as customer, asked_at as "askedAt", is_encrypted as "isPrivate", state,
       is_forwarded as "isForwarded", exists (select from payments where job = id) as "isPaid",
-      received_ms as "receivedMs", dated, request, answer
+      received_ms as "receivedMs", dated, standing, request, answer
     from jobs where id = ${bytes(id)}`
   if (!row) return undefined
   const { request, answer, ...job } = row
-  return { ...job, id, record: JSON.parse(request), answer: JSON.parse(answer ?? 'null') }
+  const standing = job.isPaid ? 'regular' : job.standing
+  return { ...job, id, standing, record: JSON.parse(request), answer: JSON.parse(answer ?? 'null') }
 }
 
 export async function isUnfinished(sql: Sql, id: string): Promise<boolean> {
@@ -110,29 +120,35 @@ export async function knownJobIds(sql: Sql, ids: string[], customer?: string): P
   return new Set(rows.map(({ id }) => id))
 }
 
-export interface Backlog {
-  /** Unfinished jobs, by class: everyone's under the customer null, and each named customer's own. */
-  open: { customer: string | null; isLight: boolean; count: number }[]
-  /** Those of the named customers who are regulars. */
-  regulars: string[]
+/** Unfinished jobs of one class, light or not: those of a customer, those of a name, or with neither, all. */
+export interface OpenJobs {
+  isLight: boolean
+  customer: string | null
+  name: string | null
+  count: number
 }
 
-/** Whether the customer was served more than an hour ago, which a key made for a flood was not. */
-export const isRegular = (sql: Sql, customer: postgres.Fragment): postgres.Fragment => sql`
-  exists (select from jobs where customer = ${customer} and state = 'done' and received_ms < ${(now() - HOUR) * 1000} offset 0)`
+export interface Backlog {
+  /** Of customers, only the named ones. */
+  open: OpenJobs[]
+  standings: Record<string, Standing>
+}
+
+export const isRegular = (sql: Sql, customer: postgres.Fragment): postgres.Fragment =>
+  sql`(${standingOf(sql, customer)} = 'regular')`
 
 export async function backlog(sql: Sql, customers: string[]): Promise<Backlog> {
   const [row] = await sql<[Backlog]>`
     select (
       select coalesce(json_agg(counted), '[]') from (
-        select encode(customer, 'hex') as customer, is_light as "isLight", count(*) from jobs where finished_ms is null
+        select encode(customer, 'hex') as customer, name, is_light as "isLight", count(*) from jobs where finished_ms is null
           -- One whose invoice has expired may wait long for the wallet's last word, and keeps nobody out meanwhile.
           and (state <> 'unpaid' or not exists (select from invoices where job = jobs.id and expires_at < ${now()}))
-        group by grouping sets ((is_light), (is_light, jobs.customer))
+        group by grouping sets ((is_light), (is_light, name), (is_light, jobs.customer))
       ) counted where customer is null or customer = any (${customers}::text[])
-    ) as open, array(
-      select asked from unnest(${customers}::text[]) asked where ${isRegular(sql, sql`decode(asked, 'hex')`)}
-    ) as regulars`
+    ) as open, (
+      select json_object_agg(asked, ${standingOf(sql, sql`decode(asked, 'hex')`)}) from unnest(${customers}::text[]) asked
+    ) as standings`
   return row
 }
 
@@ -208,15 +224,28 @@ export async function openEventIds(sql: Sql, limit: number): Promise<string[]> {
   return rows.map(({ id }) => id).sort()
 }
 
-export async function pruneJobs(sql: Sql): Promise<number> {
-  const { count } = await sql`
-    delete from jobs where id = any (array(
-      select id from jobs
-      where received_ms < greatest(${(now() - KEEP_SECONDS) * 1000}, least(${(now() - KEEP_AT_LEAST_SECONDS) * 1000},
-          coalesce((select received_ms from jobs order by received_ms desc offset ${KEEP_COUNT} limit 1), 0)))
-        and (finished_ms is not null or received_ms < ${(now() - KEEP_SECONDS) * 1000})
-        and not exists (select from watches where job = id)
-      limit 200000 for update skip locked
-    ))`
+/** Removes the jobs that are too old or too many, and finished ones from `before` too. Says how many. */
+export async function pruneJobs(sql: Sql, before = 0): Promise<number> {
+  const [{ count }] = await sql<[{ count: number }]>`
+    with pruned as (
+      delete from jobs where id = any (array(
+        select id from jobs
+        where received_ms < greatest(${(now() - KEEP_SECONDS) * 1000}, least(${(now() - KEEP_AT_LEAST_SECONDS) * 1000}, greatest(
+            ${before * 1000}::bigint, (select received_ms from jobs order by received_ms desc offset ${KEEP_COUNT} limit 1))))
+          and (finished_ms is not null or received_ms < ${(now() - KEEP_SECONDS) * 1000})
+          and not exists (select from watches where job = id)
+        limit 200000 for update skip locked
+      )) returning id, customer, state, standing, received_ms
+    ), noted as (
+      insert into regulars as known (pubkey, first_ms, last_ms)
+      select customer, min(received_ms), max(received_ms) from pruned
+      where state = 'done' and standing <> 'new' or exists (select from payments where job = id) group by 1 order by 1
+      on conflict (pubkey) do update set last_ms = greatest(known.last_ms, excluded.last_ms)
+    )
+    select count(*) from pruned`
+  if (count === 0) return 0
+  await sql`
+    delete from regulars where last_ms < ${(now() - REGULARS.keepSeconds) * 1000}
+      or pubkey in (select pubkey from regulars order by first_ms offset ${REGULARS.most})`
   return count
 }

@@ -1,6 +1,7 @@
 import { hash } from 'node:crypto'
 import { addressOf, expirationOf, isHex, type NostrEvent, tagValue } from '../../nostr/event.js'
 import { DAY, HOUR, now } from '../../runtime/clock.js'
+import type { Standing } from '../../shares/standing.js'
 import type { Sql } from '../database.js'
 
 /** Notified with ids, joined by commas, when own events commit. */
@@ -15,6 +16,8 @@ const KEEP_REPORT_SECONDS = 30 * DAY
 const KEEP_MOST = 200_000
 const KEEP_AT_LEAST_SECONDS = 2 * HOUR
 export const PRUNE_BATCH = 5000
+/** On a relay that is slow to take answers, those to a flood of new keys keep no other waiting. */
+const ANSWER_PRIORITY: Record<Standing, number> = { regular: -2, returning: -1, new: 0 }
 
 export interface Destination {
   url: string
@@ -26,6 +29,8 @@ export interface Publication {
   event: NostrEvent
   /** Besides the bot's own relay, which serves every published event. */
   relays: readonly Destination[]
+  /** Of the customer whom it answers. */
+  standing?: Standing
 }
 
 /** How a tag is found in `own_events`: any text, of any length, becomes a short key. */
@@ -39,11 +44,12 @@ export function canonicalUrl(url: string): string {
 }
 
 /** As the function `publish_events` takes it. */
-export function toRow({ event, relays }: Publication): object {
+export function toRow({ event, relays, standing = 'new' }: Publication): object {
   const { id, pubkey, created_at, kind, tags, content, sig } = event
   const address = addressOf(event)
   const expires = expirationOf(event)
   const job = tagValue(event, 'e')
+  const customer = address ? undefined : tagValue(event, 'p')
   const keepFor = !address ? KEEP_SECONDS : kind === 30166 ? KEEP_REPORT_SECONDS : undefined
   return {
     id: `\\x${id}`,
@@ -58,8 +64,9 @@ export function toRow({ event, relays }: Publication): object {
     ),
     json: JSON.stringify({ id, pubkey, created_at, kind, tags, content, sig }),
     // A customer is waiting for an answer; nobody is waiting for one relay report among thousands.
-    priority: !address ? 0 : kind === 30166 ? 2 : 1,
+    priority: !address ? ANSWER_PRIORITY[standing] : kind === 30166 ? 2 : 1,
     job: isHex(job) ? job : undefined,
+    customer: isHex(customer) ? `\\x${customer}` : undefined,
     urls: relays.map(({ url }) => canonicalUrl(url)),
     trusted_urls: relays.filter(({ trusted }) => trusted).map(({ url }) => canonicalUrl(url)),
   }
@@ -96,6 +103,16 @@ export async function withdrawReports(sql: Sql, pubkey: string, urls: string[]):
   const addresses = urls.map((url) => hash('sha256', `30166:${pubkey}:${url}`))
   await sql`
     delete from own_events where address = any (array(select decode(hex, 'hex') from unnest(${addresses}::text[]) hex))`
+}
+
+/** Removes answers and messages that were stored before a time, ahead of their week. Says how many. */
+export async function pruneAnswers(sql: Sql, before: number): Promise<number> {
+  const { count } = await sql`
+    delete from own_events where address = any (array(
+      select address from own_events where keep_until < ${before + KEEP_SECONDS} and address = id and expires_at is null
+      limit 200000 for update skip locked
+    ))`
+  return count
 }
 
 /** Removes up to `PRUNE_BATCH` own events whose time is up, with what is still owed of them, and says how many. */

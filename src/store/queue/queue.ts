@@ -12,7 +12,7 @@ import type { Supervisor } from '../../runtime/supervisor.js'
 import type { Cluster } from '../cluster/cluster.js'
 import { type Database, isOutage, type Sql } from '../database.js'
 import { openPool, withoutListener } from './queue-pool.js'
-import { poolId, takeStock, unlockLostTasks, unlockTasksOfTheDead } from './sweep.js'
+import { type Depth, poolId, takeStock, unlockLostTasks, unlockTasksOfTheDead } from './sweep.js'
 
 const SWEEP_MS = 1000
 const RESTART_MS = 1000
@@ -66,6 +66,7 @@ export class WorkQueue implements Component {
   private readonly depth: Gauge<'task'>
   /** When the latest sweep that the database answered began. */
   private sweptAt = 0
+  private depths: Depth[] = []
   private running?: { background: Background; connections: pg.Pool; unlisten(): void }
 
   constructor(private readonly parts: Parts) {
@@ -100,6 +101,11 @@ export class WorkQueue implements Component {
         ${task}, ${JSON.stringify(payload)}::text::json,
         job_key => ${options.key ?? null}, run_at => to_timestamp(${options.runAt ?? null}),
         priority => ${options.priority ?? 0}, job_key_mode => ${options.keepPlace ? 'preserve_run_at' : 'replace'})`
+  }
+
+  /** What waits under this name in all processes, as of about a second ago. */
+  waiting(task: string): Pick<Depth, 'due' | 'waitedSeconds'> {
+    return this.depths.find((depth) => depth.task === task) ?? { due: 0, waitedSeconds: 0 }
   }
 
   /** How many tasks of this name wait or run, in all processes. */
@@ -204,9 +210,9 @@ export class WorkQueue implements Component {
     const pools = [...this.pools.keys()].map(({ id }) => id)
     await unlockLostTasks(db.sql, { process: cluster.id, pools, running: [...this.runningTasks] })
     this.sweptAt = startedAt
-    const depths = await takeStock(db.sql)
+    this.depths = await takeStock(db.sql)
     for (const task of this.taskNames) this.depth.set({ task }, 0)
-    for (const { task, count, due } of depths) {
+    for (const { task, count, due } of this.depths) {
       this.taskNames.add(task)
       this.depth.set({ task }, count)
       if (due > 0) this.wakeWorkers(due, task)

@@ -32,6 +32,8 @@ export interface Depth {
   count: number
   /** Those that a worker could start now. */
   due: number
+  /** How long the oldest of those has waited. */
+  waitedSeconds: number
 }
 
 /** Drops the tasks that have used up their attempts, and counts the others. */
@@ -39,6 +41,8 @@ export async function takeStock(sql: Sql): Promise<Depth[]> {
   const rows = await sql<(Depth & { spent: string[] | null })[]>`
     select task_identifier as task, count(*),
       count(*) filter (where locked_by is null and attempts < max_attempts and run_at <= now()) as due,
+      coalesce(extract(epoch from now() - min(run_at) filter (where locked_by is null and run_at <= now())), 0)::integer
+        as "waitedSeconds",
       array_agg(id::text) filter (where locked_by is null and attempts >= max_attempts) as spent
     from graphile_worker.jobs group by 1`
   const spent = rows.flatMap((row) => row.spent ?? [])

@@ -14,8 +14,9 @@ export function standingOf(sql: Sql, customer: postgres.Fragment): postgres.Frag
   const hasPaid = sql`exists (
     select from (select id from jobs j where j.customer = ${customer} order by received_ms desc limit ${NEWEST_JOBS}) j
     where exists (select from payments where job = j.id offset 0))`
+  const isNoted = sql`exists (select from regulars r where r.pubkey = ${customer} offset 0)`
   return sql`case
-    when ${rankOf(sql, customer)} > 0 or ${servedAt} < ${(now() - HOUR) * 1000} or ${hasPaid} then 'regular'
+    when ${isNoted} or ${rankOf(sql, customer)} > 0 or ${servedAt} < ${(now() - HOUR) * 1000} or ${hasPaid} then 'regular'
     when ${servedAt} is not null then 'returning'
     else 'new' end`
 }
