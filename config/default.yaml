@@ -116,6 +116,9 @@ rank: # who is a person, by the follow lists; their events are kept longest
   interval: 3600
   publish_to: [] # relays that are sent the ranks (NIP-85), besides the bot's own
 
+search: # NIP-50 on the own relay, GET /archive/search, and "search" by direct message
+  enabled: true # false also drops the index
+
 consensus:
   enabled: true
   interval: 300 # between recomputations of every score; a new report counts at once

@@ -150,6 +150,7 @@ CREATE INDEX events_restricted ON events USING btree (seq) WHERE readers IS NOT 
 CREATE UNIQUE INDEX events_seq ON events USING btree (seq) INCLUDE (size);
 CREATE INDEX events_time ON events USING btree (created_at);
 CREATE INDEX events_vanish ON events USING btree (pubkey, created_at) WHERE kind = 62;
+CREATE TRIGGER events_leave_search AFTER DELETE ON events REFERENCING OLD TABLE AS removed FOR EACH STATEMENT EXECUTE FUNCTION note_search_removals();
 
 CREATE TABLE invoices (
   job bytea not null,
@@ -537,6 +538,53 @@ CREATE TABLE restores (
   ids bytea not null, -- end to end, in the order of offering
   PRIMARY KEY (job),
   FOREIGN KEY (job) REFERENCES jobs(id) ON DELETE CASCADE
+);
+
+-- The seq, date, author and fingerprint of a segment's entries.
+CREATE TABLE search_entries (
+  segment bigint not null,
+  page integer not null,
+  entries bytea not null,
+  PRIMARY KEY (segment, page)
+) WITH (autovacuum_vacuum_scale_factor=0.05);
+
+-- For each hashed word, the entries that have it.
+CREATE TABLE search_postings (
+  segment bigint not null,
+  first_key bigint not null,
+  last_key bigint not null,
+  lists bytea not null,
+  PRIMARY KEY (segment, last_key)
+) WITH (autovacuum_vacuum_scale_factor=0.05);
+
+-- Events that are gone, and whose segments have yet to be written anew without them. No search finds them meanwhile.
+CREATE TABLE search_removals (
+  seq bigint not null,
+  PRIMARY KEY (seq)
+);
+
+CREATE TABLE search_segments (
+  id bigint not null generated as identity,
+  first_seq bigint not null,
+  last_seq bigint not null,
+  oldest bigint not null, -- the dates of its events
+  newest bigint not null,
+  freshest bigint not null, -- the newest that was not in the future
+  entries integer not null, -- one for each event with words
+  postings integer not null, -- one for each distinct word of each entry
+  bytes integer not null, -- what it adds to archive_state.bytes
+  kinds integer[] not null, -- entries are numbered from 0 in the order of these,
+  kind_ends integer[] not null, -- and each kind ends before this number
+  EXCLUDE USING gist (int8range(first_seq, last_seq, '[]'::text) WITH &&),
+  PRIMARY KEY (id)
+);
+
+-- One row, while search is on.
+CREATE TABLE search_state (
+  kinds integer[] not null, -- those that are indexed
+  is_one boolean not null default true,
+  PRIMARY KEY (is_one),
+  CHECK (is_one)
 );
 
 -- Small values that a service keeps between runs, such as cursors and the consensus policy.
@@ -1209,6 +1257,17 @@ AS $function$
   on conflict (target, type, relay_id) do update set seconds = condense(old.seconds + excluded.seconds)
   where not old.seconds @> excluded.seconds;
 $function$;
+
+-- A trigger, so that it holds for whatever removes events: rolling, erasing, or the operator's own SQL.
+CREATE FUNCTION note_search_removals()
+ RETURNS trigger
+ LANGUAGE plpgsql
+AS $function$
+begin
+  insert into search_removals select seq from removed where kind = any ((select kinds from search_state)::integer[])
+  on conflict do nothing;
+  return null;
+end $function$;
 
 -- Records, or renews, that a relay holds archived events, and returns the room that this takes.
 CREATE FUNCTION note_sightings(seqs bigint[], times bigint[], first_new bigint, relay integer, owner archive_owner, at_ms bigint)

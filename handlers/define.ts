@@ -13,6 +13,7 @@ import type { Plan, PlanQuery } from '../src/shapes/relay-plan.js'
 import { typedList, typedRelayUrl } from '../src/shapes/typed-input.js'
 import type { ArchiveKeeper } from '../src/store/archive/keeper.js'
 import type { Database } from '../src/store/database.js'
+import type { Searcher } from '../src/store/search/searcher.js'
 
 /** What a job can do. Handlers import only the services' types, so that a client can load their schemas cheaply. */
 export interface Abilities {
@@ -23,6 +24,7 @@ export interface Abilities {
   backups: Pick<Backups, 'backUp' | 'seekVersions' | 'versions'>
   plan(authors: string[], query: PlanQuery, search?: Search): Promise<Plan>
   archive: Pick<ArchiveKeeper, 'horizon' | 'refusal' | 'keep'>
+  search: Pick<Searcher, 'find'>
   config: Config
   db: Database
   health(): HealthReport

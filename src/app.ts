@@ -1,6 +1,7 @@
 import { collectDefaultMetrics } from 'prom-client'
 import type { Abilities } from '../handlers/define.js'
 import { jobs } from '../handlers/index.js'
+import { search } from '../handlers/search.js'
 import { unwatch } from '../handlers/unwatch.js'
 import type { Environment } from './config/environment.js'
 import type { Config } from './config/schema.js'
@@ -26,6 +27,7 @@ import { Publisher } from './services/publisher/publisher.js'
 import { OwnRelay } from './services/relay/relay.js'
 import { planRelays } from './services/relay-plan/plan.js'
 import { Restores } from './services/restore/restores.js'
+import { Indexer } from './services/search/indexer.js'
 import { Bunker } from './services/signer/bunker.js'
 import { LocalKey } from './services/signer/local-key.js'
 import { SignerSlot } from './services/signer/signer-slot.js'
@@ -33,6 +35,7 @@ import { Synchronizer } from './services/synchronizer/synchronizer.js'
 import type { HealthReport } from './shapes/bot-status.js'
 import { ExternalDatabase } from './store/connection/external-database.js'
 import { EmbeddedDatabase } from './store/embedded/embedded-database.js'
+import { dropIndex } from './store/search/segments.js'
 
 export interface App {
   context: Context
@@ -80,6 +83,7 @@ export async function createApp(settings: { config: Config; environment: Environ
     config,
     db,
     archive: context.archive,
+    search: context.search,
     monitor,
     synchronizer,
     answers,
@@ -92,7 +96,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   }
   const dvm = new Dvm(context, {
     jobs,
-    messageJobs: [unwatch],
+    messageJobs: config.search.enabled ? [search, unwatch] : [unwatch],
     abilities,
     sender: publisher,
     checker: monitor,
@@ -118,6 +122,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   await manager.add('cluster', context.cluster, { needs: ['initializer'] })
   await manager.add('queue', context.queue, { needs: ['cluster'] })
   await manager.add('storage', context.archive, { needs: ['cluster'] })
+  await manager.add('search', new Indexer(context), { needs: ['cluster'] })
   await manager.add('switchboard', switchboard, { needs })
   await manager.add('publisher', publisher, { needs })
   await manager.add('finder', new Finder(context), { needs })
@@ -162,6 +167,8 @@ export async function createApp(settings: { config: Config; environment: Environ
     await manager.runOnce('initializer', signal)
     await manager.enable('publisher')
     await manager.enable('storage')
+    if (config.search.enabled) await manager.enable('search')
+    else await dropIndex(db.sql)
     switchboard.allowed = only ?? LOOPS
     for (const loop of LOOPS) await switchboard.set(loop, config[loop].enabled)
     await manager.enable('switchboard')

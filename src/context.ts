@@ -11,6 +11,7 @@ import { Cluster } from './store/cluster/cluster.js'
 import { Database, isOutage } from './store/database.js'
 import { WorkQueue } from './store/queue/queue.js'
 import { rememberingClient } from './store/relays/habits.js'
+import { Searcher } from './store/search/searcher.js'
 import { Reserve } from './store/shares/reserve.js'
 
 /** What `app.ts` hands to every service. Constructors only keep it: nothing in it is usable before `enable`. */
@@ -25,6 +26,7 @@ export interface Context {
   queue: WorkQueue
   reserve: Reserve
   archive: ArchiveKeeper
+  search: Searcher
   dialer: Dialer
   relays: RelayClient
   signer: Signer
@@ -39,7 +41,23 @@ export function createContext(config: Config, log: Logger, signer: Signer): Cont
   const queue = new WorkQueue({ db, cluster, log, metrics, supervisor })
   const reserve = new Reserve({ config, log, db, shares })
   const archive = new ArchiveKeeper({ config, log, metrics, supervisor, db, cluster, reserve })
+  const search = new Searcher({ config, db, metrics, shares })
   const dialer = new Dialer(config.network)
   const relays = rememberingClient({ dialer, db, config, supervisor })
-  return { config, log, metrics, supervisor, shares, db, cluster, queue, reserve, archive, signer, dialer, relays }
+  return {
+    config,
+    log,
+    metrics,
+    supervisor,
+    shares,
+    db,
+    cluster,
+    queue,
+    reserve,
+    archive,
+    search,
+    signer,
+    dialer,
+    relays,
+  }
 }

@@ -9,6 +9,7 @@ import { monitorsView } from './views/monitors.js'
 import { overviewView } from './views/overview.js'
 import { relayView } from './views/relay.js'
 import { relaysView } from './views/relays.js'
+import { searchView } from './views/search.js'
 import { badge, empty } from './widgets.js'
 
 const REFRESH_MS = 10_000
@@ -18,6 +19,7 @@ const VIEWS = new Map<string, (visit: Visit) => View>([
   ['/relays', relaysView],
   ['/relay', relayView],
   ['/monitors', monitorsView],
+  ['/search', searchView],
   ['/jobs', jobsView],
   ['/backup', backupView],
 ])
@@ -26,12 +28,13 @@ const VIEWS = new Map<string, (visit: Visit) => View>([
 const NEEDS = new Map<string, (status: BotStatus) => boolean>([
   ['/jobs', ({ jobs }) => jobs.length > 0],
   ['/backup', takesJobs],
+  ['/search', ({ components }) => components.search?.state !== 'disabled'],
 ])
 
 const element = (selector: string): HTMLElement => document.querySelector(selector) as HTMLElement
 const [cause, age] = [h('span', { role: 'alert' }), h('span')]
 const alert = h('p', { class: 'alert', hidden: true }, cause, ' ', age)
-const notOffered = empty('This bot takes no jobs here. ', h('a', { href: '#/' }, 'See what it does'), '.')
+const notOffered = empty('This bot does not offer that here. ', h('a', { href: '#/' }, 'See what it does'), '.')
 let shown: { path: string; view: View; loadedAt?: number }
 let status: BotStatus | undefined
 let condition = ''

@@ -1,3 +1,4 @@
+import type { NostrEvent } from '../src/nostr/event.js'
 import type { Activity, BotStatus, RelayDossier } from '../src/shapes/bot-status.js'
 import type { MonitorList } from '../src/shapes/monitor-list.js'
 import type { RelayList, RelayStats } from '../src/shapes/relay-state.js'
@@ -9,6 +10,7 @@ interface Routes {
   relays: RelayList
   'relays/stats': RelayStats
   monitors: MonitorList
+  'archive/search': { events: NostrEvent[] }
 }
 
 /** A browser keeps few connections to a host, and a bot that hangs would come to hold them all. */

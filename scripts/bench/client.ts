@@ -31,11 +31,17 @@ export async function openClient(url: string, perMessageDeflate = false) {
   }
 }
 
-/** Median milliseconds from a message to its whole answer, and the fewest events in one. */
-export async function timeAnswers(url: string, messages: string[]): Promise<{ ms: number; events: number }> {
+/** The milliseconds from each message to its whole answer, and the events in that. */
+export async function timeEach(url: string, messages: string[]): Promise<{ times: number[]; counts: number[] }> {
   const client = await openClient(url)
   const [times, counts]: number[][] = [[], []]
   for (const message of messages) times.push(1000 * (await seconds(async () => counts.push(await client.ask(message)))))
   client.close()
+  return { times, counts }
+}
+
+/** The median of those times, and the fewest events in an answer. */
+export async function timeAnswers(url: string, messages: string[]): Promise<{ ms: number; events: number }> {
+  const { times, counts } = await timeEach(url, messages)
   return { ms: percentile(times, 0.5), events: Math.min(...counts) }
 }

@@ -50,13 +50,17 @@ export function spanOf(count: number, part: number): { since: number; until: num
   return { since: ANCHOR - (part + 1) * seconds, until: ANCHOR - part * seconds - 1 }
 }
 
+/** Gives an event of the mix other text. */
+type Reword = (draft: Draft) => Draft
+
 /** Events with the public network's mix, of which none replaces or deletes another. Each `part` is older. */
-export function* batchesOf(count: number, part: number, isSigned: boolean): Generator<NostrEvent[]> {
+export function* batchesOf(count: number, part: number, isSigned: boolean, reword?: Reword): Generator<NostrEvent[]> {
   const { since } = spanOf(count, part)
   const mix = new Mix(count, part, pubkeyOf)
   const batch: NostrEvent[] = []
   for (let index = 0; index < count; index++) {
-    const event = finish(mix.draft(index, since), isSigned)
+    const draft = mix.draft(index, since)
+    const event = finish(reword?.(draft) ?? draft, isSigned)
     if (event.kind === 1) mix.note(event.id, event.pubkey)
     if (batch.push(event) === 1000 || index === count - 1) yield batch.splice(0)
   }
@@ -72,21 +76,26 @@ export interface Corpus {
   until: number
 }
 
-function write(path: string, count: number, part: number): void {
+function write(path: string, count: number, part: number, reword?: Reword): void {
   console.log(`signing ${count.toLocaleString('en')} events, to be kept in ${CACHE}`)
   mkdirSync(CACHE, { recursive: true })
   const unfinished = `${path}.${process.pid}`
   const file = openSync(unfinished, 'w')
-  for (const batch of batchesOf(count, part, true))
+  for (const batch of batchesOf(count, part, true, reword))
     writeSync(file, batch.map((event) => `${JSON.stringify(event)}\n`).join(''))
   closeSync(file)
   renameSync(unfinished, path)
 }
 
-export function corpusOf(count: number, part = 0): Corpus {
+export function corpusOf(count: number, part = 0, reword?: Reword): Corpus {
   const { since, until } = spanOf(count, part)
-  const recipe = hash('sha256', readFileSync(new URL('./mix.ts', import.meta.url))).slice(0, 8)
+  const sources = ['./mix.ts', ...(reword ? ['./wording.ts'] : [])]
+  const recipe = sha256(sources.map((name) => readFileSync(new URL(name, import.meta.url))).join('')).toString(
+    'hex',
+    0,
+    4,
+  )
   const path = join(CACHE, `${count}-${part}-${since}-${recipe}.jsonl`)
-  if (!existsSync(path)) write(path, count, part)
+  if (!existsSync(path)) write(path, count, part, reword)
   return { path, count, bytes: statSync(path).size - count, since, until }
 }

@@ -4,7 +4,20 @@ import { ensureBuilt } from '../../bin/build.js'
 import { printTable } from '../../src/cli/output.js'
 import type { Figure, Part } from './measure.js'
 
-const PARTS = ['archive', 'link', 'relay', 'filters', 'million', 'sweep', 'consensus', 'jobs', 'plan', 'life']
+const PARTS = [
+  'archive',
+  'link',
+  'relay',
+  'filters',
+  'search',
+  'search-sync',
+  'million',
+  'sweep',
+  'consensus',
+  'jobs',
+  'plan',
+  'life',
+]
 /** These run only when they are named: one takes long, and the others are the stages of `life`. */
 const BY_NAME = ['ten-million', 'life/live', 'life/day', 'life/months']
 

@@ -2,7 +2,10 @@ import { execFileSync } from 'node:child_process'
 import { once } from 'node:events'
 import { text } from 'node:stream/consumers'
 import type { NostrEvent } from '../../src/nostr/event.js'
+import { pause } from '../../src/runtime/clock.js'
 import { insertEvents } from '../../src/store/archive/events.js'
+import { isSearchedWhole } from '../../src/store/search/search.js'
+import { readIndex } from '../../src/store/search/segments.js'
 import { toColumns } from '../../src/verifier/event-columns.js'
 import { installation } from '../../test/support/bot.js'
 import { createDatabase } from '../../test/support/postgres.js'
@@ -15,7 +18,14 @@ export type Site = Awaited<ReturnType<typeof openSite>>
 export async function openSite(server: string) {
   const { url, sql, drop } = await createDatabase(server)
   const off = { enabled: false }
-  const settings = { database: { url }, storage: { max_size: null }, finder: off, monitor: off, synchronizer: off }
+  const settings = {
+    database: { url },
+    storage: { max_size: null },
+    finder: off,
+    monitor: off,
+    synchronizer: off,
+    search: off,
+  }
   const site = installation(settings)
 
   async function runSync(relay: string, until: number) {
@@ -68,6 +78,11 @@ export async function openSite(server: string) {
       await sql`vacuum analyze`
       await sql`checkpoint`
       execFileSync('sync')
+    },
+
+    /** Until a bot that runs with search on finds every event. */
+    async untilIndexed(): Promise<void> {
+      while (!isSearchedWhole(await readIndex(sql))) await pause(50)
     },
 
     size: async (): Promise<number> => (await sql`select pg_database_size(current_database()) as bytes`)[0].bytes,

@@ -161,6 +161,7 @@ export const configSchema = section({
     ),
   }),
   rank: section({ enabled: z.boolean(), seeds: z.array(person), interval, publish_to: z.array(relayUrl) }),
+  search: section({ enabled: z.boolean() }),
   consensus: section({ enabled: z.boolean(), interval, trusted_monitors: z.array(pubkey) }),
   dvm: section({
     enabled: z.boolean(),

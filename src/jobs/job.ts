@@ -93,6 +93,8 @@ export interface Job<Abilities = never, Input = unknown, Params extends z.ZodObj
   shrink?(result: Result, params: z.output<Params>): Result | undefined
   /** A direct message that asks for it, and what that gets in a few words. The help leads with the jobs that have one. */
   example?: [message: string, gets: string]
+  /** All that follows its name in a direct message is its one input, as it was typed. */
+  takesText?: boolean
   /** Params that a direct message always has. */
   messageParams?: Record<string, string>
   /** The result as a direct message, short and in plain words. Without it, the result's fields are listed. */

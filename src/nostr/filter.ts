@@ -1,4 +1,6 @@
 import { isHex, type NostrEvent } from './event.js'
+import { matchesSearch } from './search/match.js'
+import { MAX_SEARCH_LENGTH, parseSearch, type SearchQuery } from './search/query.js'
 
 /** A NIP-01 filter, checked. An empty set matches nothing. */
 export interface EventFilter {
@@ -10,7 +12,13 @@ export interface EventFilter {
   since: number
   until: number
   limit?: number
+  /** NIP-50. Only a `Searcher` finds stored events by it: the archive's other queries do not look at it. */
+  search?: SearchQuery
 }
+
+export type SearchFilter = EventFilter & { search: SearchQuery }
+
+export const isSearch = (filter: EventFilter): filter is SearchFilter => filter.search !== undefined
 
 /** Of all lists in one filter together. A large follow list fits. */
 const MAX_VALUES = 5000
@@ -50,6 +58,16 @@ export function parseFilter(value: unknown): EventFilter | string {
   return filter
 }
 
+/** As `parseFilter`, for a door that takes `search` too. */
+export function parseFilterWithSearch(value: unknown): EventFilter | string {
+  const text = (value as { search?: unknown } | null)?.search
+  if (text === undefined || text === null) return parseFilter(value)
+  if (typeof text !== 'string') return 'invalid: search must be a string'
+  if (text.length > MAX_SEARCH_LENGTH) return `invalid: search may have ${MAX_SEARCH_LENGTH} characters at most`
+  const filter = parseFilter({ ...(value as object), search: null })
+  return typeof filter === 'string' ? filter : { ...filter, search: parseSearch(text) }
+}
+
 export function matches(filter: EventFilter, event: NostrEvent): boolean {
   if (event.created_at < filter.since || event.created_at > filter.until) return false
   if (filter.kinds?.has(event.kind) === false || filter.authors?.has(event.pubkey) === false) return false
@@ -57,5 +75,5 @@ export function matches(filter: EventFilter, event: NostrEvent): boolean {
   for (const [letter, wanted] of filter.tags) {
     if (!event.tags.some(([name, value]) => name === letter && value !== undefined && wanted.has(value))) return false
   }
-  return true
+  return !filter.search || matchesSearch(filter.search, event)
 }

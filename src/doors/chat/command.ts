@@ -18,14 +18,18 @@ export interface Command extends Pick<Order, 'inputs' | 'params'> {
 
 /** A job's name or its first word, then its inputs and `name=value` params. Undefined for anything else. */
 export function readCommand(text: string, jobs: readonly Job[]): Command | undefined {
-  const [first = '', ...words] = text
-    .replace(CLIENT_MARK, '')
+  const message = text.replace(CLIENT_MARK, '')
+  const [first = '', ...words] = message
     .split(/[\s\p{Cf}]+/u)
     .map((word) => word.replace(PUNCTUATION, ''))
     .filter(Boolean)
   const verb = first.toLowerCase().replace(/^\/|:$/g, '')
   const job = jobs.find(({ name }) => name === verb) ?? jobs.find(({ name }) => name.startsWith(`${verb}-`))
   if (!job) return undefined
+  if (job.takesText) {
+    const value = message.slice(message.indexOf(first) + first.length).trim()
+    return { job, inputs: [{ value, type: 'text' }], params: { ...job.messageParams } }
+  }
 
   const inputs: Command['inputs'] = []
   const params = new Map<string, string[]>()

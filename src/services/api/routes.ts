@@ -16,6 +16,7 @@ import { addPage } from './page.js'
 import type { ApiParts } from './parts.js'
 import { addPolicyRoutes } from './policy-routes.js'
 import { type App, errorBody, errorReply, json } from './replies.js'
+import { addSearchRoute } from './search-route.js'
 import { addDetailRoutes, addSummaryRoute } from './status-routes.js'
 
 const MAX_BODY_BYTES = 16_384
@@ -130,6 +131,8 @@ export function createApp(context: Context, parts: ApiParts): App {
   addProcessRoutes(app, context, parts)
   addPage(app)
   addSummaryRoute(app, context, parts)
+  // Searches wait in a line of their own.
+  addSearchRoute(app, context)
   app.get('*', inTurn())
   addDetailRoutes(app, context, parts.answers)
   addConsensusRoutes(app, parts.answers)

@@ -1,29 +1,7 @@
-import type { IncomingMessage } from 'node:http'
-import ipaddr from 'ipaddr.js'
+import { randomUUID } from 'node:crypto'
 import pLimit from 'p-limit'
-import { isPublicAddress } from '../../net/address-guard.js'
+import type { Party } from '../../shares/limit.js'
 import { LIMITS } from './limits.js'
-
-/**
- * Whom a connection counts against. Behind a proxy that is the address which the proxy added last; if it adds none,
- * nobody can be told apart, and the result is undefined.
- */
-export function clientAddress(
-  { socket, headers }: Pick<IncomingMessage, 'headers'> & { socket: { remoteAddress?: string } },
-  hasProxy: boolean,
-): string | undefined {
-  const peer = socket.remoteAddress ?? ''
-  const forwarded =
-    String(headers['x-forwarded-for'] ?? headers['x-real-ip'] ?? '')
-      .split(',')
-      .at(-1)
-      ?.trim() ?? ''
-  const text = hasProxy || !isPublicAddress(peer) ? forwarded : peer
-  if (!ipaddr.isValid(text)) return undefined
-  const address = ipaddr.process(text)
-  // One subscriber has a whole /64.
-  return address instanceof ipaddr.IPv6 ? address.parts.slice(0, 4).join(':') : address.toString()
-}
 
 /** What the connections of one address share. */
 export class Client {
@@ -31,6 +9,9 @@ export class Client {
   readonly queries = pLimit(2)
   private tokens: number = LIMITS.messageBurst
   private countedAt = performance.now()
+
+  /** Without an address, each connection is a party of its own. */
+  constructor(readonly party: Party = randomUUID()) {}
 
   /** Whether it is so far over its rate that a message is refused. */
   get isFlooding(): boolean {

@@ -1,10 +1,11 @@
 import pLimit from 'p-limit'
-import type { EventFilter } from '../../nostr/filter.js'
+import { type EventFilter, isSearch } from '../../nostr/filter.js'
 import { NegentropyResponder } from '../../nostr/negentropy-responder.js'
 import { messageOf, Problem } from '../../runtime/problem.js'
 import { countEvents, packedItems } from '../../store/archive/event-queries.js'
 import type { Viewer } from '../../store/archive/visibility.js'
 import type { Sql } from '../../store/database.js'
+import type { Asker, Searcher } from '../../store/search/searcher.js'
 import type { ArchiveFeed } from './archive-feed.js'
 import type { Allowance, Client } from './clients.js'
 import { LIMITS } from './limits.js'
@@ -15,6 +16,7 @@ import type { Wire } from './wire.js'
 
 export interface ReadServices {
   reader: Reader
+  search: Searcher
   subscriptions: Subscriptions
   archive: ArchiveFeed
   requestMemory: Allowance
@@ -106,6 +108,15 @@ export class Reads {
     return this.client.queries(() => this.services.reader.run(query, open.signal))
   }
 
+  private asker({ signal }: Open): Asker {
+    return { party: this.client.party, viewer: this.viewer, signal }
+  }
+
+  /** A search becomes the ids that it finds. */
+  private async resolved(filter: EventFilter, open: Open): Promise<EventFilter> {
+    return isSearch(filter) ? this.services.search.resolve(filter, this.asker(open)) : filter
+  }
+
   private inTurn(verb: ReadVerb, id: string, open: Open, work: () => Promise<void>): Promise<unknown> {
     return this.turn(async () => open.signal.aborted || work()).catch(
       (error) => open.signal.aborted || this.end(verb, id, this.services.explain(error)),
@@ -123,14 +134,18 @@ export class Reads {
       signal: open.signal,
       query: (query) => this.query(open, query),
       page: (filter, limit, bytes) =>
-        client.queries(() => services.reader.page(filter, viewer, limit, bytes, open.signal)),
+        isSearch(filter)
+          ? services.search.page(filter, limit, bytes, this.asker(open))
+          : client.queries(() => services.reader.page(filter, viewer, limit, bytes, open.signal)),
       inTurn: (work) => void this.inTurn('REQ', id, open, work),
     })
     open.onEnd(services.subscriptions.add(subscription))
     return () => subscription.sendStored()
   }
 
-  private async count(id: string, filters: EventFilter[], open: Open): Promise<void> {
+  private async count(id: string, given: EventFilter[], open: Open): Promise<void> {
+    const filters: EventFilter[] = []
+    for (const filter of given) filters.push(await this.resolved(filter, open))
     const count = await this.query(open, (sql) => countEvents(sql, filters, this.viewer, LIMITS.setSize))
     open.signal.throwIfAborted()
     if (count > LIMITS.setSize) throw tooMany()
@@ -138,7 +153,8 @@ export class Reads {
     this.end('COUNT', id)
   }
 
-  private async prepare(id: string, filter: EventFilter, opening: string, open: Open): Promise<void> {
+  private async prepare(id: string, given: EventFilter, opening: string, open: Open): Promise<void> {
+    const filter = await this.resolved(given, open)
     const items = await this.query(open, (sql) => packedItems(sql, filter, this.viewer, LIMITS.setSize))
     open.signal.throwIfAborted()
     if (!items) throw tooMany()

@@ -3,13 +3,14 @@ import type { Duplex } from 'node:stream'
 import { Counter, Gauge } from 'prom-client'
 import { type ServerOptions, type WebSocket, WebSocketServer } from 'ws'
 import type { Context } from '../../context.js'
+import { clientAddress } from '../../net/client-address.js'
 import type { Background } from '../../runtime/background.js'
 import type { Component } from '../../runtime/component.js'
 import { VERSION } from '../../runtime/package.js'
 import { Problem } from '../../runtime/problem.js'
 import { finishBy } from '../../runtime/signals.js'
 import { ArchiveFeed } from './archive-feed.js'
-import { Allowance, Client, clientAddress } from './clients.js'
+import { Allowance, Client } from './clients.js'
 import { LIMITS } from './limits.js'
 import { LiveFeed } from './live-feed.js'
 import { Reader } from './reader.js'
@@ -76,6 +77,7 @@ export class OwnRelay implements Component {
       accept: this.accept,
       publicUrl: config.http.public_url,
       reader,
+      search: this.context.search,
       subscriptions,
       archive: new ArchiveFeed(db, reader, subscriptions),
       requestMemory: new Allowance(LIMITS.requestMemory),
@@ -105,7 +107,7 @@ export class OwnRelay implements Component {
 
   /** NIP-11, for the relay at this path. */
   document(path = '/'): object {
-    const { config, signer } = this.context
+    const { config, signer, search } = this.context
     return {
       name: config.profile.name,
       description: config.profile.about ?? 'Takes NIP-90 jobs, and serves their results, NIP-66 reports and an archive',
@@ -114,7 +116,17 @@ export class OwnRelay implements Component {
       self: signer.pubkey,
       software: 'relaysonde',
       version: VERSION,
-      supported_nips: [1, 11, 40, 42, 45, ...(this.givesHints(path) ? [67] : []), 70, 77],
+      supported_nips: [
+        1,
+        11,
+        40,
+        42,
+        45,
+        ...(search.isEnabled ? [50] : []),
+        ...(this.givesHints(path) ? [67] : []),
+        70,
+        77,
+      ],
       limitation: {
         max_message_length: LIMITS.messageBytes,
         max_subscriptions: LIMITS.subscriptions,
@@ -131,7 +143,7 @@ export class OwnRelay implements Component {
   /** For the HTTP server's `upgrade` event. */
   upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
     const address = clientAddress(request, this.context.config.http.public_url !== null)
-    const client = (address && this.clients.get(address)) || new Client()
+    const client = (address && this.clients.get(address)) || new Client(address)
     const services = this.running?.services
     if (!services) this.refuse(socket, 503, 'the relay is not running')
     else if (this.sessions.size >= LIMITS.connections) this.refuse(socket, 503, 'the relay is full')

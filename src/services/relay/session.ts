@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { expirationOf, isProtected, type NostrEvent } from '../../nostr/event.js'
-import { type EventFilter, parseFilter } from '../../nostr/filter.js'
+import { type EventFilter, isSearch, parseFilterWithSearch } from '../../nostr/filter.js'
 import { PRIVATE_KINDS } from '../../nostr/private-kinds.js'
 import { verifyEvent } from '../../nostr/verify.js'
 import { now } from '../../runtime/clock.js'
@@ -107,8 +107,9 @@ export class Session {
   private filtersOf(given: unknown[]): EventFilter[] | string {
     if (given.length === 0 || given.length > LIMITS.filters) return `invalid: give 1 to ${LIMITS.filters} filters`
     const filters: EventFilter[] = []
-    for (const filter of given.map(parseFilter)) {
+    for (const filter of given.map(parseFilterWithSearch)) {
       if (typeof filter === 'string') return filter
+      if (isSearch(filter) && !this.services.search.isEnabled) return 'unsupported: search is turned off on this relay'
       filters.push(filter)
     }
     const asked = filters.flatMap(({ kinds }) => (kinds ? [...kinds] : [-1]))

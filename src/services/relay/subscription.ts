@@ -1,9 +1,10 @@
-import type { EventFilter } from '../../nostr/filter.js'
+import { type EventFilter, isSearch, matches } from '../../nostr/filter.js'
 import { MINUTE, now, pause } from '../../runtime/clock.js'
 import { arrivals } from '../../store/archive/arrivals.js'
 import { type EventKey, eventTexts, newestFirst, type Page, piecesOf } from '../../store/archive/event-queries.js'
 import { mayRead, type Viewer } from '../../store/archive/visibility.js'
 import type { Sql } from '../../store/database.js'
+import { SEARCH_LIMITS } from '../../store/search/searcher.js'
 import type { ArchiveFeed } from './archive-feed.js'
 import { LIMITS } from './limits.js'
 import type { Subscriber } from './subscriptions.js'
@@ -11,6 +12,10 @@ import type { Wire } from './wire.js'
 
 /** An event that was sent as a stored one may still be on its way through a live feed for this long. */
 const OVERLAP_MS = 5000
+
+/** What a search found comes first, by its score. */
+const bestFirst = (a: EventKey, b: EventKey): number =>
+  (b.score ?? -Infinity) - (a.score ?? -Infinity) || newestFirst(a, b)
 
 /** What a subscription has of its connection. All that waits rejects once the subscription has ended. */
 export interface Connection {
@@ -97,22 +102,25 @@ export class Subscription implements Subscriber {
     const hasLiveOnly = filters.some(({ limit }) => limit === 0)
     let head = hasLiveOnly ? this.openedAt : Infinity
     let room: number = LIMITS.pieceBytes
+    let isPartial = hasLiveOnly
     for (const filter of filters.filter(({ limit }) => limit !== 0)) {
+      const most = filter.search ? SEARCH_LIMITS.page : LIMITS.page
       // The size of a message bounds the ids, and whoever lists them wants them all.
       const limit = filter.ids
         ? Math.min(filter.limit ?? Infinity, filter.ids.size)
-        : Math.min(filter.limit ?? LIMITS.defaultPage, LIMITS.page, Math.max(0, 2 * LIMITS.page - found.size))
+        : Math.min(filter.limit ?? LIMITS.defaultPage, most, Math.max(0, 2 * LIMITS.page - found.size))
       const page = await connection.page(filter, limit + 1, room)
       head = Math.min(head, Math.max(page.head, this.openedAt))
+      isPartial ||= page.isPartial === true
       beyond.push(...page.keys.splice(limit))
       for (const key of page.keys) {
         if (key.json) room -= key.bytes
         if (key.json || !found.has(key.id)) found.set(key.id, key)
       }
     }
-    const keys = [...found.values()].sort(newestFirst)
+    const keys = [...found.values()].sort(bestFirst)
     if (beyond.some((key) => !found.has(key.id))) return { keys, head, hint: 'more' }
-    return { keys, head, hint: beyond.length === 0 && !hasLiveOnly ? 'finish' : undefined }
+    return { keys, head, hint: beyond.length === 0 && !isPartial ? 'finish' : undefined }
   }
 
   /**
@@ -132,7 +140,9 @@ export class Subscription implements Subscriber {
       const span = { after, head: archive.head }
       const { events, cursor } = await query((sql) => arrivals(sql, span, this.filters))
       signal.throwIfAborted()
+      const hasSearch = this.filters.some(isSearch)
       for (const { event, readers } of events) {
+        if (hasSearch && !this.filters.some((filter) => matches(filter, event))) continue
         if (mayRead(event, readers, viewer)) this.send(event.id, JSON.stringify(event), false)
       }
       this.follow(cursor)

@@ -20,12 +20,16 @@ export interface EventKey {
   seq: number | null
   /** Where it came along with the key. */
   json?: string
+  /** How good a search found it. */
+  score?: number
 }
 
 export interface Page {
   keys: EventKey[]
   /** The `seq` of the last event that the query could see. */
   head: number
+  /** A search stopped early or left copies out, so more may match though the page is short. */
+  isPartial?: boolean
 }
 
 type PageRow = Omit<EventRow, 'id'> & { id: string | null } & Pick<EventKey, 'bytes' | 'seq'> & {
@@ -36,9 +40,9 @@ type PageRow = Omit<EventRow, 'id'> & { id: string | null } & Pick<EventKey, 'by
 
 export const newestFirst = (a: EventKey, b: EventKey): number => b.createdAt - a.createdAt || (a.id < b.id ? -1 : 1)
 
-/** Connections for these queries: they cannot crowd out the jobs', they use indexes, and they end in time. */
-export function connectReader(url: string, connections: number, timeoutMs: number): postgres.Sql {
-  const settings = new URLSearchParams({
+/** With these settings, the queries here use indexes and end in time. */
+export function readerSettings(timeoutMs: number): Record<string, string> {
+  return {
     statement_timeout: String(timeoutMs),
     enable_seqscan: 'off',
     enable_sort: 'off',
@@ -46,7 +50,12 @@ export function connectReader(url: string, connections: number, timeoutMs: numbe
     plan_cache_mode: 'force_generic_plan',
     max_parallel_workers_per_gather: '0',
     jit: 'off',
-  })
+  }
+}
+
+/** Connections for these queries, so that they cannot crowd out the jobs'. */
+export function connectReader(url: string, connections: number, timeoutMs: number): postgres.Sql {
+  const settings = new URLSearchParams(readerSettings(timeoutMs))
   return connect(`${url}${url.includes('?') ? '&' : '?'}${settings}`, connections)
 }
 

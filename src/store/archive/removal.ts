@@ -13,6 +13,10 @@ export const ARCHIVE_TABLES = [
   'event_deletions',
   'kept_events',
   'job_leftovers',
+  'search_segments',
+  'search_entries',
+  'search_postings',
+  'search_removals',
 ]
 
 const CANDIDATES = 50_000
