@@ -1,14 +1,13 @@
 // All that the runner knows of the ways in. A door makes a call, and supplies the channel on which it is answered.
 import type { NostrEvent } from '../nostr/event.js'
 import type { Order } from '../nostr/job-request.js'
-import type { Cipher } from '../nostr/signer.js'
 import type { Problem } from '../runtime/problem.js'
 import type { LimitMet } from '../shares/limit.js'
 import type { Call, StoredCall } from '../store/jobs/jobs.js'
 import type { Destination, Publication } from '../store/publishing/outbox.js'
-import type { Job, JobCall } from './job.js'
+import type { Contact, Job, JobCall, Lines } from './job.js'
 
-export type { Call, StoredCall }
+export type { Call, Contact, StoredCall }
 
 export interface Door<Abilities = never> {
   /** Stored with each call, so that any process answers by the door that it came in by. Never change one. */
@@ -35,13 +34,6 @@ export interface Acknowledgement {
   send(progress?: string): Promise<void>
 }
 
-/** How to reach the customer by direct message. */
-export interface Contact {
-  cipher: Cipher
-  /** Relays that they are known to use. */
-  cameBy: string[]
-}
-
 /** Charges the customer for events of these sizes, or says which limit has no room for them. */
 export type Prepay = (sizes: number[], relays: readonly Destination[]) => Promise<LimitMet | undefined>
 
@@ -58,6 +50,8 @@ export interface ReplyChannel {
   begin(job: Job, isPaid: boolean): Promise<Acknowledgement | undefined>
   /** Best effort. */
   progress(text: string): Promise<void>
+  /** Sent at once, also by a door that holds progress back. */
+  announce(lines: Lines): Promise<void>
   /** Keeps them for `interim` or `answer`, which they lead, if `prepay` allows. */
   sendLines(
     pages: AsyncIterable<string[]>,

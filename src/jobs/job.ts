@@ -1,9 +1,17 @@
 import type { z } from 'zod'
+import type { Cipher } from '../nostr/signer.js'
 import type { LimitMet } from '../shares/limit.js'
 import type { Standing } from '../shares/standing.js'
 
 /** Counts that a job keeps across its starts. */
 export type Notes = Record<string, number>
+
+/** How to reach the customer by direct message. */
+export interface Contact {
+  cipher: Cipher
+  /** Relays that they are known to use. */
+  cameBy: string[]
+}
 
 /** What a running job knows of its request, free of how that travelled. */
 export interface JobCall<Input, Params> {
@@ -26,6 +34,10 @@ export interface JobCall<Input, Params> {
   notes: Notes
   /** Tells the customer how far it is. Call it as often as you like: it is sent every few seconds at most. */
   progress(text: string): void
+  /** Tells the customer what is about to be done, by any door, and resolves once that is on its way. */
+  announce(lines: Lines): Promise<void>
+  /** For a job that will write to its customer later. */
+  contact?: Contact
   /** For a relay that was not known in time for `targets`: counts a dial of its host, or says that none is left. */
   mayDial(url: string): boolean
   /**
@@ -79,6 +91,8 @@ export interface Job<Abilities = never, Input = unknown, Params extends z.ZodObj
   needsRoom?: boolean
   params: Params
   result: z.ZodType<Result>
+  /** In millisats, where that depends on the params. Default: its name's in `prices`. */
+  price?(params: z.output<Params>, prices: Record<string, number>): number | undefined
   /** For the guard and the limits on each host, which are applied before any payment. */
   targets?(input: Input, params: z.output<Params>): Target[]
   /** Throws the Problem that `run` would, where that can be known before any payment. */
@@ -95,8 +109,10 @@ export interface Job<Abilities = never, Input = unknown, Params extends z.ZodObj
   example?: [message: string, gets: string]
   /** All that follows its name in a direct message is its one input, as it was typed. */
   takesText?: boolean
-  /** Params that a direct message always has. */
+  /** Params that a direct message always has. One that writes another value is refused. */
   messageParams?: Record<string, string>
+  /** Params that a direct message has, unless it writes another value. */
+  messageDefaults?: Record<string, string>
   /** The result as a direct message, short and in plain words. Without it, the result's fields are listed. */
   say?(result: Result, reader: Reader<z.output<Params>>): Lines
 }

@@ -175,7 +175,7 @@ export class Runner<Abilities> {
       const targets = job.targets?.(input, params) ?? []
       // What an encrypted job finds is not stored, and so answers no other.
       await this.admit(isPrivate ? targets.map(({ url }) => ({ url })) : targets, standing, signal)
-      const price = config.dvm.prices[job.name]
+      const price = job.price ? job.price(params, config.dvm.prices) : config.dvm.prices[job.name]
       if (price) return this.payments.request(exchange, price, signal)
     }
     if (!stored.isForwarded) await this.answers.begin(exchange, job, stored.isPaid)
@@ -196,7 +196,9 @@ export class Runner<Abilities> {
         age: now() - stored.askedAt,
         isPrivate,
         signal,
+        contact: channel.contact,
         progress,
+        announce: (lines) => channel.announce(lines),
         mayDial: (url) => isAdmin || this.mayDial({ url, sharedAs: `${id} ${url}` }, standing),
         sendLines: (pages, isGzip) => channel.sendLines(pages, isGzip, (sizes, relays) => tab.prepay(sizes, relays)),
       },
@@ -251,9 +253,9 @@ export class Runner<Abilities> {
 /** Every job that takes relays names those that were left out of its input. */
 function naming(leftOut: LeftOut[], result: unknown): unknown {
   if (leftOut.length === 0) return result
-  return result instanceof Later
-    ? new Later(naming(leftOut, result.soFar), result.progress)
-    : { ...(result as object), leftOut }
+  if (result instanceof Later) return new Later(naming(leftOut, result.soFar), result.progress)
+  const { leftOut: own = [] } = result as { leftOut?: LeftOut[] }
+  return { ...(result as object), leftOut: [...leftOut, ...own] }
 }
 
 function expired(): Problem {

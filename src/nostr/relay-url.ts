@@ -34,6 +34,10 @@ export function hostOf(url: string | URL): string {
 /** Relays at different paths of one server go down together. */
 export const isSameServer = (a: string, b: string): boolean => new URL(a).host === new URL(b).host
 
+/** The first of each server's. */
+export const onePerServer = (urls: string[]): string[] =>
+  urls.filter((url, place) => urls.findIndex((other) => isSameServer(other, url)) === place)
+
 export function networkOf(url: string | URL): Network {
   const host = hostOf(url)
   return OVERLAYS.get(host.slice(host.lastIndexOf('.') + 1)) ?? 'clearnet'

@@ -42,6 +42,7 @@ export function bullets(items: string[], most = 5, total = items.length): string
 
 /** `80 MB`, `1.5 GB`. */
 export function sizeText(bytes: number): string {
+  if (bytes > 0 && bytes < 1e3) return plural(Math.round(bytes), 'byte')
   if (bytes < 1e6) return `${Math.round(bytes / 1e3)} KB`
   return bytes < 1e9 ? `${Math.round(bytes / 1e6)} MB` : `${(bytes / 1e9).toFixed(1)} GB`
 }

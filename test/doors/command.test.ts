@@ -2,7 +2,7 @@ import { expect, test } from 'vitest'
 import { jobs } from '../../handlers/index.js'
 import { unwatch } from '../../handlers/unwatch.js'
 import { buildConfig } from '../../src/config/load.js'
-import { helpLines, readCommand } from '../../src/doors/chat/command.js'
+import { helpLines, readCommand, refuseUnknownParams } from '../../src/doors/chat/command.js'
 import { messageText } from '../../src/doors/chat/result-text.js'
 
 const all = [...jobs, unwatch]
@@ -17,11 +17,23 @@ test.each([
   ['/check: “a.com” Max-Age=0', ['check-relay', ['a.com'], { max_age: ['0'] }]],
   ['[//]: # (nip18)\nBackup!', ['backup', [], {}]],
   ['find nips=1,42 nips=50', ['find-relays', [], { nips: ['1,42', '50'] }]],
-  ['watch a.com notify=feedback', ['watch-relay', ['a.com'], { notify: 'dm' }]],
+  ['watch a.com', ['watch-relay', ['a.com'], { notify: 'dm' }]],
   ['Unwatch', ['unwatch', [], {}]],
   ...['', 'hello', 'help', 'che', 'checking a.com', 'find me a relay', 'constructor'].map((text) => [text, undefined]),
 ])('%j is read', (text, command) => {
   expect(read(text)).toEqual(command)
+})
+
+test.each([
+  ['notify=DM', undefined],
+  ['notify=email', /^notify: in a message it is always dm/],
+  ['notify=feedback', /^notify: in a message it is always dm/],
+  ['notify=', /^notify: in a message it is always dm/],
+])('a watch with %s', (param, refusal) => {
+  const { job, params } = readCommand(`watch a.com ${param}`, all)
+  const check = expect(() => refuseUnknownParams(job, params))
+  if (refusal) check.toThrow(refusal)
+  else check.not.toThrow()
 })
 
 test('the help names every job but admin, with its price, and is no command itself', () => {

@@ -3,7 +3,7 @@ import type { Acknowledgement, Contact, Reply, ReplyChannel, StoredCall } from '
 import type { Job, Lines } from '../../jobs/job.js'
 import type { Order } from '../../nostr/job-request.js'
 import type { Cipher } from '../../nostr/signer.js'
-import { now } from '../../runtime/clock.js'
+import { now, pause } from '../../runtime/clock.js'
 import { Problem } from '../../runtime/problem.js'
 import { sats } from '../../runtime/wording.js'
 import { markAcknowledged } from '../../store/jobs/messages.js'
@@ -16,6 +16,8 @@ import { refusalLines, resultLines } from './result-text.js'
 
 /** Whoever wrote for a long job hears after this time that it takes a while. */
 const A_WHILE_MS = 20_000
+/** So that word of what is about to happen arrives before it does. */
+const HEAD_START_MS = 2000
 
 interface Parts {
   context: Context
@@ -52,6 +54,11 @@ export class ChatChannel implements ReplyChannel {
 
   /** A person is not sent a message for each step. */
   async progress(): Promise<void> {}
+
+  async announce(lines: Lines): Promise<void> {
+    await publish(this.parts.context.db.sql, (await this.say(lines)).publications)
+    await pause(HEAD_START_MS)
+  }
 
   /** Events do not fit in a chat. */
   sendLines = async (): Promise<undefined> => undefined

@@ -41,11 +41,15 @@ export function readCommand(text: string, jobs: readonly Job[]): Command | undef
   }
   // "find me a good relay" is a sentence, and to ignore its words would answer something else.
   if (inputs.length > 0 && job.input.description === 'none') return undefined
-  return { job, inputs, params: { ...Object.fromEntries(params), ...job.messageParams } }
+  return { job, inputs, params: { ...job.messageDefaults, ...job.messageParams, ...Object.fromEntries(params) } }
 }
 
-/** A NIP-90 client sends params of its own, which are ignored. From a person, an unknown one is a slip. */
+/** A NIP-90 client sends params of its own, which are ignored. From a person, an unknown one is a slip, as is a value that a message cannot have. */
 export function refuseUnknownParams(job: Job, params: Order['params']): void {
+  for (const [name, value] of Object.entries(job.messageParams ?? {})) {
+    if (String(params[name] ?? value).toLowerCase() === value) continue
+    throw new Problem('invalid', `${name}: in a message it is always ${value}; leave it out`)
+  }
   const known = Object.keys(job.params.shape)
   const unknown = Object.keys(params).find((name) => !known.includes(name))
   if (unknown === undefined) return

@@ -1,5 +1,5 @@
 import type { Acknowledgement, Contact, Prepay, Reply, ReplyChannel } from '../../jobs/door.js'
-import type { Job } from '../../jobs/job.js'
+import type { Job, Lines } from '../../jobs/job.js'
 import { expirationOf, type NostrEvent } from '../../nostr/event.js'
 import {
   type Draft,
@@ -66,6 +66,10 @@ export class Nip90Channel implements ReplyChannel {
 
   progress(text: string): Promise<void> {
     return this.sendProcessing(text, this.nextDate())
+  }
+
+  announce(lines: Lines): Promise<void> {
+    return this.progress(lines.filter(Boolean).join('\n'))
   }
 
   async sendLines(

@@ -13,6 +13,8 @@ import { Pace, Refusals, sharedHoldMs } from './pace.js'
 /** So many passing refusals in a row are the relay's trouble, not the events'. */
 const FAILING_AFTER = 8
 const TRIES = 3
+const PATIENCE_MS = 120_000
+const NO_MORE = 'the relay takes no more for now'
 /** A hold that is longer than this outlives the process. */
 const LONG_HOLD_MS = 15_000
 
@@ -28,6 +30,15 @@ export interface Verdict {
   outcome: 'accepted' | 'duplicate' | 'refused' | 'unsent'
   reason: string
   retryAt?: number
+  /** At every try, which is how relays refuse a message that is too large. */
+  hasHungUp?: boolean
+}
+
+export interface Publishing {
+  patienceMs?: number
+  isBackground?: boolean
+  /** Asked after each wait, just before the event would go. */
+  isStillWanted?(): Promise<boolean>
 }
 
 /** Hands events to one relay at the relay's pace, and gets a definite answer for each. */
@@ -108,27 +119,41 @@ export class Writer {
     }
   }
 
-  /** Connects, waits for the pace and tries again, unless that means a wait of more than `patienceMs`. */
-  async publish(event: NostrEvent, { patienceMs = 120_000, isBackground = false } = {}): Promise<Verdict> {
+  /** Waits for the pace and connects. Resolves to an `unsent` if that fails, or means a wait of more than `patienceMs`. */
+  async reach(
+    { patienceMs = PATIENCE_MS, isBackground = false }: Publishing = {},
+    reason = NO_MORE,
+  ): Promise<Verdict | undefined> {
     const { signal } = this.session.options
     const deadline = performance.now() + patienceMs
-    for (let tries = 0, dials = 0, reason = 'the relay takes no more for now'; !signal.aborted; ) {
+    for (let dials = 1; !signal.aborted; dials++) {
       const waitMs = this.waitMs(isBackground)
       if (waitMs > 0 && performance.now() + waitMs > deadline)
         return { outcome: 'unsent', reason: this.trouble ?? reason, retryAt: now() + Math.ceil(waitMs / 1000) }
       if (waitMs > 0) await pause(waitMs + 1, signal)
       const failure = await this.connect()
-      dials = failure ? dials + 1 : 0
-      const isHopeless = failure && (failure.isOurs || failure.isTimeout || dials >= TRIES)
-      if (isHopeless && !signal.aborted) return { outcome: 'unsent', reason: failure.message }
-      if (failure) continue
+      if (signal.aborted) break
+      if (!failure) return undefined
+      if (failure.isOurs || failure.isTimeout || dials >= TRIES) return { outcome: 'unsent', reason: failure.message }
+    }
+    return { outcome: 'unsent', reason: 'interrupted' }
+  }
+
+  /** Connects, waits for the pace and tries again, unless that means a wait of more than `patienceMs`. */
+  async publish(event: NostrEvent, publishing: Publishing = {}): Promise<Verdict> {
+    const { patienceMs = PATIENCE_MS, isBackground = false, isStillWanted } = publishing
+    const deadline = performance.now() + patienceMs
+    for (let tries = 0, losses = 0, reason = NO_MORE; ; ) {
+      const unsent = await this.reach({ patienceMs: deadline - performance.now(), isBackground }, reason)
+      if (unsent) return unsent
+      if (isStillWanted && !(await isStillWanted())) return { outcome: 'unsent', reason: 'it is no longer wanted' }
       const { meaning, reason: said } = await this.send(event, isBackground)
       if (meaning === 'accepted') return { outcome: /^duplicate/i.test(said) ? 'duplicate' : 'accepted', reason: said }
       if (meaning !== 'again') reason = said
       if (meaning === 'again' || meaning === 'slow-down') continue
+      if (meaning === 'lost' && ++losses >= TRIES) return { outcome: 'refused', reason, hasHungUp: true }
       if (meaning === 'permanent' || ++tries >= TRIES) return { outcome: 'refused', reason }
     }
-    return { outcome: 'unsent', reason: 'interrupted' }
   }
 
   private admit(): void {

@@ -13,7 +13,7 @@ import type { HostTurns } from './host-turns.js'
 import { IdSet } from './id-set.js'
 import { readInTurns } from './job-turns.js'
 import { reportedGaps } from './ledger.js'
-import type { Progress, SyncResources } from './sync-run.js'
+import type { Progress, Reading, SyncResources } from './sync-run.js'
 
 /** The found ids are kept for the digest, at about 55 bytes each. */
 const MAX_EVENTS = 10_000_000
@@ -30,6 +30,10 @@ export interface RangeRequest {
   /** Both inclusive. By default the 24 hours up to `until`, which by default is now. One in the future is cut to now. */
   since?: number
   until?: number
+  /** Also takes what is dated up to so many seconds after `until`. The report makes no claim for those seconds. */
+  ahead?: number
+  /** Also asks the relay how many of its events are older than `since`. */
+  countsOlder?: boolean
   kinds?: number[]
   /** Hex. */
   authors?: string[]
@@ -46,6 +50,10 @@ export interface RangeRequest {
 
 export interface RangeResult {
   report: Sync
+  /** With `countsOlder`, if the relay gives a count (NIP-45) that can be believed. */
+  older?: number
+  /** Those of the found events. */
+  ids(): string[]
   /** The found events but for the excluded, in batches and in order of id. Private ones are among them. */
   events(): AsyncGenerator<NostrEvent[]>
 }
@@ -86,7 +94,8 @@ export async function readRange(
   const until = isAhead && !isAllAhead ? at : asked
   const { retention } = config.storage
   const kept = retention === null ? 0 : at - retention
-  const spans = isAllAhead ? [] : clip([{ since, until }], { since: kept, until })
+  const last = until + (request.ahead ?? 0)
+  const spans = isAllAhead ? [] : clip([{ since, until: last }], { since: kept, until: last })
   const unreadable = isAllAhead
     ? [{ since, until, reason: 'this range is still in the future' }]
     : clip([{ since, until, reason: 'the archive keeps nothing this old (storage.retention)' }], {
@@ -95,6 +104,10 @@ export async function readRange(
       })
   const ids = new IdSet()
   const isPrivate = request.private ?? false
+  let older: number | undefined
+  const countOlder = async ({ reader }: Reading): Promise<void> => {
+    older = await reader.count({ since: 0, until: since - 1 })
+  }
   const order = {
     url,
     trusted: trust,
@@ -105,6 +118,7 @@ export async function readRange(
     selection: selectionOf(request),
     spans,
     found: { ids, max: Math.min(maxEvents, MAX_EVENTS) },
+    afterwards: request.countsOlder ? countOlder : undefined,
     onProgress,
   }
   const result = await readInTurns(resources, turns, { ...order, signal })
@@ -120,6 +134,8 @@ export async function readRange(
   if (!isPrivate) log.debug({ component: 'synchronizer', url, method, ...counts }, 'synced a range')
   return {
     report: { url, since, until, ...counts, gaps, method, digest: await ids.digest() },
+    older,
+    ids: () => [...ids.sorted()].flat(),
     events: () => readBack(db.sql, ids),
   }
 }
