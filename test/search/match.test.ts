@@ -94,7 +94,7 @@ test.each(['', 'null', '[1]', '{"name":{"a":1},"about":7,"nip05":null}', '{"name
   'a profile of %j has no words, and a gist',
   (content) => {
     const event = note(content, { kind: 0 })
-    expect(documentOf(event).words.join('')).toBe('')
+    expect(documentOf(event).words.trim()).toBe('')
     expect(gistOf(event, 50).title).toMatch(/^\ufffd*$/)
   },
 )
@@ -110,9 +110,9 @@ test('titles, summaries and topics are read from tags, and a channel from its JS
 test('nothing encrypted is read', () => {
   expect(PRIVATE_KINDS.filter((kind) => SEARCHED_KINDS.has(kind))).toEqual([])
   expect(documentOf(note('words', { kind: 30_078 }))).toBeUndefined()
-  expect(documentOf(note('sealed', { kind: 30_000, tags: [['title', 'Friends']] })).words).toEqual(['friends'])
+  expect(documentOf(note('sealed', { kind: 30_000, tags: [['title', 'Friends']] })).words).toBe(' friends ')
   for (const content of [`${noise(44)}?iv=${noise(20)}==`, `Ag${noise(200)}`])
-    expect(documentOf(note(content)).words).toEqual([])
+    expect(documentOf(note(content)).words).toBe(' ')
 })
 
 test('a blank search asks for nothing more, and only a door that searches takes the field', () => {

@@ -1,7 +1,7 @@
 // What a search reads of an event. Only listed kinds and fields are read, so that nothing encrypted is.
 import { parseJson } from '../../runtime/text.js'
 import type { NostrEvent } from '../event.js'
-import { hashtagOf, hashtagsIn, MAX_TEXT_LENGTH, wordsOf } from './words.js'
+import { closedUp, hashtagsIn, MAX_TEXT_LENGTH, NO_WORDS, type Words, wordsOf } from './words.js'
 
 export const PROFILE = 0
 
@@ -32,28 +32,30 @@ const FEW_HASHTAGS = 5
 /** NIP-04 or NIP-44, which some apps put into kinds that are meant for text. */
 const CIPHERTEXT = /^(?:[\w+/]+=*\?iv=[\w+/]+=*|A[\w+/]{129,}=*)$/
 
+/** Stands as a word, so that no phrase runs from one field into the next. */
+export const BETWEEN_FIELDS = '|'
+
 export interface Document {
-  /** A profile's names, or else the title and the hashtags, each as words. A match in one counts for more. */
-  headings: string[][]
-  /** All the text, with an empty word between two fields. */
-  words: string[]
+  /** A profile's names, or else the title and the hashtags. A match in one counts for more. */
+  headings: Words[]
+  /** Of all its fields. */
+  words: Words
   hashtags: string[]
-  /** A profile's NIP-05 address, as words. */
-  address?: string[]
+  /** A profile's NIP-05 address. */
+  address?: Words
 }
 
-const headingOf = (text: string): string[] => wordsOf(text.slice(0, MAX_HEADING_LENGTH))
+const headingOf = (text: string): Words => wordsOf(text.slice(0, MAX_HEADING_LENGTH))
 
-function joined(fields: string[]): string[] {
-  let words: string[] = []
+function joined(fields: string[]): Words {
+  const parts: Words[] = []
   let room = MAX_TEXT_LENGTH
   for (const field of fields) {
-    if (field === '' || room <= 0) continue
-    const more = wordsOf(field.slice(0, room))
-    words = words.length === 0 ? more : words.concat('', more)
+    const words = room > 0 ? wordsOf(field.slice(0, room)) : NO_WORDS
+    if (words !== NO_WORDS) parts.push(words)
     room -= field.length
   }
-  return words
+  return parts.join(BETWEEN_FIELDS) || NO_WORDS
 }
 
 function fieldsOf(content: string): (...names: string[]) => string[] {
@@ -66,11 +68,11 @@ function profileOf(content: string): Document {
   const [nip05 = ''] = fields('nip05')
   const [user = '', domain = ''] = nip05.split('@')
   const names = [...fields('name', 'display_name', 'displayName', 'username'), user === '_' ? domain : user]
-  const headings = names.map(headingOf).filter((words) => words.length > 0)
+  const headings = names.map(headingOf)
   // "jackdor" is the start of "Jack Dorsey".
-  const closedUp = headings.filter((words) => words.length > 1).map((words) => [words.join('')])
+  const inOneWord = headings.map((name) => ` ${closedUp(name)} `)
   return {
-    headings: [...headings, ...closedUp],
+    headings: [...new Set([...headings, ...inOneWord])].filter((name) => name.trim() !== ''),
     words: joined([...names, ...fields('nip05', 'about', 'website', 'lud16')]),
     hashtags: fields('about').flatMap(hashtagsIn),
     address: headingOf(nip05),
@@ -93,7 +95,7 @@ export function documentOf({
     if (TITLE_TAGS.includes(name)) titles.push(value)
     else if (TEXT_TAGS.includes(name)) texts.push(value)
     else if (name === 'option' || name === 'poll_option') texts.push(label)
-    if (name === 't') topics.push(value.slice(0, MAX_HEADING_LENGTH))
+    if (name === 't') topics.push(closedUp(headingOf(value)))
   }
   if (hasFields(kind)) {
     const fields = fieldsOf(content)
@@ -101,7 +103,7 @@ export function documentOf({
     texts.push(...fields('about', 'description'))
   }
   const body = hasText(kind) && !CIPHERTEXT.test(content) ? content : ''
-  const hashtags = [...new Set([...topics.map(hashtagOf), ...hashtagsIn(body)])]
+  const hashtags = [...new Set([...topics, ...hashtagsIn(body)])]
   return {
     headings: [...titles, ...(hashtags.length <= FEW_HASHTAGS ? hashtags : [])].map(headingOf),
     words: joined([...titles, ...texts, body]),

@@ -1,13 +1,13 @@
 // The text of a NIP-50 `search`. It has no syntax that can be wrong: what is not understood is looked for as words.
 import { readPubkey } from '../nip19.js'
-import { hashtagOf, isUnspaced, wordsOf } from './words.js'
+import { closedUp, hasUnspaced, inARow, listOf, NO_WORDS, type Words, wordsOf } from './words.js'
 
 /** In UTF-16 code units. A pasted link or nprofile fits. */
 export const MAX_SEARCH_LENGTH = 500
 
 export interface Term {
   /** These must stand in a row. */
-  words: string[]
+  words: Words
   /** Set if only that hashtag will do. */
   hashtag?: string
 }
@@ -32,12 +32,12 @@ const segmenter = new Intl.Segmenter(undefined, { granularity: 'word' })
  */
 function termsOf(piece: string): Term[] {
   const words = wordsOf(piece)
-  if (piece.startsWith('#')) return [{ words, hashtag: hashtagOf(piece) }]
-  if (piece.includes('/') || !words.some(isUnspaced)) return [{ words }]
+  if (piece.startsWith('#')) return [{ words, hashtag: closedUp(words) }]
+  if (piece.includes('/') || !hasUnspaced(words)) return [{ words }]
   const terms: Term[] = []
   for (const { segment } of segmenter.segment(piece.normalize('NFKC'))) {
     const [last, next] = [terms.at(-1), wordsOf(segment)]
-    if (last && (next.length < 2 || last.words.length < 2)) last.words.push(...next)
+    if (last && [last.words, next].some((each) => listOf(each).length < 2)) last.words = inARow([last.words, next])
     else terms.push({ words: next })
   }
   return terms
@@ -51,7 +51,7 @@ export function parseSearch(text: string): SearchQuery | undefined {
   if (!first) return undefined
   const terms = asked.flatMap(([piece, quoted]) => (quoted === undefined ? termsOf(piece) : { words: wordsOf(quoted) }))
   return {
-    terms: terms.filter(({ words }) => words.length > 0),
+    terms: terms.filter(({ words }) => words !== NO_WORDS),
     person: second ? undefined : readPubkey(first[0].replace(/^@/, '')),
     includesSpam: pieces.some(([piece]) => piece.toLowerCase() === 'include:spam'),
   }

@@ -1,11 +1,13 @@
 import type { NostrEvent } from '../../nostr/event.js'
 import { documentOf, PROFILE } from '../../nostr/search/document.js'
+import { NO_WORDS } from '../../nostr/search/words.js'
 import { chunks } from '../../runtime/chunks.js'
 import { authorOf, type Entry, LAST_DATE, PAGE_ENTRIES, packEntries } from './entries.js'
 import { eachKeyOf, fingerprintOf } from './keys.js'
 import { MOST_POSTINGS } from './layout.js'
 import { isAhead } from './order.js'
-import { eachPosting, MOST_ENTRIES, PostingSorter } from './postings.js'
+import { PostingSorter } from './posting-sorter.js'
+import { eachPosting, MOST_ENTRIES } from './postings.js'
 import type { SegmentContent } from './segments.js'
 
 /** A segment in the making, from events or from other segments. */
@@ -19,7 +21,7 @@ export class Draft {
 
   addEvent(seq: number, event: NostrEvent): void {
     const document = documentOf(event)
-    if (!document?.words.length) return
+    if (!document || document.words === NO_WORDS) return
     const number = this.addEntry(event.kind, {
       seq,
       createdAt: Math.min(event.created_at, LAST_DATE),

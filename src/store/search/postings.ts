@@ -1,18 +1,12 @@
 // The lists that say which entries of a segment have a key. A *posting* is an entry's number times two, plus one if the
 // key is strong there. A page holds lists in the order of their keys, each as numbers of seven bits a byte: the step from
 // the key before, the list's length in bytes, and the steps between its postings. A posting takes little over a byte.
-import { setImmediate } from 'node:timers/promises'
 
 /** What a posting can number. */
 export const MOST_ENTRIES = 2 ** 15
 
-const POSTINGS = 2 * MOST_ENTRIES
-/** A key and a posting have 64 bits, and a double holds 53. The key's first 11 choose the bin. */
-const BIN_WIDTH = 2 ** 37
-const BINS = 2 ** 11
 /** A search reads the whole page of a key. A list that is longer than this has a page to itself. */
 const PAGE_BYTES = 1000
-const POSTINGS_AT_A_STRETCH = 50_000
 
 export interface PostingPage {
   firstKey: number
@@ -20,14 +14,16 @@ export interface PostingPage {
   lists: Buffer
 }
 
-function write(bytes: number[], value: number): void {
-  let rest = value
+/** Gives the place after it. */
+function write(bytes: Buffer, start: number, value: number): number {
+  let [at, rest] = [start, value]
   while (rest >= 128) {
     const higher = Math.floor(rest / 128)
-    bytes.push(rest - higher * 128 + 128)
+    bytes[at++] = rest - higher * 128 + 128
     rest = higher
   }
-  bytes.push(rest)
+  bytes[at] = rest
+  return at + 1
 }
 
 class Cursor {
@@ -82,78 +78,40 @@ export function intersect(some: number[], others: number[]): number[] {
   return both
 }
 
-class PageWriter {
+/** Takes lists in the order of their keys. */
+export class PageWriter {
   readonly pages: PostingPage[] = []
   /** Distinct ones. */
   postings = 0
-  private bytes: number[] = []
+  /** Each has room for a list of all entries. */
+  private readonly page = Buffer.allocUnsafe(2 * MOST_ENTRIES)
+  private readonly list = Buffer.allocUnsafe(2 * MOST_ENTRIES)
+  private length = 0
   private firstKey = 0
   private lastKey = 0
 
-  add(key: number, postings: number[]): void {
-    const list: number[] = []
-    let before = 0
-    for (const posting of postings) {
-      write(list, posting - before)
+  /** The key's postings stand in `sorted` from `start` and below `end`. Of an entry's repeats, the last is kept. */
+  add(key: number, sorted: Uint16Array, start: number, end: number): void {
+    const { page, list } = this
+    let listLength = 0
+    for (let at = start, before = 0; at < end; at++) {
+      const posting = sorted[at] as number
+      if (at + 1 < end && (sorted[at + 1] as number) >> 1 === posting >> 1) continue
+      listLength = write(list, listLength, posting - before)
       before = posting
+      this.postings++
     }
-    if (this.bytes.length + list.length > PAGE_BYTES) this.endPage()
-    if (this.bytes.length === 0) this.firstKey = key
-    write(this.bytes, key - this.lastKey)
-    write(this.bytes, list.length)
-    for (const byte of list) this.bytes.push(byte)
+    if (this.length + listLength > PAGE_BYTES) this.endPage()
+    if (this.length === 0) this.firstKey = key
+    this.length = write(page, write(page, this.length, key - this.lastKey), listLength)
+    for (let at = 0; at < listLength; at++) page[this.length++] = list[at] as number
     this.lastKey = key
-    this.postings += postings.length
   }
 
   endPage(): void {
-    const { firstKey, lastKey, bytes } = this
-    if (bytes.length > 0) this.pages.push({ firstKey, lastKey, lists: Buffer.from(bytes) })
-    this.bytes = []
+    const { firstKey, lastKey, page, length } = this
+    if (length > 0) this.pages.push({ firstKey, lastKey, lists: Buffer.from(page.subarray(0, length)) })
+    this.length = 0
     this.lastKey = 0
-  }
-}
-
-/** Takes postings in any order, repeats too, and gives them as pages. */
-export class PostingSorter {
-  size = 0
-  private readonly bins = Array.from({ length: BINS }, (): number[] => [])
-
-  add(key: number, posting: number): void {
-    const bin = Math.floor(key / BIN_WIDTH)
-    this.bins[bin]?.push((key - bin * BIN_WIDTH) * POSTINGS + posting)
-    this.size++
-  }
-
-  /** Entry `n` gets the number `numbers[n]`. Others have the thread every few milliseconds. */
-  async pages(numbers: number[]): Promise<{ pages: PostingPage[]; postings: number }> {
-    const writer = new PageWriter()
-    let stretch = 0
-    for (const [bin, held] of this.bins.entries()) {
-      if (held.length === 0) continue
-      const sorted = new Float64Array(held.length)
-      for (let at = 0; at < held.length; at++) {
-        const posting = (held[at] as number) & (POSTINGS - 1)
-        sorted[at] = (held[at] as number) + 2 * ((numbers[posting >> 1] as number) - (posting >> 1))
-      }
-      writeBin(writer, bin * BIN_WIDTH, sorted.sort())
-      stretch += held.length
-      if (stretch > POSTINGS_AT_A_STRETCH) stretch = await setImmediate(0)
-    }
-    writer.endPage()
-    return writer
-  }
-}
-
-function writeBin(writer: PageWriter, firstKey: number, sorted: Float64Array): void {
-  let postings: number[] = []
-  for (let at = 0; at < sorted.length; at++) {
-    const [value, next] = [sorted[at] as number, sorted[at + 1] ?? -1]
-    const key = Math.floor(value / POSTINGS)
-    // Of an entry's repeats, the strong one comes last.
-    if (Math.floor(next / 2) !== Math.floor(value / 2)) postings.push(value & (POSTINGS - 1))
-    if (Math.floor(next / POSTINGS) === key) continue
-    writer.add(firstKey + key, postings)
-    postings = []
   }
 }
