@@ -27,6 +27,7 @@ nostr:
     - wss://nos.lol
     - wss://relay.primal.net
     - wss://nostr.mom
+  unlisted_relays: [] # home relays that are used, and never named in an event, a page or /health
   nip66_relays: # kinds 10166 and 30166, written and read
     - wss://relay.nostr.watch
     - wss://relaypag.es
@@ -43,6 +44,8 @@ profile: # the bot's kind 0, and its place in kind 10166
   name: Relaysonde
   about: null
   picture: null
+  contact: null # an email address or URL at which relays' operators reach you: goes into User-Agent and NIP-11
+  nip05: null # such as sonde@example.com
   geohash: null
   lud16: null # a Lightning address, so that jobs can be paid with zaps; by default the one in NWC_URL
 

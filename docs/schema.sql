@@ -55,6 +55,7 @@ CREATE TABLE archive_relays (
   novelty double precision not null default 0,
   novelty_at bigint not null default 0,
   doubted boolean not null default false,
+  unlisted boolean not null default false,
   UNIQUE (url),
   PRIMARY KEY (id)
 );
@@ -1231,15 +1232,16 @@ begin
   return cardinality(olds);
 end $function$;
 
--- The caller holds the turn. A request that is no later than the known one changes nothing.
+-- The caller holds the turn. A request that is no later than the known one changes nothing, unless that one is held.
 CREATE FUNCTION mark_vanished(key bytea, dated bigint, new_state text, at bigint)
  RETURNS void
  LANGUAGE sql
 AS $function$
   insert into erasures as old (type, target, until, state, made_at) values ('vanish', key, dated, new_state, at)
   on conflict (target, type) do update
-  set until = excluded.until, state = excluded.state, made_at = excluded.made_at, mark = excluded.mark
-  where old.until < excluded.until;
+  set until = excluded.until, made_at = excluded.made_at, mark = excluded.mark,
+    state = case old.state when 'due' then 'due' else excluded.state end
+  where old.until < excluded.until or old.until = excluded.until and old.state = 'held' and excluded.state = 'due';
   select pg_notify('relaysonde_erasures', '') where new_state = 'due';
 $function$;
 
@@ -1484,6 +1486,19 @@ begin
   update archive_state set most_bytes = greatest(most_bytes, bytes), bytes = greatest(0, bytes - freed), dead_bytes = dead_bytes + freed;
   return freed;
 end $function$;
+
+-- Has a relay's seconds read again, since events that were kept out of them are now wanted. The caller holds the turn.
+CREATE FUNCTION reopen_seconds(relay integer, seconds int8multirange, at_ms bigint)
+ RETURNS void
+ LANGUAGE sql
+AS $function$
+  -- As in remove_events: a sync that is under way must not call them whole.
+  select from archive_relays where id = relay for update;
+  update archive_relays set dropped = condense(dropped + seconds), dropped_at_ms = at_ms where id = relay;
+  update sync_coverage set covered = covered - seconds where relay_id = relay and covered && seconds;
+  delete from passed_over where relay_id = relay and created_at <@ seconds;
+  delete from backup_readings;
+$function$;
 
 -- What the migration runner shows while a long upgrade runs. Other sessions see this setting before the commit.
 CREATE FUNCTION report_progress(doing text)

@@ -33,6 +33,13 @@ return (select id from archive_relays where url in (wanted, veiled_url(wanted)) 
 -- It has restricted events about which it gave a stranger no answer, and is to be asked again.
 alter table archive_relays add doubted boolean not null default false;
 
+-- Its URL must not be shown although the loop reads it: see nostr.unlisted_relays and network.deny_hosts. It is `private`.
+alter table archive_relays add unlisted boolean not null default false;
+
+-- The events up to here have no audience yet. That takes the config and the relays' answers, and is settled at the start.
+insert into service_state (service, key, value)
+select 'privacy', 'unsettled', to_jsonb(max(seq)) from sightings having count(*) > 0;
+
 -- Numbers bans, requests to vanish and deletions. They are drawn under lock_archive(), and so in the order of commits.
 create sequence marks;
 
@@ -88,13 +95,14 @@ return exists (
   select from jsonb_array_elements(tags) tag
   where tag ->> 0 = 'relay' and (tag ->> 1 = 'ALL_RELAYS' or lower(split_part(tag ->> 1, '/', 3)) = own_host));
 
--- The caller holds the turn. A request that is no later than the known one changes nothing.
+-- The caller holds the turn. A request that is no later than the known one changes nothing, unless that one is held.
 create function mark_vanished(key bytea, dated bigint, new_state text, at bigint) returns void
 language sql as $$
   insert into erasures as old (type, target, until, state, made_at) values ('vanish', key, dated, new_state, at)
   on conflict (target, type) do update
-  set until = excluded.until, state = excluded.state, made_at = excluded.made_at, mark = excluded.mark
-  where old.until < excluded.until;
+  set until = excluded.until, made_at = excluded.made_at, mark = excluded.mark,
+    state = case old.state when 'due' then 'due' else excluded.state end
+  where old.until < excluded.until or old.until = excluded.until and old.state = 'held' and excluded.state = 'due';
   select pg_notify('relaysonde_erasures', '') where new_state = 'due';
 $$;
 
@@ -122,6 +130,17 @@ language sql as $$
   from unnest(times) created_at having rule_type <> 'vanish'
   on conflict (target, type, relay_id) do update set seconds = condense(old.seconds + excluded.seconds)
   where not old.seconds @> excluded.seconds;
+$$;
+
+-- Has a relay's seconds read again, since events that were kept out of them are now wanted. The caller holds the turn.
+create function reopen_seconds(relay integer, seconds int8multirange, at_ms bigint) returns void
+language sql as $$
+  -- As in remove_events: a sync that is under way must not call them whole.
+  select from archive_relays where id = relay for update;
+  update archive_relays set dropped = condense(dropped + seconds), dropped_at_ms = at_ms where id = relay;
+  update sync_coverage set covered = covered - seconds where relay_id = relay and covered && seconds;
+  delete from passed_over where relay_id = relay and created_at <@ seconds;
+  delete from backup_readings;
 $$;
 
 -- The places, from 1, of the events that may not be stored, among those that are not `known`. It notes that the relay

@@ -6,6 +6,7 @@ import { unwatch } from '../handlers/unwatch.js'
 import type { Environment } from './config/environment.js'
 import type { Config } from './config/schema.js'
 import { type Context, createContext } from './context.js'
+import { withoutUnlisted } from './net/unlisted.js'
 import { RESULT_KIND_OFFSET } from './nostr/job-reply.js'
 import { type Counts, ONCE } from './runtime/component.js'
 import { Cycles } from './runtime/cycles.js'
@@ -23,6 +24,8 @@ import { Dvm } from './services/dvm/dvm.js'
 import { Finder } from './services/finder/finder.js'
 import { Initializer } from './services/initializer/initializer.js'
 import { Monitor } from './services/monitor/monitor.js'
+import { Privacy } from './services/privacy/privacy.js'
+import { AuthorsRequests } from './services/privacy/requests.js'
 import { Publisher } from './services/publisher/publisher.js'
 import { OwnRelay } from './services/relay/relay.js'
 import { planRelays } from './services/relay-plan/plan.js'
@@ -66,7 +69,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   const manager = new Manager(log, new Cycles(log, metrics), supervisor)
   let isServing = false
   const health = (): HealthReport => {
-    const components = manager.statuses()
+    const components = withoutUnlisted(config, manager.statuses())
     const isWell = isServing && Object.values(components).every(({ status }) => status !== 'degraded')
     return { status: isWell ? 'ok' : 'degraded', version: VERSION, pubkey: signer.current?.pubkey ?? null, components }
   }
@@ -102,7 +105,11 @@ export async function createApp(settings: { config: Config; environment: Environ
     checker: monitor,
     walletUrl: environment.walletUrl,
   })
-  const relay = new OwnRelay(context, (event) => dvm.accept(event))
+  const requests = new AuthorsRequests(context, {
+    otherwise: (event) => dvm.accept(event),
+    ownUrls: () => [config.http.public_url, api.url].flatMap((url) => url?.replace(/^http/, 'ws') ?? []),
+  })
+  const relay = new OwnRelay(context, (event) => requests.accept(event))
   const api: Api = new Api(context, {
     answers,
     backups,
@@ -122,6 +129,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   await manager.add('cluster', context.cluster, { needs: ['initializer'] })
   await manager.add('queue', context.queue, { needs: ['cluster'] })
   await manager.add('storage', context.archive, { needs: ['cluster'] })
+  await manager.add('privacy', new Privacy(context), { needs: ['cluster'] })
   await manager.add('search', new Indexer(context), { needs: ['cluster'] })
   await manager.add('switchboard', switchboard, { needs })
   await manager.add('publisher', publisher, { needs })
@@ -167,6 +175,7 @@ export async function createApp(settings: { config: Config; environment: Environ
     await manager.runOnce('initializer', signal)
     await manager.enable('publisher')
     await manager.enable('storage')
+    await manager.enable('privacy')
     if (config.search.enabled) await manager.enable('search')
     else await dropIndex(db.sql)
     switchboard.allowed = only ?? LOOPS

@@ -1,6 +1,6 @@
 import { Registry } from 'prom-client'
 import type { Config } from './config/schema.js'
-import { Dialer } from './net/dialer.js'
+import { type Dialer, dialerFor } from './net/dialer.js'
 import type { Signer } from './nostr/signer.js'
 import type { RelayClient } from './relay-client/client.js'
 import type { Logger } from './runtime/log.js'
@@ -42,7 +42,7 @@ export function createContext(config: Config, log: Logger, signer: Signer): Cont
   const reserve = new Reserve({ config, log, db, shares })
   const archive = new ArchiveKeeper({ config, log, metrics, supervisor, db, cluster, reserve })
   const search = new Searcher({ config, db, metrics, shares })
-  const dialer = new Dialer(config.network)
+  const dialer = dialerFor(config)
   const relays = rememberingClient({ dialer, db, config, supervisor })
   return {
     config,

@@ -49,14 +49,15 @@ export function auditCommand(): Command {
     .addOption(strictOption('a check fails, or the relay does not open'))
     .action(async (input: string, options: { write?: boolean; json?: boolean; strict?: boolean }, command: Command) => {
       const url = parseUrl(input)
-      const { network, monitor } = settingsOf(command).config
+      const { config } = settingsOf(command)
+      const { monitor } = config
       const signal = stopSignal()
-      const [{ Dialer }, { ConnectionLimits }, { Auditor }] = await Promise.all([
+      const [{ dialerFor }, { ConnectionLimits }, { Auditor }] = await Promise.all([
         import('../net/dialer.js'),
         import('../net/connection-limits.js'),
         import('../services/monitor/audit/auditor.js'),
       ])
-      const dialer = new Dialer(network)
+      const dialer = dialerFor(config)
       const auditor = new Auditor(dialer, monitor.timeouts, new ConnectionLimits(dialer, monitor.concurrency.per_host))
       if (options.write && process.stderr.isTTY) say('Writing slowly; this takes up to a minute.')
       // Whoever types the command is the operator, so the address is trusted.

@@ -68,7 +68,7 @@ export function checkCommand(): Command {
       const urls = [...new Set(inputs.flatMap((input) => input.split(/,(?=.)/)).map(parseUrl))]
       const { config } = settingsOf(command)
       const signal = stopSignal()
-      const [{ Dialer }, { ConnectionLimits }, { CarefulProber }, { Prober }, { openGeo }] = await Promise.all([
+      const [{ dialerFor }, { ConnectionLimits }, { CarefulProber }, { Prober }, { openGeo }] = await Promise.all([
         import('../net/dialer.js'),
         import('../net/connection-limits.js'),
         import('../services/monitor/careful-prober.js'),
@@ -76,7 +76,7 @@ export function checkCommand(): Command {
         import('../services/monitor/geo.js'),
       ])
       const { timeouts, geo, concurrency } = config.monitor
-      const dialer = new Dialer(config.network)
+      const dialer = dialerFor(config)
       const limits = new ConnectionLimits(dialer, concurrency.per_host)
       const prober = new CarefulProber(new Prober(dialer, timeouts, await openGeo(geo)), dialer, limits)
       // Whoever types the command is the operator, so the addresses are trusted.

@@ -8,6 +8,7 @@ import { plainText } from '../runtime/text.js'
 import { askCommand } from './ask.js'
 import { auditCommand } from './audit.js'
 import { backupCommand } from './backup.js'
+import { banCommand, bansCommand, eraseCommand, unbanCommand } from './bans.js'
 import { checkCommand } from './check.js'
 import { configCommand } from './config.js'
 import { exportCommand } from './export.js'
@@ -17,6 +18,7 @@ import { runCommand } from './run.js'
 import { startCommand } from './start.js'
 import { statusCommand } from './status.js'
 import { syncCommand } from './sync.js'
+import { usageCommand } from './usage.js'
 
 const [DONE, FAILED, WRONG_USAGE] = [0, 1, 2]
 
@@ -57,6 +59,11 @@ function program(): Command {
     restoreCommand,
     exportCommand,
     importCommand,
+    usageCommand,
+    banCommand,
+    unbanCommand,
+    bansCommand,
+    eraseCommand,
     statusCommand,
     configCommand,
   ]

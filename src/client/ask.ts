@@ -4,6 +4,7 @@ import { FEEDBACK_KIND, RESULT_KIND_OFFSET } from '../nostr/job-reply.js'
 import { type JobInput, orderTags } from '../nostr/job-request.js'
 import { readPubkey } from '../nostr/nip19.js'
 import { normalizeRelayUrl } from '../nostr/relay-url.js'
+import { holdsNsec, ownersOfHex } from '../nostr/secret-keys.js'
 import type { Cipher } from '../nostr/signer.js'
 import { now } from '../runtime/clock.js'
 import { messageOf, PROBLEM_CODES, Problem } from '../runtime/problem.js'
@@ -132,12 +133,22 @@ function calling<Args extends unknown[]>(callback?: (...args: Args) => void): (.
   }
 }
 
+const secretKeyProblem = (): Problem =>
+  new Problem(
+    'invalid',
+    'that holds a secret key, so nothing was sent. Give it to no bot or page; what they need is your npub',
+  )
+
 async function answerTo(platform: Platform, fits: Fits, name: JobName, given: AskOptions): Promise<Answer<JobName>> {
   const { kind } = JOB_TABLE[jobName(name)]
   const options = { ...given, ...readRoute(given), onIgnored: calling(given.onIgnored) }
   const { encrypt } = options
   const signer = customerSigner(options.signer ?? keySigner(options.secretKey), platform.verified)
+  const asked = JSON.stringify([options.inputs, options.params, options.output])
+  if (holdsNsec(asked)) throw secretKeyProblem()
   const request = await unlessAborted(signRequest(kind, options, signer), options.signal)
+  // Only now is it known who asks.
+  if (ownersOfHex(asked).includes(request.pubkey)) throw secretKeyProblem()
   const chunks = new Chunks(platform.verified)
   let answer: Answer<JobName> | undefined
 

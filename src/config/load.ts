@@ -77,12 +77,20 @@ function explain(issue: z.core.$ZodIssue): string[] {
   )
 }
 
+/** To be unlisted makes a relay a home relay, whether or not `nostr.relays` has it too. */
+function withUnlistedAtHome(config: Config): Config {
+  const { relays, unlisted_relays } = config.nostr
+  const plain = (url: string): string => new URL(url).href.replace(/\/$/, '')
+  const more = unlisted_relays.filter((url) => !relays.map(plain).includes(plain(url)))
+  return { ...config, nostr: { ...config.nostr, relays: [...relays, ...more] } }
+}
+
 /** The defaults with each of `layers` laid over them in turn. `source` names them in a refusal. */
 export function buildConfig(layers: unknown[], source = 'config'): Config {
   const merged = layers.reduce(overlay, readYaml(packagePath('config', 'default.yaml')))
   const { data, error } = configSchema.safeParse(merged, { error: mend })
   if (error) throw new Problem('invalid', `${source}: ${error.issues.flatMap(explain).join('; ')}`)
-  return data
+  return withUnlistedAtHome(data)
 }
 
 export function loadConfig(file: string | undefined, databaseUrl?: string): Config {

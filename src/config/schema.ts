@@ -91,7 +91,7 @@ export const configSchema = section({
   }),
   http: section({ host: z.string().min(1), port: whole(0, 65_535), public_url: httpUrl.nullable() }),
   relay: section({ eose_hints: z.boolean() }),
-  nostr: section({ relays: z.array(relayUrl), nip66_relays: z.array(relayUrl) }),
+  nostr: section({ relays: z.array(relayUrl), unlisted_relays: z.array(relayUrl), nip66_relays: z.array(relayUrl) }),
   network: section({
     allow_private: z.array(cidr),
     deny_hosts: z.array(hostName),
@@ -104,6 +104,19 @@ export const configSchema = section({
     name: z.string().min(1).max(100),
     about: z.string().max(2000).nullable(),
     picture: httpUrl.nullable(),
+    // It goes into a header, inside parentheses.
+    contact: z
+      .string()
+      .max(200)
+      .regex(
+        /^(?=[!-'*-~]+$)([^@/]+@[^@/]+\.\w+|https?:\/\/.+)$/,
+        'write an email address or a URL, in ASCII and without parentheses',
+      )
+      .nullable(),
+    nip05: z
+      .string()
+      .regex(/^[a-z0-9._-]+@[\w.-]+(:\d+)?$/, 'write a NIP-05 address such as name@example.com, in lower case')
+      .nullable(),
     geohash: z
       .string()
       .regex(/^[0-9b-hjkmnp-z]{1,12}$/, 'write a geohash such as u33db')

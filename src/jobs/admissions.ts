@@ -1,7 +1,9 @@
 import type { Context } from '../context.js'
 import { batched } from '../runtime/batcher.js'
+import { Problem } from '../runtime/problem.js'
 import { LimitMet } from '../shares/limit.js'
 import type { Standing } from '../shares/standing.js'
+import { bannedAmong } from '../store/erasure/bans.js'
 import { backlog, insertJobs, type NewJob } from '../store/jobs/jobs.js'
 import { ANSWER_BYTES, ROW_BYTES } from '../store/shares/footprints.js'
 import { QueueRoom } from './queue-room.js'
@@ -21,7 +23,7 @@ export interface Candidate {
   isLate: boolean
 }
 
-export type Admission = 'new' | 'duplicate' | { job: NewJob; limit: LimitMet }
+export type Admission = 'new' | 'duplicate' | { job: NewJob; limit: Problem }
 
 /** Stores requests one batch at a time, so that a burst cannot slip past a limit. */
 export class Admissions {
@@ -37,13 +39,18 @@ export class Admissions {
 
   private async admitAll(candidates: Candidate[]): Promise<Admission[]> {
     const { config, db, reserve } = this.context
-    const { open, standings } = await backlog(db.sql, [...new Set(candidates.map(({ job }) => job.customer))])
+    const customers = [...new Set(candidates.map(({ job }) => job.customer))]
+    const [{ open, standings }, banned] = await Promise.all([
+      backlog(db.sql, customers),
+      bannedAmong(db.sql, customers),
+    ])
     const room = new QueueRoom(open, config.dvm.max_queued)
     let direct = this.directRuns
-    const judged = candidates.map((candidate): { job: NewJob; limit?: LimitMet } => {
+    const judged = candidates.map((candidate): { job: NewJob; limit?: Problem } => {
       const { customer } = candidate.job
       const isAdmin = config.admin.allowed_pubkeys.includes(customer)
       const job = { ...candidate.job, standing: isAdmin ? 'regular' : (standings[customer] ?? 'new') }
+      if (banned.has(customer) && !isAdmin) return { job, limit: new Problem('restricted', 'this key is banned here') }
       const priority = isAdmin ? -1 : this.place(job, candidate, room)
       if (priority instanceof LimitMet) return { job, limit: priority }
       reserve.charge(customer, ROW_BYTES.job + candidate.bytes + ANSWER_BYTES)

@@ -48,11 +48,14 @@ export class Gate {
     return this.verdicts.has(id)
   }
 
-  /** `isLate` marks one found by catching up. It rejects if the call could not be stored: offer it again later. */
-  take(call: Call, job: Job, isLate: boolean): Promise<Verdict> {
+  /**
+   * `isLate` marks one found by catching up, and `fault` one that its door has found cause to refuse. It rejects if the
+   * call could not be stored: offer it again later.
+   */
+  take(call: Call, job: Job, isLate: boolean, fault?: Problem): Promise<Verdict> {
     return this.verdicts.once(call.id, async () => {
       if (this.verdicts.pending >= MAX_IN_FLIGHT) throw new LimitMet('the bot is busy', 5)
-      return this.decide(call, job, isLate)
+      return this.decide(call, job, isLate, fault)
     })
   }
 
@@ -63,7 +66,7 @@ export class Gate {
     this.verdicts.remember(call.id, TAKEN)
   }
 
-  private async decide(call: Call, job: Job, isLate: boolean): Promise<Verdict> {
+  private async decide(call: Call, job: Job, isLate: boolean, fault?: Problem): Promise<Verdict> {
     const { config } = this.context
     const isAdmin = config.admin.allowed_pubkeys.includes(call.customer)
     const row = { ...call, isLight: job.lane === 'quick' && !config.dvm.prices[job.name] }
@@ -71,7 +74,7 @@ export class Gate {
     const tooFast = isAdmin ? undefined : this.rates.takeOwn({ ...call, isLate })
     const tooLarge =
       bytes > MAX_REQUEST_BYTES && new Problem('invalid', `the request is larger than ${MAX_REQUEST_BYTES} bytes`)
-    const problem = tooFast ?? tooLarge
+    const problem = fault ?? tooFast ?? tooLarge
     if (problem) return this.refuse({ ...row, standing: 'new' }, bytes, problem)
     const mayRunDirectly = row.isLight && !job.maxRelays
     const admission = await this.admissions.admit({ job: row, lane: firstLane(job), bytes, mayRunDirectly, isLate })

@@ -12,6 +12,7 @@ import { addressGuard, isDeniedHost } from './address-guard.js'
 import { DialFailure, failureOf } from './failure.js'
 import { Resolver } from './resolver.js'
 import { connectTcp, type TcpConnection } from './tcp.js'
+import { isUnlisted } from './unlisted.js'
 
 export const USER_AGENT = `Relaysonde/${VERSION} (Nostr relay monitor and archiver; NIP-66)`
 
@@ -78,16 +79,35 @@ async function greetProxy(addresses: string[], port: number, signal: AbortSignal
   }
 }
 
+/** What the config says besides `network`. */
+export interface Manners {
+  /** How a relay's operator reaches the bot's. */
+  contact?: string | null
+  /** Such a relay is dialled only where the operator wrote it, so that no job or list comes to name it. */
+  isUnlisted?(url: string): boolean
+}
+
+export function dialerFor(config: Config): Dialer {
+  return new Dialer(config.network, undefined, {
+    contact: config.profile.contact,
+    isUnlisted: (url) => isUnlisted(config, url),
+  })
+}
+
 /** The one door to the outside. It judges the addresses that a name resolves to, and connects to those very ones. */
 export class Dialer {
   readonly resolver: Resolver
+  readonly userAgent: string
   private readonly mayReach: (address: string) => boolean
 
   /** `tls` replaces the system's certificate authorities. */
   constructor(
     private readonly settings: Config['network'],
     private tls?: SecureContext,
+    private readonly manners: Manners = {},
   ) {
+    const contact = manners.contact ? `; ${manners.contact}` : ''
+    this.userAgent = `Relaysonde/${VERSION} (Nostr relay monitor and archiver; NIP-66${contact})`
     this.resolver = new Resolver(settings.dns_servers)
     this.mayReach = addressGuard(settings.allow_private)
   }
@@ -102,6 +122,9 @@ export class Dialer {
     const host = hostOf(url)
     if (isDeniedHost(host, this.settings.deny_hosts)) {
       return new DialFailure('blocked', "the host's operator asked to be left alone (network.deny_hosts)")
+    }
+    if (!trusted && this.manners.isUnlisted?.(String(url))) {
+      return new DialFailure('blocked', "the bot's operator has ruled that relay out")
     }
     return !trusted && isIP(host) && !this.mayReach(host) ? notPublic() : undefined
   }

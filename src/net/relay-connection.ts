@@ -9,7 +9,7 @@ import type { Signer } from '../nostr/signer.js'
 import { codeOf, messageOf } from '../runtime/problem.js'
 import { abortable, withSignal } from '../runtime/signals.js'
 import { plainText } from '../runtime/text.js'
-import { type Dialer, type DialOptions, timed, USER_AGENT } from './dialer.js'
+import { type Dialer, type DialOptions, timed } from './dialer.js'
 import { type DialFailure, failureOf, httpFailure } from './failure.js'
 import { inflateInPlace } from './inflate.js'
 
@@ -87,7 +87,7 @@ export class RelayConnection {
         socket = await dialer.dial(new URL(url), { ...options, signal })
         const ws = new WebSocket(url, {
           createConnection: () => socket,
-          headers: { 'User-Agent': USER_AGENT },
+          headers: { 'User-Agent': dialer.userAgent },
           maxPayload: maxFrameBytes,
           // What we send is small, or else lists of numbers, which the fastest level shrinks as well as any.
           perMessageDeflate: compress && { zlibDeflateOptions: { level: 1, memLevel: 5 } },

@@ -1,4 +1,5 @@
 import type { Context } from '../context.js'
+import { isUnlisted } from '../net/unlisted.js'
 import type { NostrEvent } from '../nostr/event.js'
 import { newestFirst } from '../nostr/relay-list.js'
 import { normalizeRelayUrl } from '../nostr/relay-url.js'
@@ -21,7 +22,7 @@ export interface Search {
 export interface FoundLists {
   /** Newest first. */
   versions: NostrEvent[]
-  /** The relays that had one. */
+  /** The relays that had one, and may be named. */
   holders: string[]
   /** The limit on dials kept some relay from being asked. */
   isCutShort: boolean
@@ -76,7 +77,7 @@ export async function searchLists(
     Promise.all(
       allowed.map(async (source) => {
         const found = (await relays.query(source, { kinds: [kind], authors: [pubkey] }, signal)) ?? []
-        if (found.length > 0) holders.push(source.url)
+        if (found.length > 0 && !isUnlisted(config, source.url)) holders.push(source.url)
         versions.push(...found)
         startGrace()
       }),

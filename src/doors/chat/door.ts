@@ -15,6 +15,7 @@ import { readState, writeState } from '../../store/cluster/service-state.js'
 import { isHelpDue, markHelped, markOpened, pruneMessages } from '../../store/jobs/messages.js'
 import { publish } from '../../store/publishing/outbox.js'
 import { unsealTags } from '../sealed-tags.js'
+import { holdsSecretKey, secretKeyRefusal } from '../secret-keys.js'
 import { ChatChannel } from './channel.js'
 import { type Command, helpLines, readCommand } from './command.js'
 import { Envelopes } from './envelopes.js'
@@ -128,6 +129,7 @@ export class ChatDoor<Abilities = never> implements Door<Abilities> {
 
   private async answer(event: NostrEvent, message: Message, { relay, isLate }: Arrival): Promise<void> {
     const cameBy = relay ? [relay] : []
+    if (await holdsSecretKey(this.context, message.text, message.sender)) return this.warn(event, message, cameBy)
     const command = readCommand(message.text, this.jobs)
     if (!command) return message.isToGroup ? undefined : this.help(message, cameBy)
     const words = hash('sha256', `${message.sender} ${message.text}`, 'base64')
@@ -142,6 +144,17 @@ export class ChatDoor<Abilities = never> implements Door<Abilities> {
     const tags = JSON.stringify([...orderTags(command), ['relays', ...cameBy]])
     const record: ChatRecord = { cipher, sealed: await this.context.signer.encrypt(cipher, customer, tags) }
     return { id, door: this.name, name: command.job.name, customer, askedAt, isPrivate: true, record }
+  }
+
+  private async warn(event: NostrEvent, { id, sender, writtenAt, cipher }: Message, cameBy: string[]): Promise<void> {
+    if (!this.repeats.take(`secret key ${sender}`, { sharedAs: id }) || !this.helps.take('all', { sharedAs: id }))
+      return
+    const recipient = { pubkey: sender, cipher, cameBy, writtenAt: Math.max(now(), writtenAt + 1), answers: id }
+    const letter = await this.letters.write(recipient, [`⚠️ Careful: ${secretKeyRefusal(false).message}.`])
+    await this.context.db.sql.begin(async (sql) => {
+      await markOpened(sql, event)
+      await publish(sql, [letter])
+    })
   }
 
   private async help({ id, sender, writtenAt, cipher }: Message, cameBy: string[]): Promise<void> {

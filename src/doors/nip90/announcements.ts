@@ -1,6 +1,7 @@
 import { z } from 'zod'
 import type { Config } from '../../config/schema.js'
 import type { Job } from '../../jobs/job.js'
+import { listedHomeRelays } from '../../net/unlisted.js'
 import { addressOf, type NostrEvent } from '../../nostr/event.js'
 import type { Draft } from '../../nostr/job-reply.js'
 import { MESSAGE_RELAY_LIST } from '../../nostr/relay-list.js'
@@ -43,8 +44,11 @@ export function describeParams(job: Job): Record<string, ParamSummary> {
   return Object.fromEntries(Object.entries(job.params.shape).map(([name, schema]) => [name, summary(schema)]))
 }
 
-function relaysOf({ nostr, http }: Config): string[] {
-  return [...nostr.relays, ...(http.public_url ? [http.public_url.replace(/^http/, 'ws')] : [])].map(publicUrl)
+function relaysOf(config: Config): string[] {
+  const { http } = config
+  return [...listedHomeRelays(config), ...(http.public_url ? [http.public_url.replace(/^http/, 'ws')] : [])].map(
+    publicUrl,
+  )
 }
 
 /** Kind 10050. An empty one says that messages are no longer read. */
@@ -65,6 +69,7 @@ export function identityDrafts(config: Config, lud16: string | undefined, byMess
     about: about ?? `${ABOUT} ${invitation}`,
     picture: picture ?? undefined,
     website: pageUrlOf(config),
+    nip05: profile.nip05 ?? undefined,
     lud16,
     bot: true,
   }

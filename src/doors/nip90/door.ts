@@ -6,15 +6,20 @@ import { refused, type Verdict } from '../../jobs/verdicts.js'
 import { expirationOf, type NostrEvent, tagValues } from '../../nostr/event.js'
 import { feedbackDraft } from '../../nostr/job-reply.js'
 import { cipherOf, readOrder } from '../../nostr/job-request.js'
+import { holdsNsec, ownersOfHex } from '../../nostr/secret-keys.js'
 import { batched } from '../../runtime/batcher.js'
-import { HOUR, now } from '../../runtime/clock.js'
-import { knownJobIds } from '../../store/jobs/jobs.js'
+import { DAY, HOUR, now } from '../../runtime/clock.js'
+import { ban } from '../../store/erasure/bans.js'
+import { knownJobIds, replaceRecord } from '../../store/jobs/jobs.js'
 import type { ReplyRelays } from '../reply-relays.js'
 import { unsealTags } from '../sealed-tags.js'
+import { holdsSecretKey, secretKeyRefusal } from '../secret-keys.js'
 import { Nip90Channel, type Sender } from './channel.js'
 
 export const MAX_AGE_SECONDS = HOUR
 const NOTICES_PER_MINUTE = 6000
+/** Bans are kept for ever, so strangers may cause only a few. */
+const SECRET_KEY_BANS = { limit: 100, windowSeconds: DAY }
 
 interface Parts<Abilities> {
   /** The allow-list: no other kind is ever read as a job. */
@@ -22,6 +27,13 @@ interface Parts<Abilities> {
   gate: Gate
   relays: ReplyRelays
   sender: Sender
+}
+
+/** For an encrypted request that turned out to hold a secret key. */
+class SecretKeyChannel extends Nip90Channel {
+  override order(): never {
+    throw secretKeyRefusal(false)
+  }
 }
 
 /** Jobs as NIP-90 events. Its record of a call is the signed request, which stays encrypted if it came so. */
@@ -50,8 +62,12 @@ export class Nip90Door<Abilities = never> implements Door<Abilities> {
 
   /** Takes a verified request. `isLate` marks one found by catching up. If it rejects, offer the request again later. */
   async take(request: NostrEvent, job: Job, isLate: boolean): Promise<Verdict> {
+    const { gate } = this.parts
     const unfit = this.has(request.id) ? undefined : this.whyUnfit(request)
-    return unfit ? refused(unfit) : this.parts.gate.take(this.callOf(request, job), job, isLate)
+    if (unfit) return refused(unfit)
+    if (!(await this.showsSecretKey(request))) return gate.take(this.callOf(request, job), job, isLate)
+    await this.keepOutOfArchive(request)
+    return gate.take(this.callOf(withoutInput(request), job), job, isLate, secretKeyRefusal(true))
   }
 
   /** Says on the home relays why a request was not taken. Best effort: nothing is stored, so a flood of them costs no room. */
@@ -72,7 +88,7 @@ export class Nip90Door<Abilities = never> implements Door<Abilities> {
   }
 
   async open(call: StoredCall): Promise<ReplyChannel> {
-    const { config, signer } = this.context
+    const { config, db, signer } = this.context
     const { relays: replyRelays, sender } = this.parts
     const request = call.record as NostrEvent
     const cipher = cipherOf(request)
@@ -80,12 +96,30 @@ export class Nip90Door<Abilities = never> implements Door<Abilities> {
     const order = readOrder([...request.tags, ...(hidden ?? [])])
     const relays = [...replyRelays.home, ...replyRelays.othersAmong(order.relays, request.id)]
     const contact = hidden && { cipher: 'nip44' as const, cameBy: [...config.nostr.relays, ...order.relays] }
-    return new Nip90Channel({ request, order: hidden && order, relays, contact, signer, sender }, call.dated)
+    const isSecret = cipher && (await holdsSecretKey(this.context, JSON.stringify(order), request.pubkey))
+    // The bot's key would open it for as long as the row is kept.
+    if (isSecret) await replaceRecord(db.sql, call.id, { ...request, content: '' })
+    const Channel = isSecret ? SecretKeyChannel : Nip90Channel
+    return new Channel({ request, order: hidden && order, relays, contact, signer, sender }, call.dated)
   }
 
   async resultIn(call: StoredCall, { content }: NostrEvent): Promise<unknown> {
     const cipher = cipherOf(call.record as NostrEvent)
     return JSON.parse(cipher ? await this.context.signer.decrypt(cipher, call.customer, content) : content)
+  }
+
+  /** Only the order is searched for hex, since the other tags are full of keys and ids. */
+  private async showsSecretKey(request: NostrEvent): Promise<boolean> {
+    const { tags, content, pubkey } = request
+    if (holdsNsec(JSON.stringify([tags, cipherOf(request) ? '' : content]))) return true
+    return holdsSecretKey(this.context, JSON.stringify(readOrder(tags)), pubkey)
+  }
+
+  /** A home relay has it too, and a sync would bring it in. */
+  private async keepOutOfArchive({ id }: NostrEvent): Promise<void> {
+    const { archive, db, shares } = this.context
+    if (!shares.budget('secret-key-bans', SECRET_KEY_BANS).take('all', { sharedAs: id })) return
+    await ban(db.sql, { type: 'event', target: id }, 'a job request that holds a secret key', archive.terms)
   }
 
   private callOf(request: NostrEvent, { name }: Job): Call {
@@ -102,4 +136,10 @@ export class Nip90Door<Abilities = never> implements Door<Abilities> {
     if (request.created_at > now() + MAX_AHEAD_SECONDS) return 'invalid: the request is dated ahead; check your clock'
     return (expirationOf(request) ?? Infinity) <= now() ? 'invalid: the request has expired' : undefined
   }
+}
+
+/** What it takes to answer a request: its id, its author, and where they listen. */
+function withoutInput(request: NostrEvent): NostrEvent {
+  const relays = readOrder(request.tags).relays.filter((url) => !holdsNsec(url) && ownersOfHex(url).length === 0)
+  return { ...request, tags: [['relays', ...relays]], content: '' }
 }

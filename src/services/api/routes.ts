@@ -5,6 +5,7 @@ import { cors } from 'hono/cors'
 import pLimit from 'p-limit'
 import { Histogram } from 'prom-client'
 import type { Context } from '../../context.js'
+import { holdsNsec } from '../../nostr/secret-keys.js'
 import { VERSION } from '../../runtime/package.js'
 import { Problem } from '../../runtime/problem.js'
 import { healthReportSchema } from '../../shapes/bot-status.js'
@@ -12,6 +13,7 @@ import { describeIssues } from '../../shapes/typed-input.js'
 import { addArchiveRoutes } from './archive-routes.js'
 import { addConsensusRoutes } from './consensus-routes.js'
 import { addListRoutes } from './list-routes.js'
+import { addManagement, RELAY_PATHS } from './management.js'
 import { addPage } from './page.js'
 import type { ApiParts } from './parts.js'
 import { addPolicyRoutes } from './policy-routes.js'
@@ -61,6 +63,20 @@ function inTurn(): MiddlewareHandler {
       if (c.env.incoming.socket.destroyed) throw new Problem('unavailable', 'the client has gone')
       await next()
     })
+}
+
+/** Before any route can quote it in an error. */
+const refuseSecretKeys: MiddlewareHandler = (c, next) => {
+  if (!holdsNsec(c.req.url)) return next()
+  throw new Problem('invalid', 'the URL holds a secret key; give it to no bot or page, and write your npub instead')
+}
+
+/** The port opens first, and after an upgrade no event may go out before its audience is settled. */
+function whenReady(parts: ApiParts): MiddlewareHandler {
+  return (_, next) => {
+    if (parts.health().ready) return next()
+    throw new Problem('unavailable', 'the bot is starting, or its database does not answer; try again shortly')
+  }
 }
 
 /** Routes that need no database, so that they answer while it is down or busy. */
@@ -120,6 +136,9 @@ export function createApp(context: Context, parts: ApiParts): App {
   app.onError((error, c) => errorReply(error, c, context.supervisor))
   app.notFound((c) => c.json(errorBody('not-found', 'no such route or method; GET /openapi.json lists them'), 404))
   app.use(observed(context))
+  app.use(refuseSecretKeys)
+  // Relay panels are pages of another origin.
+  app.on('OPTIONS', RELAY_PATHS, cors({ allowMethods: ['GET', 'HEAD', 'POST'], maxAge: 86_400 }))
   app.on(['GET', 'OPTIONS'], '*', cors({ allowMethods: ['GET', 'HEAD'], maxAge: 86_400 }))
   app.put(
     '*',
@@ -131,6 +150,8 @@ export function createApp(context: Context, parts: ApiParts): App {
   addProcessRoutes(app, context, parts)
   addPage(app)
   addSummaryRoute(app, context, parts)
+  app.use('/archive/*', whenReady(parts))
+  app.use('/relays/plan', whenReady(parts))
   // Searches wait in a line of their own.
   addSearchRoute(app, context)
   app.get('*', inTurn())
@@ -139,5 +160,6 @@ export function createApp(context: Context, parts: ApiParts): App {
   addListRoutes(app, context)
   addArchiveRoutes(app, context, parts)
   addPolicyRoutes(app, context, parts.answers)
+  addManagement(app, context)
   return app
 }

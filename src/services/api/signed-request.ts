@@ -3,6 +3,7 @@ import type { Socket } from 'node:net'
 import type { HttpBindings } from '@hono/node-server'
 import type { Context as RequestContext } from 'hono'
 import type { Context } from '../../context.js'
+import { tagValue } from '../../nostr/event.js'
 import { checkHttpAuth, TOKEN_WINDOW_SECONDS } from '../../nostr/http-auth.js'
 import { hostOf } from '../../nostr/relay-url.js'
 import { now } from '../../runtime/clock.js'
@@ -25,16 +26,29 @@ function urlsOf(requestUrl: string, socket: Socket, { host, public_url }: Contex
   return [...proxied, isOurs ? requestUrl : direct]
 }
 
-/** The key that signed the request's token, which is then used up. With `admins`, any other key is a Problem. */
+/** A relay's URL is written with either scheme, and with or without its final slash. */
+function spellingsOf(url: string): string[] {
+  const bare = url.replace(/\/$/, '')
+  return [`${bare}/`, bare].flatMap((each) => [each, each.replace(/^http/, 'ws')])
+}
+
+/**
+ * The key that signed the request's token, which is then used up. With `admins`, any other key is a Problem.
+ * `isToRelay` is for NIP-86, where the token names the relay and must have the body's hash.
+ */
 export async function signerOf(
   c: Request,
   { config, db }: Context,
   body = new Uint8Array(),
   admins?: string[],
+  { isToRelay = false } = {},
 ): Promise<{ pubkey: string } | { reason: string }> {
-  const urls = urlsOf(c.req.url, c.env.incoming.socket, config.http)
+  const urls = urlsOf(c.req.url, c.env.incoming.socket, config.http).flatMap((url) =>
+    isToRelay ? spellingsOf(url) : url,
+  )
   const verdict = checkHttpAuth(c.req.header('Authorization'), { urls, method: c.req.method, body }, now())
   if (!verdict.ok) return { reason: verdict.reason }
+  if (isToRelay && !tagValue(verdict.event, 'payload')) return { reason: 'the token must have a payload tag' }
   const { pubkey, sig, created_at } = verdict.event
   if (admins && !admins.includes(pubkey)) {
     throw new Problem('restricted', `the key ${pubkey} is not in admin.allowed_pubkeys`)

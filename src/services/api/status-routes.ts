@@ -1,6 +1,7 @@
 import { z } from '@hono/zod-openapi'
 import { npubEncode } from 'nostr-tools/nip19'
 import type { Context } from '../../context.js'
+import { listedHomeRelays } from '../../net/unlisted.js'
 import { DAY, MINUTE, now } from '../../runtime/clock.js'
 import { VERSION } from '../../runtime/package.js'
 import { Problem } from '../../runtime/problem.js'
@@ -62,7 +63,7 @@ export function addSummaryRoute(app: App, { config, db, supervisor, archive }: C
         version: VERSION,
         npub: body.pubkey && npubEncode(body.pubkey),
         startedAt,
-        homeRelays: config.nostr.relays.map(publicUrl),
+        homeRelays: listedHomeRelays(config).map(publicUrl),
         jobs: parts.jobs.map(({ name, kind, about }) => ({
           name,
           kind,

@@ -1,5 +1,6 @@
 import { Counter } from 'prom-client'
 import type { Context } from '../../context.js'
+import { isUnlisted } from '../../net/unlisted.js'
 import type { NostrEvent } from '../../nostr/event.js'
 import { type Claims, readAnnouncement, readReport } from '../../nostr/monitor-dialects.js'
 import { hasRightId, hasRightSignature } from '../../nostr/verify.js'
@@ -130,7 +131,7 @@ export class ReportImporter {
 
   /** Stores events that are known to be genuine, and says how many changed anything. */
   async store(events: NostrEvent[]): Promise<number> {
-    const { db, dialer, signer } = this.context
+    const { config, db, dialer, signer } = this.context
     const at = now()
     const announcements: NostrEvent[] = []
     const arrivals: Arrival[] = []
@@ -140,7 +141,8 @@ export class ReportImporter {
       else if (event.kind === ANNOUNCEMENT) announcements.push(event)
       else if (!report) this.note('unreadable')
       // Nobody should be sent to an address on their own network by a stranger's report.
-      else if (dialer.screen(report.url, event.pubkey === signer.pubkey)) this.note('blocked')
+      else if (dialer.screen(report.url, event.pubkey === signer.pubkey && !isUnlisted(config, report.url)))
+        this.note('blocked')
       else if (event.created_at < at - RETENTION) this.note('old')
       else arrivals.push({ event, ...report })
     }

@@ -2,7 +2,9 @@ import type { Context } from '../../context.js'
 import type { Component, Counts } from '../../runtime/component.js'
 import { Problem } from '../../runtime/problem.js'
 import { migrate, missingObjects } from '../../store/schema/migrations.js'
+import { settleAudiences } from './audiences.js'
 import { seedRelays } from './seed.js'
+import { withdrawHidden } from './withdraw.js'
 
 /** Brings the database up to date and makes sure that it is whole. Everything that uses a table waits for it. */
 export class Initializer implements Component {
@@ -28,8 +30,10 @@ export class Initializer implements Component {
     this.migrations = 0
   }
 
-  /** Seeds. Commands that only borrow the database leave that out. */
-  async runOnce(): Promise<Counts> {
+  /** Brings the data in line with the config, and seeds. Commands that only borrow the database leave that out. */
+  async runOnce(signal: AbortSignal): Promise<Counts> {
+    await settleAudiences(this.context, signal)
+    await withdrawHidden(this.context)
     return { migrations: this.migrations, ...(await seedRelays(this.context)) }
   }
 }

@@ -1,31 +1,13 @@
 import type { Context } from '../../context.js'
+import { offeredAmong } from '../../relay-client/offered.js'
 import type { Relay } from '../../relay-client/relay.js'
 import type { Session } from '../../relay-client/session.js'
-import { chunks } from '../../runtime/chunks.js'
 import { MINUTE, now } from '../../runtime/clock.js'
 import { doubtRelay } from '../../store/archive/provenance.js'
 import { overrideFor, relayFor } from './sources.js'
 
-/** Within nearly every relay's cap, and its limit on a list. */
-const IDS_AT_ONCE = 100
 /** A relay that gave a stranger no answer is not asked about each further batch. */
 const REST = 10 * MINUTE
-
-/** Those of `ids` that a relay sends, or undefined if it refuses or does not answer. */
-export async function offeredAmong(relay: Relay, ids: string[]): Promise<Set<string> | undefined> {
-  const offered = new Set<string>()
-  for (let left of chunks(ids, IDS_AT_ONCE)) {
-    // A short page may have been cut by the cap: only an empty one says that the rest are withheld.
-    while (left.length > 0) {
-      const events = await relay.query({ ids: left, limit: left.length })
-      if (!events) return undefined
-      if (events.length === 0) break
-      for (const { id } of events) offered.add(id)
-      left = left.filter((id) => !offered.has(id))
-    }
-  }
-  return offered
-}
 
 /**
  * What a relay shows to strangers, beside a reading under the bot's key. A login says nothing by itself: public relays

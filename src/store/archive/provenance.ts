@@ -19,12 +19,12 @@ export async function archiveRelayId(sql: Sql, url: string, isPrivate: boolean):
   // Updating first spares the identity, which an insert uses up even when it conflicts.
   const [{ id }] = await sql<[{ id: number }]>`
     with known as (
-      update archive_relays set private = private and ${isPrivate}, url = case when ${isPrivate} then url else ${url} end
+      update archive_relays set private = private and ${isPrivate} or unlisted, url = case when ${isPrivate} then url else ${url} end
       where id = archive_relay_id(${url}) returning id
     ), added as (
       insert into archive_relays as old (url, private)
       select case when ${isPrivate} then veiled_url(${url}) else ${url} end, ${isPrivate} where not exists (select from known)
-      on conflict (url) do update set private = old.private and excluded.private returning id
+      on conflict (url) do update set private = old.private and excluded.private or old.unlisted returning id
     ) select id from known union all select id from added`
   return id
 }

@@ -32,7 +32,8 @@ export function isKept(sql: Sql, authors: string[]): Fragment {
 export function isNeededDeletion(sql: Sql): Fragment {
   return sql`(e.kind = 5 and exists (
       select from deletion_targets(e.tags) d where exists (
-        select from events t where t.id = d.target and t.pubkey = e.pubkey and t.kind not in (5, 62) offset 0
+        select from events t where t.id = d.target and t.kind not in (5, 62)
+          and (t.pubkey = e.pubkey or t.kind = 1059 and e.pubkey in (select tagged_keys(t.tags))) offset 0
       ) or exists (
         select from events t where t.address = d.target and t.pubkey = e.pubkey and t.created_at <= e.created_at offset 0
       ) offset 0

@@ -204,6 +204,10 @@ export async function claimStranded(sql: Sql, ms: number): Promise<string[]> {
   return rows.map(({ id }) => id)
 }
 
+export async function replaceRecord(sql: Sql, id: string, record: unknown): Promise<void> {
+  await sql`update jobs set request = ${JSON.stringify(record)} where id = ${bytes(id)}`
+}
+
 export async function markDated(sql: Sql, id: string, dated: number): Promise<void> {
   await sql`update jobs set dated = ${dated} where id = ${bytes(id)}`
 }

@@ -2,7 +2,7 @@ import { once } from 'node:events'
 import { createServer } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import { makeAuthEvent } from 'nostr-tools/nip42'
-import { expect, onTestFinished } from 'vitest'
+import { onTestFinished, vi } from 'vitest'
 import { WebSocket } from 'ws'
 import { LIMITS } from '../../../src/services/relay/limits.js'
 import { OwnRelay } from '../../../src/services/relay/relay.js'
@@ -35,7 +35,7 @@ export async function ownRelay({ settings = {}, beside = undefined, accept = tak
     relay,
     url,
     sql,
-    connect: (headers = {}, path = '') => connect(url + path, headers),
+    connect: (headers = {}, path = '') => connectClient(url + path, headers),
     archive: (events) => insertEvents(sql, toColumns(events)),
     own: (events) =>
       publish(
@@ -45,13 +45,13 @@ export async function ownRelay({ settings = {}, beside = undefined, accept = tak
   }
 }
 
-async function connect(url: string, headers: Record<string, string>) {
+export async function connectClient(url: string, headers: Record<string, string>, cleanUp = onTestFinished) {
   const ws = new WebSocket(url, { headers })
   const heard: Message[] = []
   ws.on('message', (data) => heard.push(JSON.parse(String(data))))
   await once(ws, 'open')
   ws.on('error', () => {})
-  onTestFinished(() => ws.terminate())
+  cleanUp(() => ws.terminate())
   let serial = 0
   const send = (...message: Message) => ws.send(JSON.stringify(message))
   const eventsOf = (id: string) =>
@@ -62,7 +62,7 @@ async function connect(url: string, headers: Record<string, string>) {
     const from = heard.length
     const answer = () => heard.slice(from).find(([verb, about]) => verb !== 'EVENT' && about === subject)
     send(...message)
-    await expect.poll(answer, { interval: 2 }).toBeDefined()
+    await vi.waitUntil(answer, { interval: 2, timeout: 30_000 })
     return answer() as Message
   }
 

@@ -1,0 +1,49 @@
+import type { Command } from 'commander'
+import { npubEncode } from 'nostr-tools/nip19'
+import { count } from '../runtime/wording.js'
+import { parseOrRefuse } from '../shapes/parse-or-refuse.js'
+import { typedInteger } from '../shapes/typed-input.js'
+import { type ArchiveUsage, archiveUsage, type Share } from '../store/archive/usage.js'
+import { defineCommand, settingsOf } from './command.js'
+import { withArchive } from './existing-archive.js'
+import { type Cell, printJson, tableText } from './output.js'
+
+const megabytes = (bytes: number): string =>
+  `${(bytes / 1e6).toLocaleString('en', { maximumFractionDigits: bytes < 1e8 ? 1 : 0 })} MB`
+
+function tables(usage: ArchiveUsage): Cell[][][] {
+  const { events, bytes, databaseBytes, restricted, kinds, authors, relays } = usage
+  const cells = (share: Share): Cell[] => [
+    count(share.events),
+    megabytes(share.bytes),
+    `${Math.round((100 * share.bytes) / Math.max(1, bytes))}%`,
+  ]
+  const titles = ['events', 'room', 'share']
+  return [
+    [
+      ['archive', `${count(events)} events, ${megabytes(bytes)}`],
+      ['restricted', `${count(restricted.events)} events, ${megabytes(restricted.bytes)}`],
+      ['database', megabytes(databaseBytes)],
+    ],
+    [['kind', ...titles], ...kinds.map((row) => [row.kind, ...cells(row)])],
+    [['author', ...titles], ...authors.map((row) => [npubEncode(row.pubkey), ...cells(row)])],
+    [
+      ['relay', ...titles, 'only there'],
+      ...relays.map((row) => [row.url ?? '(of encrypted jobs)', ...cells(row), megabytes(row.only.bytes)]),
+    ],
+  ]
+}
+
+export function usageCommand(): Command {
+  return defineCommand('usage', 'show what fills the archive, by kind, author and relay', ['', '--limit 50 --json'])
+    .option('--limit <rows>', 'how many of the largest to list', '10')
+    .option('--json', 'print JSON')
+    .action(async (options: { limit: string; json?: boolean }, command: Command) => {
+      const limit = parseOrRefuse(typedInteger(1, 1000), options.limit, '--limit: ')
+      const usage = await withArchive(settingsOf(command), ({ context }) => archiveUsage(context.db.sql, limit))
+      if (options.json) return printJson(usage)
+      const texts = tables(usage).flatMap((rows) => (rows.length > 1 ? tableText(rows) : []))
+      const note = usage.estimated ? ['The shares are estimated from a sample.\n'] : []
+      process.stdout.write([...texts, ...note].join('\n'))
+    })
+}
