@@ -68,7 +68,10 @@ test('long lists are split on a relay that also wants an author or a tag in ever
 
 test('the other spelling is remembered, for the dial and for AUTH, by another process too', async () => {
   const stored = new Map()
-  const store = { load: async () => stored, save: async (url, habits) => void stored.set(url, habits) }
+  const store = {
+    load: async () => stored,
+    save: async (url, changes) => void stored.set(url, { ...stored.get(url), ...changes }),
+  }
   const slashed = await forTest(startRelay({ path: '/nostr/' }))
   const exact = await forTest(startRelay({ auth: 'read', exactAuthUrl: true }))
   for (const _ of [1, 2]) {

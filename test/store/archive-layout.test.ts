@@ -1,5 +1,4 @@
 import { hash } from 'node:crypto'
-import { readdirSync, readFileSync } from 'node:fs'
 import { Socket } from 'node:net'
 import fc from 'fast-check'
 import { expect, onTestFinished, test } from 'vitest'
@@ -11,6 +10,7 @@ import { migrate, missingObjects } from '../../src/store/schema/migrations.js'
 import { toColumns } from '../../src/verifier/event-columns.js'
 import { testDatabase } from '../support/database.js'
 import { idsOf, makeEvent, makeKey } from '../support/events.js'
+import { makeReleased } from '../support/released.js'
 
 const keys = ['a', 'b'].map((name) => makeKey(name))
 const follows = (count) => Array.from({ length: count }, (_, at) => ['p', hash('sha256', `${at % 30}`)])
@@ -66,11 +66,7 @@ test('in whatever batches versions arrive, only the newest are unmarked and have
 async function releasedDatabase() {
   const database = await testDatabase({ empty: true })
   const { sql } = database
-  await sql`create table migrations (version integer primary key, name text not null, applied_at bigint)`
-  for (const [at, name] of readdirSync('sql').sort().slice(0, 6).entries()) {
-    await sql.unsafe(readFileSync(`sql/${name}`, 'utf8')).simple()
-    await sql`insert into migrations values (${at + 1}, ${name})`
-  }
+  await makeReleased(database, 1)
   await sql`insert into archive_relays (url, private) values ('wss://a', false)`
   const rows = events.map((event, at) => ({ ...event, address: addressOf(event), relay: at < 5 ? null : 1 }))
   await sql`

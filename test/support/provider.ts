@@ -13,7 +13,7 @@ const JOBS_ONLY = {
   dvm: { rate_limit: { per_host_per_minute: 10_000 } },
 }
 
-async function prepare(cleanUp, { settings = {}, env = {}, homes = [{}] }) {
+async function prepare(cleanUp, { settings = {}, env = {}, homes = [{}], empty = false }) {
   const stops = []
   cleanUp(async () => {
     for (const stop of stops.reverse()) await stop()
@@ -28,7 +28,7 @@ async function prepare(cleanUp, { settings = {}, env = {}, homes = [{}] }) {
     stops.push(connected.close)
     return connected
   }
-  const database = await createDatabase(inject('postgresUrl'))
+  const database = await createDatabase(inject('postgresUrl'), { empty })
   stops.push(database.drop)
   const home = await Promise.all(homes.map(relay))
   const key = makeKey()
@@ -38,7 +38,7 @@ async function prepare(cleanUp, { settings = {}, env = {}, homes = [{}] }) {
     ...env,
   })
   stops.push(site.remove)
-  return { site, sql: database.sql, home, key, relay, customer }
+  return { site, sql: database.sql, url: database.url, home, key, relay, customer }
 }
 
 /** The real command with its loops off, on home relays and a database of its own, not yet started. For one test. */
