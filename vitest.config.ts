@@ -1,5 +1,11 @@
+import { existsSync, statfsSync } from 'node:fs'
 import { defineConfig } from 'vitest/config'
 import { BaseSequencer, type TestSpecification } from 'vitest/node'
+
+// The tests make and drop hundreds of databases, which costs far less in memory than on a disk.
+const MEMORY = '/dev/shm'
+const room = existsSync(MEMORY) ? statfsSync(MEMORY) : undefined
+if (room && room.bavail * room.bsize > 4 * 2 ** 30) process.env.SCRATCH_DIR ??= MEMORY
 
 const isLong = ({ moduleId }: TestSpecification): number =>
   Number(/\/test\/(e2e|services\/synchronizer)\//.test(moduleId))
@@ -15,9 +21,9 @@ export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
     globalSetup: ['test/support/global-setup.ts'],
-    // Files share a worker, so that libraries are loaded once. The set-up file has our own modules loaded afresh.
+    // Files share a worker, so that each module is loaded once.
     isolate: false,
-    setupFiles: ['test/support/fresh-modules.ts'],
+    setupFiles: ['test/support/forget-secrets.ts'],
     unstubGlobals: true,
     // Ceilings for a hung test on a busy machine. No test asserts on speed.
     testTimeout: 90_000,

@@ -1,6 +1,8 @@
-import { existsSync, mkdirSync, readdirSync, renameSync, statSync, writeFileSync } from 'node:fs'
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, statSync, writeFileSync } from 'node:fs'
+import { createRequire } from 'node:module'
 import { basename, dirname, join } from 'node:path'
-import { fileURLToPath } from 'node:url'
+import { fileURLToPath, pathToFileURL } from 'node:url'
+import { Script } from 'node:vm'
 
 const root = fileURLToPath(new URL('..', import.meta.url))
 const compiledPath = (source) => join(root, 'dist', source.replace(/\.ts$/, '.js'))
@@ -8,18 +10,30 @@ const changedAt = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?
 
 /** Unpacking a package gives its files arbitrary times, so only a checkout (which alone has this) compares them. */
 const isCheckout = existsSync(join(root, 'tsconfig.json'))
-const SHIPPED = 'dist/command/main.js'
-const JOINED = 'dist/checkout/main.js'
-/** The file that `relaysonde` runs. */
-export const COMMAND = join(root, isCheckout ? JOINED : SHIPPED)
-/**
- * Loading these from their thousand files is over half of a start, so a checkout joins them to the command. The package
- * does not: it carries nobody else's code, and gets their mends through npm.
- */
-const JOINED_PACKAGES =
-  /^(zod|yaml|commander|hono|@hono\/.*|nostr-tools|@noble\/.*|prom-client|pino|pg|postgres|graphile-worker|ws|tldts|socks-proxy-agent|@nostr-dev-kit\/ndk)(\/|$)/
-/** What those load only where it is installed, and never for us. */
-const THEIR_OPTIONS = ['pg-native', 'typescript', 'bufferutil', 'utf-8-validate']
+const ENTRY = 'src/cli/main.ts'
+const SHIPPED = join(root, 'dist/command/main.js')
+const JOINED = join(root, 'dist/checkout/command.cjs')
+/** Left out of the joined command: those that read files of their own, are seldom needed, or may not be installed. */
+const LOADED_APART = [
+  'tiny-secp256k1',
+  'esbuild',
+  '@nostr-dev-kit/ndk',
+  'pg-native',
+  'typescript',
+  'bufferutil',
+  'utf-8-validate',
+]
+
+export async function runCommand() {
+  await ensureBuilt()
+  if (!isCheckout) return import(pathToFileURL(SHIPPED).href)
+  // Another version of Node refuses the cache, and compiles the source.
+  const script = new Script(readFileSync(JOINED, 'utf8'), {
+    filename: JOINED,
+    cachedData: readFileSync(`${JOINED}.cache`),
+  })
+  script.runInThisContext()(createRequire(JOINED), pathToFileURL(JOINED).href)
+}
 
 /**
  * Compiles what `dist/` lacks. A published package ships it whole; a checkout, or a git install with scripts off, gets
@@ -32,39 +46,46 @@ export async function ensureBuilt() {
     .filter((file) => file.endsWith('.ts') && !file.endsWith('.d.ts'))
     .filter((file) => changedAt(compiledPath(file)) <= (isCheckout ? changedAt(join(root, file)) : 0))
   const installedAt = isCheckout ? changedAt(join(root, 'node_modules/.package-lock.json')) : 0
-  if (stale.length === 0 && changedAt(COMMAND) > installedAt) return
+  if (stale.length === 0 && changedAt(isCheckout ? JOINED : SHIPPED) > installedAt) return
 
   // The command goes first: whoever finds no stale file may run it.
-  await (isCheckout ? joinWithPackages() : joinShipped())
-  await compile({ entryPoints: stale, outbase: '.', outdir: 'dist' })
+  await (isCheckout ? joinWithLibraries() : joinShipped())
+  save(await compile({ entryPoints: stale, outbase: '.', outdir: 'dist' }))
 }
 
-/** Node takes a millisecond for each module that it loads, so the command gets ours joined into a few files. */
-function joinCommand(entry, options) {
-  return compile({
-    entryPoints: ['src/cli/main.ts'],
-    outdir: dirname(entry),
+/** Node takes a millisecond for each module that it loads, so the package's command has ours joined into a few files. */
+export async function joinShipped() {
+  save(
+    await compile({
+      entryPoints: [ENTRY],
+      outdir: dirname(SHIPPED),
+      bundle: true,
+      splitting: true,
+      packages: 'external',
+    }),
+  )
+}
+
+/**
+ * Finding and compiling the libraries is half of a start, so a checkout joins them to the command and keeps what V8 makes
+ * of it. The package does not: it carries nobody else's code, and gets their mends through npm.
+ */
+async function joinWithLibraries() {
+  const [{ text }] = await compile({
+    entryPoints: [ENTRY],
     bundle: true,
-    splitting: true,
-    ...options,
+    format: 'cjs',
+    external: LOADED_APART,
+    banner: { js: "(function (require, moduleUrl) { 'use strict';" },
+    footer: { js: '})' },
+    define: { 'import.meta.url': 'moduleUrl' },
+    // Code from V8's cache cannot call import(), so it becomes require().
+    supported: { 'dynamic-import': false },
   })
-}
-
-export function joinShipped() {
-  return joinCommand(SHIPPED, { packages: 'external' })
-}
-
-function joinWithPackages() {
-  const leaveOthers = (build) =>
-    build.onResolve({ filter: /^[^./]/ }, ({ path, importer }) =>
-      importer.includes('node_modules', root.length) || JOINED_PACKAGES.test(path) ? undefined : { external: true },
-    )
-  return joinCommand(JOINED, {
-    plugins: [{ name: 'leave-other-packages', setup: leaveOthers }],
-    external: THEIR_OPTIONS,
-    // Those written as CommonJS call it for Node's own modules.
-    banner: { js: "const require = process.getBuiltinModule('node:module').createRequire(import.meta.url);" },
-  })
+  save([
+    { path: `${JOINED}.cache`, contents: new Script(text).createCachedData() },
+    { path: JOINED, contents: text },
+  ])
 }
 
 /** The first package that a fresh clone loads, and so the place to notice that none is installed. */
@@ -88,9 +109,13 @@ async function compile(options) {
     write: false,
     ...options,
   })
-  // Renamed into place, and the entry after its parts, because another command may be loading them.
+  return outputFiles
+}
+
+/** Renamed into place, and the entry after its parts, because another command may be loading them. */
+function save(files) {
   const isEntry = ({ path }) => Number(basename(path) === 'main.js')
-  for (const { path, contents } of outputFiles.sort((a, b) => isEntry(a) - isEntry(b))) {
+  for (const { path, contents } of files.sort((a, b) => isEntry(a) - isEntry(b))) {
     mkdirSync(dirname(path), { recursive: true })
     writeFileSync(`${path}.${process.pid}`, contents)
     renameSync(`${path}.${process.pid}`, path)

@@ -1,6 +1,4 @@
 #!/usr/bin/env node
-import { pathToFileURL } from 'node:url'
-import { COMMAND, ensureBuilt } from './build.js'
+import { runCommand } from './build.js'
 
-await ensureBuilt()
-await import(pathToFileURL(COMMAND).href)
+await runCommand()

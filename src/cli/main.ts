@@ -115,10 +115,15 @@ process.stdout.on('error', (error) => {
 process.stderr.on('error', () => {})
 
 const drained = (stream: NodeJS.WriteStream): Promise<unknown> => new Promise((resolve) => stream.write('', resolve))
-const code = await main()
-await drained(process.stdout)
-if (unwritten && code === DONE)
-  process.stderr.write(`relaysonde: the output was not written: ${messageOf(unwritten)}\n`)
-await drained(process.stderr)
-// NDK's timers and a pending name lookup would keep the process alive.
-process.exit(code || (unwritten ? FAILED : DONE))
+
+async function exitWith(code: number): Promise<never> {
+  await drained(process.stdout)
+  if (unwritten && code === DONE)
+    process.stderr.write(`relaysonde: the output was not written: ${messageOf(unwritten)}\n`)
+  await drained(process.stderr)
+  // A pending name lookup would keep the process alive.
+  process.exit(code || (unwritten ? FAILED : DONE))
+}
+
+// Not awaited, since a checkout runs this file as CommonJS.
+void main().then(exitWith)

@@ -6,6 +6,11 @@ export function keepSecret(secret: string): void {
   if (secret.length >= 6) secrets.add(secret).add(JSON.stringify(secret).slice(1, -1))
 }
 
+/** For a process that goes on under another identity, as a test's worker does. */
+export function forgetSecrets(): void {
+  secrets.clear()
+}
+
 export function hideSecrets(text: string): string {
   let result = text.replace(/(postgres(?:ql)?:\/\/[^\s:@/"]*:)[^\s"]*@/g, '$1[hidden]@')
   // Also those that were never marked, as when one is pasted into the wrong setting.
