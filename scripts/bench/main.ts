@@ -3,6 +3,7 @@ import { parseArgs } from 'node:util'
 import { ensureBuilt } from '../../bin/build.js'
 import { printTable } from '../../src/cli/output.js'
 import type { Figure, Part } from './measure.js'
+import { TRIAL_SCALE } from './trial.js'
 
 const PARTS = [
   'archive',
@@ -30,18 +31,24 @@ function row({ name, value, unit, atLeast, atMost }: Figure): string[] {
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { scale: { type: 'string', default: '1' } },
+  options: { scale: { type: 'string', default: '1' }, trial: { type: 'boolean' } },
 })
 if (positionals.some((name) => ![...PARTS, ...BY_NAME].includes(name))) {
-  console.error(`usage: npm run bench -- [--scale 0.1] [${[...PARTS, ...BY_NAME].join(' ')}]`)
+  console.error(`usage: npm run bench -- [--scale 0.1 | --trial] [${[...PARTS, ...BY_NAME].join(' ')}]`)
   process.exit(2)
 }
 
+const scale = values.trial ? TRIAL_SCALE : Number(values.scale)
+const unnamed = values.trial ? [...PARTS, ...BY_NAME].filter((name) => name !== 'life') : PARTS
+
 await ensureBuilt()
-console.log(`${cpus().length} x ${cpus()[0]?.model}, Node ${process.versions.node}, scale ${values.scale}`)
-for (const name of positionals.length > 0 ? positionals : PARTS) {
+console.log(`${cpus().length} x ${cpus()[0]?.model}, Node ${process.versions.node}, scale ${scale}`)
+for (const name of positionals.length > 0 ? positionals : unnamed) {
   console.log(`\n${name}`)
   const part: Part = (await import(`./${name}.js`)).default
-  printTable((await part({ scale: Number(values.scale) })).map(row))
+  const figures = await part({ scale })
+  if (!figures.some(({ value }) => Number.isFinite(value))) throw new Error(`${name} measured nothing`)
+  if (values.trial) console.log(`ran, and gave ${figures.length} figures`)
+  else printTable(figures.map(row))
 }
 process.exit()

@@ -8,6 +8,7 @@ import { installation } from '../../test/support/bot.js'
 import { createDatabase, startPostgres } from '../../test/support/postgres.js'
 import { type Figure, type Part, percentile, residentMb, seconds } from './measure.js'
 import type { KnownRelay, Network, Step } from './sweep-relays.js'
+import { isTrial } from './trial.js'
 
 const SIZES = { total: 8865, live: 2000, hanging: 2000 }
 
@@ -65,6 +66,7 @@ const sweep: Part = async ({ scale }) => {
       database: { url },
       network: { dns_servers: [dnsServer] },
       seed: { enabled: true, file_path: 'relays.txt' },
+      ...(isTrial(scale) && { monitor: { timeouts: { clearnet: 2 } } }),
     })
 
     let memory = 0

@@ -113,6 +113,12 @@ export async function auditOutput(site: Site, pages: string[]): Promise<Finding[
   return [
     finding('no process ended by itself', bots.length, 'processes', site.crashes),
     finding('no error went unhandled', logs.length, 'log lines', unhandled),
+    finding(
+      'no fault was taken for a bug',
+      logs.length,
+      'log lines',
+      logs.filter((line) => line.startsWith('{"level":50')),
+    ),
     finding('no secret is in a log or on a route', texts.length, 'lines and pages', leaks),
   ]
 }

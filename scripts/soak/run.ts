@@ -34,6 +34,8 @@ export interface Plan {
   seed: string
   minutes: number
   kills: number
+  /** One kill and the audit, only to show that the soak still runs. Too short to tell whether anything levels off. */
+  isTrial?: boolean
 }
 
 /** Kills and other faults in a random order, then faults of a second process, then a stretch without kills. */
@@ -75,6 +77,7 @@ export class Run {
     ]
     let calmFrom = 0
     const cameBack = await this.attempt('the bot came back by itself after every fault', async () => {
+      if (this.plan.isTrial) return this.tryOut()
       await this.storm()
       calmFrom = this.elapsed
       await this.calm()
@@ -82,7 +85,11 @@ export class Run {
     this.traffic.abort()
     await Promise.all(loops)
     const audit = cameBack.holds ? await this.audit() : await auditStopped(site, [])
-    return { Faults: this.faults(), Audit: [cameBack, ...audit], ...judgeLevelling(this.samples, calmFrom) }
+    return {
+      Faults: this.faults(),
+      Audit: [cameBack, ...audit],
+      ...(!this.plan.isTrial && judgeLevelling(this.samples, calmFrom)),
+    }
   }
 
   private async repeat(everyMs: number, step: () => unknown): Promise<void> {
@@ -96,6 +103,11 @@ export class Run {
     } catch {
       // The bot or its database is away just now. Too few samples fail the run.
     }
+  }
+
+  private async tryOut(): Promise<void> {
+    await until('a first sample', async () => this.samples.length > 0)
+    await this.inject(...Object.entries(KILLS)[0])
   }
 
   private async storm(): Promise<void> {
@@ -198,7 +210,7 @@ export class Run {
     return [
       ...auditAnswers(customers, this.ageing.storedAnswers),
       finding('every range marked covered is whole', this.coverage.ranges, 'ranges', this.coverage.holes),
-      ...(await auditRolling(site, this.samples)),
+      ...(this.plan.isTrial ? [] : await auditRolling(site, this.samples)),
       this.following.finding,
       await auditEvents(sql),
       ...drained,

@@ -1,6 +1,8 @@
 // A day on the default interval and look-back, under a moved clock. Only so long a run shows what the look-back costs.
+
 import { DAY, now } from '../../../src/runtime/clock.js'
 import type { Part } from '../measure.js'
+import { isTrial } from '../trial.js'
 import { simulate } from './moved-clock.js'
 import { booksBetween } from './remote.js'
 import { judgeTraffic } from './traffic.js'
@@ -12,9 +14,10 @@ const day: Part = ({ scale }) => {
   const synchronizer = { time_range: { default_start: start - 2 * DAY }, live: { max_relays: Math.ceil(relays / 2) } }
   return simulate(plan, { synchronizer }, async ({ network, context, cycle }) => {
     const { interval } = context.config.synchronizer
+    const length = isTrial(scale) ? 2 * interval : DAY
     await cycle(0)
     const before = await network.call('books')
-    for (let left = DAY; left > 0; left -= interval) await cycle(interval)
+    for (let left = length; left > 0; left -= interval) await cycle(interval)
     const books = booksBetween(before, await network.call('books'))
 
     // A quiet relay that refuses broad filters is asked for its rare kinds once a week.
@@ -24,7 +27,7 @@ const day: Part = ({ scale }) => {
     const missing = published.filter(({ id }) => !held.has(id))
     const late = published.filter(({ isLate }) => isLate).length
     const name = `never found, of ${published.length} events with ${late} late ones`
-    return [...judgeTraffic(books, DAY / interval), { name, value: missing.length, unit: 'events', atMost: 0 }]
+    return [...judgeTraffic(books, length / interval), { name, value: missing.length, unit: 'events', atMost: 0 }]
   })
 }
 

@@ -1,4 +1,5 @@
 // The real command in real time, with every loop running and a cycle of a minute.
+
 import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
@@ -8,6 +9,7 @@ import { connect, type Sql } from '../../../src/store/database.js'
 import { installation } from '../../../test/support/bot.js'
 import { childrenOf } from '../../../test/support/faults.js'
 import { type Figure, instant, type Part, percentile, residentMb } from '../measure.js'
+import { isTrial } from '../trial.js'
 import type { Publication } from './network.js'
 import { booksBetween, fiveTimes, type Remote, startNetwork } from './remote.js'
 import { judgeTraffic } from './traffic.js'
@@ -116,9 +118,9 @@ function judgeDelays(publications: Publication[], heard: Map<string, number>): F
 const live: Part = async ({ scale }) => {
   const maxSize = Math.max(25e6, 50e6 * scale)
   const network = await startNetwork({
-    relays: Math.max(48, Math.round(300 * scale)),
+    relays: Math.max(isTrial(scale) ? 13 : 48, Math.round(300 * scale)),
     start: now(),
-    history: { events: fiveTimes(maxSize), days: 50 },
+    history: { events: isTrial(scale) ? 1000 : fiveTimes(maxSize), days: 50 },
     perDay: 1e6 * Math.max(scale, 0.3),
     isRealTime: true,
   })
@@ -145,7 +147,7 @@ const live: Part = async ({ scale }) => {
     const waitFor = (work: Promise<void>): Promise<void> => Promise.race([work, watching])
 
     // The first cycle is for the backfill. What follows is the steady state, measured over whole cycles.
-    const [warmUp, cycles] = scale < 1 ? [INTERVAL / 2, 1] : [INTERVAL + 15, 2]
+    const [warmUp, cycles] = isTrial(scale) ? [3, 0.05] : scale < 1 ? [INTERVAL / 2, 1] : [INTERVAL + 15, 2]
     await waitFor(pause(started + warmUp * 1000 - instant()))
     const [from, before] = [instant(), await network.call('books')]
     await waitFor(pause(cycles * INTERVAL * 1000))
@@ -155,7 +157,8 @@ const live: Part = async ({ scale }) => {
     const timed = (await network.call('publications')).filter(
       ({ atMs, isLate }) => !isLate && atMs >= from && atMs < until,
     )
-    while (timed.some(({ id }) => !heard.has(id)) && instant() < until + 1500 * INTERVAL) await waitFor(pause(500))
+    while (timed.some(({ id }) => !heard.has(id)) && instant() < until + 1500 * INTERVAL * Math.min(1, cycles))
+      await waitFor(pause(500))
 
     ending.abort()
     await watching

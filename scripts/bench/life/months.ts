@@ -1,9 +1,11 @@
 // 120 days of a full archive, under a moved clock, with one cycle for each day.
+
 import { DAY, now, pause } from '../../../src/runtime/clock.js'
 import { LOOP } from '../../../src/store/archive/owner.js'
 import { batchesOf } from '../corpus.js'
 import type { Part } from '../measure.js'
 import { openSite } from '../site.js'
+import { isTrial } from '../trial.js'
 import { type Simulation, simulate } from './moved-clock.js'
 import { fiveTimes } from './remote.js'
 
@@ -35,7 +37,7 @@ async function importedInto(server: string, maxSize: number): Promise<number> {
 }
 
 /** The archive is read five times a second, and so also just after it has dropped events. */
-async function liveThrough({ context, cycle }: Simulation) {
+async function liveThrough({ context, cycle }: Simulation, days: number) {
   const { db, archive, logs } = context
   const ending = new AbortController()
   const readings: Reading[] = []
@@ -50,7 +52,7 @@ async function liveThrough({ context, cycle }: Simulation) {
   })()
   let [pausedDays, fullFrom] = [0, 0]
   try {
-    for (let day = 0; day <= DAYS; day++) {
+    for (let day = 0; day <= days; day++) {
       await cycle(day > 0 ? DAY : 0)
       if (day === 0) fullFrom = readings.length
       const hasWarned = logs.splice(0).some(({ msg }) => msg.startsWith('archiving is paused'))
@@ -67,15 +69,15 @@ async function liveThrough({ context, cycle }: Simulation) {
 const months: Part = ({ scale }) => {
   const maxSize = Math.max(20e6, 40e6 * scale)
   const perDay = Math.ceil(500 * Math.max(scale, 0.2))
-  const events = fiveTimes(maxSize)
+  const [events, days] = isTrial(scale) ? [1000, 2] : [fiveTimes(maxSize), DAYS]
   const history = { events, days: events / perDay }
-  const plan = { relays: scale < 1 ? 13 : 30, start: now() - DAYS * DAY, history, perDay }
+  const plan = { relays: scale < 1 ? 13 : 30, start: now() - days * DAY, history, perDay }
   return simulate(plan, { storage: { max_size: maxSize } }, async (simulation) => {
-    const { pausedDays, emptiest, peak, last } = await liveThrough(simulation)
+    const { pausedDays, emptiest, peak, last } = await liveThrough(simulation, days)
     const imported = await importedInto(simulation.server, maxSize)
     const share = ({ events }: Reading): number => (100 * events) / imported
     return [
-      { name: `peak size over ${DAYS} days`, value: (100 * peak) / maxSize, unit: '% of max_size', atMost: 105 },
+      { name: `peak size over ${days} days`, value: (100 * peak) / maxSize, unit: '% of max_size', atMost: 105 },
       { name: 'fewest events held', value: share(emptiest), unit: '% of an import', atLeast: 70 },
       { name: 'held at the end', value: share(last), unit: '% of an import' },
       { name: `a fresh import of ${maxSize / 1e6} MB`, value: imported, unit: 'events' },
