@@ -56,6 +56,7 @@ CREATE TABLE archive_relays (
   novelty_at bigint not null default 0,
   doubted boolean not null default false,
   unlisted boolean not null default false,
+  for_jobs_at bigint,
   UNIQUE (url),
   PRIMARY KEY (id)
 );
@@ -1295,7 +1296,8 @@ begin
   select count(*) filter (where is_new) into others from noted;
   if fresh + others > 0 then
     update archive_relays set events = events + fresh + others, brought = brought + fresh,
-      looped = looped or not owner.is_operator and owner.customer is null
+      looped = looped or not owner.is_operator and owner.customer is null,
+      for_jobs_at = case when owner.customer is not null and (events = 0 or for_jobs_at is not null) then at_ms / 1000 end
     where id = relay;
   end if;
   return (fresh + others) * sighting_bytes();

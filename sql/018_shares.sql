@@ -132,3 +132,35 @@ begin
   end if;
   return coalesce(refused, '{}');
 end $$;
+
+-- Anyone can serve the archive's own events back to it under any number of URLs. So the sightings on a relay that only
+-- jobs have read are the jobs' doing. This is when the last was noted; null for any other relay.
+alter table archive_relays add for_jobs_at bigint;
+
+-- Records, or renews, that a relay holds archived events, and returns the room that this takes.
+create or replace function note_sightings(seqs bigint[], times bigint[], first_new bigint, relay integer, owner archive_owner, at_ms bigint)
+returns bigint
+language plpgsql set enable_seqscan = off set jit = off as $$
+declare
+  fresh bigint;
+  others bigint;
+begin
+  insert into sightings (seq, created_at, seen_at, last_seen_ms, relay_id)
+  select seq, created_at, at_ms / 1000, at_ms, relay from unnest(seqs, times) e (seq, created_at) where seq >= first_new;
+  get diagnostics fresh = row_count;
+  with noted as (
+    insert into sightings as old (seq, created_at, seen_at, last_seen_ms, relay_id)
+    select seq, created_at, at_ms / 1000, at_ms, relay from unnest(seqs, times) e (seq, created_at)
+    where seq < first_new order by seq
+    on conflict (seq, relay_id) do update set last_seen_ms = excluded.last_seen_ms where old.last_seen_ms < excluded.last_seen_ms
+    returning xmax = 0 as is_new
+  )
+  select count(*) filter (where is_new) into others from noted;
+  if fresh + others > 0 then
+    update archive_relays set events = events + fresh + others, brought = brought + fresh,
+      looped = looped or not owner.is_operator and owner.customer is null,
+      for_jobs_at = case when owner.customer is not null and (events = 0 or for_jobs_at is not null) then at_ms / 1000 end
+    where id = relay;
+  end if;
+  return (fresh + others) * sighting_bytes();
+end $$;

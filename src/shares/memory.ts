@@ -8,7 +8,7 @@ export interface MemoryPlan {
   total: number
 }
 
-/** A holding that has neither grown nor shrunk for this long is the first to be taken back. */
+/** A holding that has not changed or been used for this long is the first to be taken back. */
 const STALLED_MS = 2000
 
 /** What is held for one purpose, such as a page or a connection's unread output. */
@@ -18,6 +18,8 @@ export interface Holding {
   grow(bytes: number): boolean
   /** By default, by all of it. */
   shrink(bytes?: number): void
+  /** Says that it has not stalled. */
+  noteUse(): void
 }
 
 interface Held {
@@ -53,6 +55,9 @@ export class Memory {
       },
       grow: (bytes) => this.grow(held, bytes),
       shrink: (bytes = held.bytes) => this.change(held, -Math.min(bytes, held.bytes)),
+      noteUse: () => {
+        held.movedAt = this.clock()
+      },
     }
   }
 

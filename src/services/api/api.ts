@@ -3,12 +3,14 @@ import { createServer, type IncomingMessage, type Server, type ServerResponse } 
 import type { AddressInfo, Socket } from 'node:net'
 import { getRequestListener } from '@hono/node-server'
 import type { Context } from '../../context.js'
+import { clientAddress } from '../../net/client-address.js'
 import type { Component } from '../../runtime/component.js'
 import { codeOf, messageOf, Problem } from '../../runtime/problem.js'
-import { DOWNLOAD_PATH } from './archive-routes.js'
+import { LimitMet, type Party } from '../../shares/limit.js'
 import type { ApiParts } from './parts.js'
 import { errorBody } from './replies.js'
 import { createApp } from './routes.js'
+import { DOWNLOAD_PATH } from './sharing.js'
 
 export const HTTP_LIMITS = {
   /** The own relay's WebSockets are among them. */
@@ -17,6 +19,8 @@ export const HTTP_LIMITS = {
   connectionsPerAddress: 128,
   /** Requests that are waiting, being answered, or whose answer the client has yet to read. */
   openRequests: 256,
+  /** Of those, for one client, where an address tells clients apart. */
+  openRequestsPerClient: 64,
   headersMs: 10_000,
   /** For the rest of the request and the whole answer. */
   requestMs: 30_000,
@@ -45,8 +49,9 @@ function withoutUpgrade({ method, url, headers: { upgrade: _, ...headers } }: In
 /** One port for REST, the status page and the bot's own relay. */
 export class Api implements Component {
   private readonly answer: ReturnType<typeof getRequestListener>
-  /** Every connection, with the number of its open requests. */
-  private readonly sockets = new Map<Socket, number>()
+  /** Every connection, with what ends each of its open requests. */
+  private readonly sockets = new Map<Socket, Set<() => void>>()
+  private readonly perClient = new Map<Party, number>()
   private readonly perAddress = new Map<string, number>()
   private openRequests = 0
   private server?: Server
@@ -113,10 +118,10 @@ export class Api implements Component {
     const isShared = this.context.config.http.public_url !== null || address === socket.localAddress
     if (count > this.limits.connectionsPerAddress && !isShared) return void socket.destroy()
     this.perAddress.set(address, count)
-    this.sockets.set(socket, 0)
+    this.sockets.set(socket, new Set())
     socket.once('close', () => {
       // Pipelined requests that never had their turn get no event of their own.
-      this.openRequests -= this.sockets.get(socket) ?? 0
+      for (const end of this.sockets.get(socket) ?? []) end()
       this.sockets.delete(socket)
       const left = (this.perAddress.get(address) ?? 1) - 1
       if (left > 0) this.perAddress.set(address, left)
@@ -126,27 +131,35 @@ export class Api implements Component {
 
   private serve(request: IncomingMessage, response: ServerResponse): void {
     const { socket } = request
+    const party = clientAddress(request, this.context.config.http.public_url !== null)
+    const own = (party && this.perClient.get(party)) || 0
+    const isFull = this.openRequests >= this.limits.openRequests || own >= this.limits.openRequestsPerClient
     // A flood must not make a supervisor take the bot for dead.
-    if (this.openRequests >= this.limits.openRequests && request.url !== '/health') {
-      response.writeHead(429, { 'Content-Type': 'application/json', 'Retry-After': 1, Connection: 'close' })
-      response.end(JSON.stringify(errorBody('rate-limited', 'too many requests are open; try again in a second')))
+    if (isFull && request.url !== '/health') {
+      const { code, message, retryAfter } = new LimitMet('too many requests are open', 1)
+      this.context.shares.noteMet('open-requests')
+      response.writeHead(429, { 'Content-Type': 'application/json', 'Retry-After': retryAfter, Connection: 'close' })
+      response.end(JSON.stringify(errorBody(code, message)))
       return
     }
     const { requestMs, downloadMs } = this.limits
     const isDownload = request.url?.startsWith(`${DOWNLOAD_PATH}?`)
     const deadline = setTimeout(() => socket.destroy(), isDownload ? downloadMs : requestMs).unref()
-    this.count(socket, 1)
-    response.once('close', () => {
+    const open = this.sockets.get(socket)
+    const end = (): void => {
       clearTimeout(deadline)
-      this.count(socket, -1)
-    })
+      if (open?.delete(end)) this.count(party, -1)
+    }
+    if (open?.add(end)) this.count(party, 1)
+    response.once('close', end)
     void this.answer(request, response)
   }
 
-  private count(socket: Socket, change: number): void {
-    const open = this.sockets.get(socket)
-    if (open === undefined) return
-    this.sockets.set(socket, open + change)
+  private count(party: Party | undefined, change: number): void {
     this.openRequests += change
+    if (party === undefined) return
+    const own = (this.perClient.get(party) ?? 0) + change
+    if (own > 0) this.perClient.set(party, own)
+    else this.perClient.delete(party)
   }
 }

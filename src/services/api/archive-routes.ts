@@ -7,9 +7,9 @@ import { MAX_PLANNED, planQuerySchema, planSchema } from '../../shapes/relay-pla
 import { typedList, typedPubkey } from '../../shapes/typed-input.js'
 import type { ApiParts } from './parts.js'
 import { type App, BAD_REQUEST, failure, json } from './replies.js'
+import { DOWNLOAD_PATH, Downloads } from './sharing.js'
 import { signerOf, unauthorized } from './signed-request.js'
 
-export const DOWNLOAD_PATH = '/archive/events'
 const EXAMPLE = '{"kinds":[1],"limit":100}'
 const TIMED_OUT = '57014'
 
@@ -79,15 +79,19 @@ export function addArchiveRoutes(app: App, context: Context, parts: ApiParts): v
       400: BAD_REQUEST,
       401: failure('The token is wrong, old or used'),
       403: failure('The filter is too costly'),
+      429: failure('Too many downloads are open'),
     },
   })
+  const downloads = new Downloads(context)
   app.get(DOWNLOAD_PATH, async (c) => {
     const wanted = readFilter(c.req.query('filter'))
     // Any other scheme is for a proxy in front.
     const signer = /^Nostr /i.test(c.req.header('Authorization') ?? '') ? await signerOf(c, context) : undefined
     if (signer && 'reason' in signer) return unauthorized(c, signer.reason)
-    const body = await streamOf(parts.backups.download(wanted, signer ? [signer.pubkey] : []), (err) => {
-      if (codeOf(err) !== TIMED_OUT) context.supervisor.report('api', 'a download', err)
+    const pieces = parts.backups.download(wanted, signer ? [signer.pubkey] : [])
+    const body = await streamOf(downloads.share(pieces, c.env), (err) => {
+      if (codeOf(err) !== TIMED_OUT && !c.env.incoming.socket.destroyed)
+        context.supervisor.report('api', 'a download', err)
       c.env.outgoing.destroy()
     })
     return c.body(body, 200, {

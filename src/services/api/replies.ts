@@ -5,6 +5,7 @@ import { HTTPException } from 'hono/http-exception'
 import type { ContentfulStatusCode } from 'hono/utils/http-status'
 import { Problem, type ProblemCode } from '../../runtime/problem.js'
 import type { Supervisor } from '../../runtime/supervisor.js'
+import { LimitMet } from '../../shares/limit.js'
 
 export type App = OpenAPIHono<{ Bindings: HttpBindings }>
 
@@ -38,6 +39,7 @@ export function errorBody(code: string, message: string): z.infer<typeof errorSc
 
 /** Only a Problem's words go out: any other message may hold a query or an address. */
 export function errorReply(error: Error, request: RequestContext, supervisor: Supervisor): Response {
+  if (error instanceof LimitMet) request.header('Retry-After', String(error.retryAfter))
   if (error instanceof Problem) return request.json(errorBody(error.code, error.message), STATUSES[error.code])
   if (error instanceof HTTPException) return request.json(errorBody('invalid', error.message), error.status)
   return supervisor.report('api', `serving ${request.req.routePath}`, error)

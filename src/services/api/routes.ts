@@ -2,7 +2,6 @@ import { OpenAPIHono, z } from '@hono/zod-openapi'
 import type { MiddlewareHandler } from 'hono'
 import { bodyLimit } from 'hono/body-limit'
 import { cors } from 'hono/cors'
-import pLimit from 'p-limit'
 import { Histogram } from 'prom-client'
 import type { Context } from '../../context.js'
 import { holdsNsec } from '../../nostr/secret-keys.js'
@@ -19,11 +18,10 @@ import type { ApiParts } from './parts.js'
 import { addPolicyRoutes } from './policy-routes.js'
 import { type App, errorBody, errorReply, json } from './replies.js'
 import { addSearchRoute } from './search-route.js'
+import { byTimeUsed } from './sharing.js'
 import { addDetailRoutes, addSummaryRoute } from './status-routes.js'
 
 const MAX_BODY_BYTES = 16_384
-/** Reads share the database's connections with jobs, and a flood of them must leave jobs most. */
-const READS_AT_ONCE = 3
 const CONTENT_SECURITY_POLICY = [
   "default-src 'none'",
   "script-src 'self'",
@@ -54,15 +52,6 @@ function observed({ metrics }: Context): MiddlewareHandler {
     // The pattern and not the path, which a stranger could vary without end.
     done({ route: c.req.routePath, status: c.res.status })
   }
-}
-
-function inTurn(): MiddlewareHandler {
-  const limit = pLimit(READS_AT_ONCE)
-  return (c, next) =>
-    limit(async () => {
-      if (c.env.incoming.socket.destroyed) throw new Problem('unavailable', 'the client has gone')
-      await next()
-    })
 }
 
 /** Before any route can quote it in an error. */
@@ -154,7 +143,7 @@ export function createApp(context: Context, parts: ApiParts): App {
   app.use('/relays/plan', whenReady(parts))
   // Searches wait in a line of their own.
   addSearchRoute(app, context)
-  app.get('*', inTurn())
+  app.get('*', byTimeUsed(context))
   addDetailRoutes(app, context, parts.answers)
   addConsensusRoutes(app, parts.answers)
   addListRoutes(app, context)

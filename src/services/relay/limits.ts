@@ -27,12 +27,16 @@ export const LIMITS = {
   pendingWrites: 256,
   /** For filters and undecided writes. */
   requestMemory: { assured: 32 * KIB, perClient: 8 * MIB, total: 64 * MIB },
+  /** For the keys of pages that are being read or sent, at `keyBytes` each, and for the events that came along. */
+  pageMemory: { assured: 16 * KIB, perClient: 24 * MIB, total: 48 * MIB },
+  keyBytes: 256,
   setMemory: { assured: 0, perClient: 48 * MIB, total: 96 * MIB },
-  unsentBytes: { assured: 64 * KIB, perConnection: 16 * MIB, total: 128 * MIB },
+  unsentBytes: { assured: 64 * KIB, perConnection: 16 * MIB, perClient: 48 * MIB, total: 96 * MIB },
   /** A connection that shows no life for this long is pinged, and after as long again dropped. */
   pingMs: 30_000,
   /** A query that outlasts `quickMs` starts again among the slow ones. */
   quickMs: 500,
+  briefMs: 3000,
   slowMs: 20_000,
   slowQueue: 16,
 }

@@ -2,6 +2,9 @@ import pLimit from 'p-limit'
 import type postgres from 'postgres'
 import type { EventFilter } from '../../nostr/filter.js'
 import { codeOf, Problem } from '../../runtime/problem.js'
+import type { Account } from '../../shares/account.js'
+import type { Party } from '../../shares/limit.js'
+import type { Line, LinePlan } from '../../shares/line.js'
 import { connectReader, newestPage, type Page } from '../../store/archive/event-queries.js'
 import { STRANGER, type Viewer } from '../../store/archive/visibility.js'
 import type { Sql } from '../../store/database.js'
@@ -9,58 +12,94 @@ import { LIMITS } from './limits.js'
 import { isLookup, shared } from './lookups.js'
 
 const TIMED_OUT = '57014'
+/** A shared look-up is charged to its client only if it took this long. */
+const FREE_LOOKUP_MS = 100
 
-/** Runs clients' queries. Costly ones are moved aside, so that they cannot keep a job's quick look-up waiting. */
+export interface Asking {
+  party: Party
+  signal: AbortSignal
+  /** Called just before the query, which is not made if it throws. */
+  onStart?(): void
+}
+
+/** Connections on which a query may take so long, and the line for them. */
+interface Stage {
+  sql: postgres.Sql
+  line: Line
+}
+
+const unlessTimedOut = (error: unknown): undefined => {
+  if (codeOf(error) !== TIMED_OUT) throw error
+}
+
+/**
+ * Runs clients' queries, first those of the client that has used least time. One that takes long starts again among the
+ * costly ones, so that it cannot keep a job's quick look-up waiting.
+ */
 export class Reader {
-  private readonly quick: postgres.Sql
-  private readonly slow: postgres.Sql
-  private readonly quickTurn = pLimit(3)
-  private readonly slowTurn = pLimit(1)
+  private readonly quick: Stage
+  /** While a long query runs, a client that has used little gets a few seconds here, and need not wait for its end. */
+  private readonly brief: Stage
+  private readonly long: Stage
+  private readonly sharing = pLimit(2)
 
   /** For strangers, who all see the same. One that takes long must not keep the others waiting, and is left to `run`. */
-  private readonly lookUp = shared(({ filter, limit }) => {
-    return this.quickTurn(() => newestPage(this.quick, filter, STRANGER, limit, LIMITS.pieceBytes)).catch((error) =>
-      codeOf(error) === TIMED_OUT ? undefined : Promise.reject(error),
-    )
-  })
+  private readonly lookUp = shared(({ filter, limit }) =>
+    this.sharing(() => newestPage(this.quick.sql, filter, STRANGER, limit, LIMITS.pieceBytes)).catch(unlessTimedOut),
+  )
 
-  constructor(databaseUrl: string) {
-    this.quick = connectReader(databaseUrl, this.quickTurn.concurrency, LIMITS.quickMs)
-    this.slow = connectReader(databaseUrl, this.slowTurn.concurrency, LIMITS.slowMs)
+  constructor(
+    databaseUrl: string,
+    private readonly shares: Account,
+  ) {
+    const stage = (name: string, timeoutMs: number, plan: LinePlan): Stage => ({
+      sql: connectReader(databaseUrl, plan.places, timeoutMs),
+      line: shares.line(name, plan),
+    })
+    const costly = { what: 'costly queries', places: 1, mostWaiting: LIMITS.slowQueue }
+    this.quick = stage('queries', LIMITS.quickMs, { what: 'queries', places: 3, perParty: 2 })
+    this.brief = stage('costly-queries', Math.min(LIMITS.briefMs, LIMITS.slowMs), costly)
+    this.long = stage('costly-queries', LIMITS.slowMs, costly)
   }
 
-  /** Rejects with the signal's reason if it aborts before the query's turn. */
-  async run<T>(query: (sql: Sql) => Promise<T>, signal: AbortSignal): Promise<T> {
-    const on = (sql: Sql) => (): Promise<T> => (signal.aborted ? Promise.reject(signal.reason) : query(sql))
-    try {
-      return await this.quickTurn(on(this.quick))
-    } catch (error) {
-      if (codeOf(error) !== TIMED_OUT) throw error
+  /** Rejects with the signal's reason if it aborts before the query has begun. */
+  async run<T>(query: (sql: Sql) => Promise<T>, { party, signal, onStart }: Asking): Promise<T> {
+    const start = (sql: Sql): Promise<T> => {
+      onStart?.()
+      return query(sql)
     }
-    if (this.slowTurn.pendingCount >= LIMITS.slowQueue) {
-      throw new Problem('rate-limited', 'too many costly queries are waiting; narrow the filter or try again later')
-    }
-    try {
-      return await this.slowTurn(on(this.slow))
-    } catch (error) {
-      if (codeOf(error) !== TIMED_OUT) throw error
-      throw new Problem('blocked', 'the filter is too costly; narrow it with since, until, authors or a tag')
-    }
+    const tryOn = ({ sql, line }: Stage): Promise<{ value: T } | undefined> =>
+      line.run(party, () => start(sql), signal).then((value) => ({ value }), unlessTimedOut)
+    let answer = await tryOn(this.quick)
+    if (!answer && !this.long.line.isIdle && !this.isHeavy(party)) answer = await tryOn(this.brief)
+    answer ??= await tryOn(this.long)
+    if (answer) return answer.value
+    throw new Problem('blocked', 'the filter is too costly; narrow it with since, until, authors or a tag')
   }
 
   /** As `newestPage`. */
-  async page(filter: EventFilter, viewer: Viewer, limit: number, bytes: number, signal: AbortSignal): Promise<Page> {
+  async page(filter: EventFilter, viewer: Viewer, limit: number, bytes: number, asking: Asking): Promise<Page> {
     const mayShare = isLookup(filter) && viewer.pubkeys.length === 0 && bytes === LIMITS.pieceBytes
-    const page = mayShare ? await this.lookUp({ filter, limit }) : undefined
-    return page ?? this.run((sql) => newestPage(sql, filter, viewer, limit, bytes), signal)
+    if (mayShare && !this.isHeavy(asking.party)) {
+      const startedAt = performance.now()
+      const page = await this.lookUp({ filter, limit })
+      const tookMs = performance.now() - startedAt
+      if (tookMs > FREE_LOOKUP_MS) this.shares.databaseTime.charge(asking.party, tookMs)
+      if (page) return page
+    }
+    return this.run((sql) => newestPage(sql, filter, viewer, limit, bytes), asking)
   }
 
   /** For the live feed's short steps: ahead of all that clients have waiting. */
   runNext<T>(query: (sql: Sql) => Promise<T>): Promise<T> {
-    return query(this.quick)
+    return query(this.quick.sql)
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.quick.end({ timeout: 0 }), this.slow.end({ timeout: 0 })])
+    await Promise.all([this.quick, this.brief, this.long].map(({ sql }) => sql.end({ timeout: 0 })))
+  }
+
+  private isHeavy(party: Party): boolean {
+    return this.shares.databaseTime.of(party) > LIMITS.briefMs
   }
 }

@@ -2,15 +2,17 @@ import pLimit from 'p-limit'
 import { type EventFilter, isSearch } from '../../nostr/filter.js'
 import { NegentropyResponder } from '../../nostr/negentropy-responder.js'
 import { messageOf, Problem } from '../../runtime/problem.js'
+import { LimitMet } from '../../shares/limit.js'
+import type { Holding, Memory } from '../../shares/memory.js'
 import { countEvents, packedItems } from '../../store/archive/event-queries.js'
 import type { Viewer } from '../../store/archive/visibility.js'
 import type { Sql } from '../../store/database.js'
 import type { Asker, Searcher } from '../../store/search/searcher.js'
 import type { ArchiveFeed } from './archive-feed.js'
-import type { Allowance, Client } from './clients.js'
+import type { Client } from './clients.js'
 import { LIMITS } from './limits.js'
 import type { Reader } from './reader.js'
-import { Subscription } from './subscription.js'
+import { Subscription, tooManyPages } from './subscription.js'
 import type { Subscriptions } from './subscriptions.js'
 import type { Wire } from './wire.js'
 
@@ -19,8 +21,9 @@ export interface ReadServices {
   search: Searcher
   subscriptions: Subscriptions
   archive: ArchiveFeed
-  requestMemory: Allowance
-  setMemory: Allowance
+  requestMemory: Memory
+  pageMemory: Memory
+  setMemory: Memory
   /** The reason to give a client for an error. */
   explain(error: unknown): string
 }
@@ -28,6 +31,7 @@ export interface ReadServices {
 /** A REQ, COUNT or NEG-OPEN that has not ended. Aborting it frees all that it holds. */
 class Open extends AbortController {
   responder?: NegentropyResponder
+  set?: Holding
   idle?: NodeJS.Timeout
 
   onEnd(free: () => void): void {
@@ -45,7 +49,9 @@ export class Reads {
     COUNT: new Map(),
     'NEG-OPEN': new Map(),
   }
-  private readonly turn = pLimit(1)
+  private readonly inOrder = pLimit(1)
+  /** For the connection's filters, and its writes that are not yet decided. */
+  readonly requests: Holding
 
   constructor(
     private readonly wire: Wire,
@@ -53,15 +59,15 @@ export class Reads {
     private readonly viewer: Viewer,
     private readonly givesHints: boolean,
     private readonly services: ReadServices,
-  ) {}
+  ) {
+    this.requests = services.requestMemory.holding(client.party)
+  }
 
   /** `bytes` is the size of the message; `opening` is a NEG-OPEN's first. */
   start(verb: ReadVerb, id: string, filters: EventFilter[], bytes: number, opening: string): void {
     const most = verb === 'NEG-OPEN' ? LIMITS.reconciliations : LIMITS.subscriptions
-    const { requestMemory } = this.services
-    const giveBack =
-      this.open[verb].size < most && requestMemory.take(this, this.client, 1024 * (1 + filters.length) + 2 * bytes)
-    if (!giveBack) {
+    const held = 1024 * (1 + filters.length) + 2 * bytes
+    if (this.open[verb].size >= most || !this.requests.grow(held)) {
       this.end(verb, id, 'rate-limited: too many subscriptions are open; close some')
       return
     }
@@ -74,8 +80,8 @@ export class Reads {
         : verb === 'NEG-OPEN' && filter
           ? () => this.prepare(id, filter, opening, open)
           : () => this.count(id, filters, open)
-    // The memory is held until the turn has come, even if the client closes it sooner.
-    void this.inTurn(verb, id, open, work).finally(() => open.onEnd(giveBack))
+    // The memory is held until its time has come, even if the client closes it sooner.
+    void this.queue(verb, id, open, work).finally(() => open.onEnd(() => this.requests.shrink(held)))
   }
 
   /** With a reason, the client is told. */
@@ -97,6 +103,7 @@ export class Reads {
       if (!open?.responder) this.end('NEG-OPEN', id, 'closed: no such reconciliation is open')
       else this.wire.send(['NEG-MSG', id, open.responder.respond(typeof message === 'string' ? message : '')])
       open?.idle?.refresh()
+      open?.set?.noteUse()
     } catch (error) {
       this.end('NEG-OPEN', id, `invalid: ${messageOf(error)}`)
     }
@@ -105,7 +112,14 @@ export class Reads {
   }
 
   private query<T>(open: Open, query: (sql: Sql) => Promise<T>): Promise<T> {
-    return this.client.queries(() => this.services.reader.run(query, open.signal))
+    return this.services.reader.run(query, { party: this.client.party, signal: open.signal })
+  }
+
+  /** What is held until the request ends. If it is taken back for another client, the request ends with `limit`. */
+  private holding(memory: Memory, verb: ReadVerb, id: string, open: Open, limit: () => LimitMet): Holding {
+    const holding = memory.holding(this.client.party, () => this.end(verb, id, this.services.explain(limit())))
+    open.onEnd(() => holding.shrink())
+    return holding
   }
 
   private asker({ signal }: Open): Asker {
@@ -117,8 +131,8 @@ export class Reads {
     return isSearch(filter) ? this.services.search.resolve(filter, this.asker(open)) : filter
   }
 
-  private inTurn(verb: ReadVerb, id: string, open: Open, work: () => Promise<void>): Promise<unknown> {
-    return this.turn(async () => open.signal.aborted || work()).catch(
+  private queue(verb: ReadVerb, id: string, open: Open, work: () => Promise<void>): Promise<unknown> {
+    return this.inOrder(async () => open.signal.aborted || work()).catch(
       (error) => open.signal.aborted || this.end(verb, id, this.services.explain(error)),
     )
   }
@@ -133,11 +147,12 @@ export class Reads {
       archive: services.archive,
       signal: open.signal,
       query: (query) => this.query(open, query),
-      page: (filter, limit, bytes) =>
+      holding: () => this.holding(services.pageMemory, 'REQ', id, open, tooManyPages),
+      page: (filter, limit, bytes, onStart) =>
         isSearch(filter)
           ? services.search.page(filter, limit, bytes, this.asker(open))
-          : client.queries(() => services.reader.page(filter, viewer, limit, bytes, open.signal)),
-      inTurn: (work) => void this.inTurn('REQ', id, open, work),
+          : services.reader.page(filter, viewer, limit, bytes, { party: client.party, signal: open.signal, onStart }),
+      queue: (work) => void this.queue('REQ', id, open, work),
     })
     open.onEnd(services.subscriptions.add(subscription))
     return () => subscription.sendStored()
@@ -158,16 +173,16 @@ export class Reads {
     const items = await this.query(open, (sql) => packedItems(sql, filter, this.viewer, LIMITS.setSize))
     open.signal.throwIfAborted()
     if (!items) throw tooMany()
-    const giveBack = this.services.setMemory.take(this, this.client, items.length)
-    if (!giveBack)
-      throw new Problem('rate-limited', 'too many large sets are open; try again later, or a shorter range')
-    open.onEnd(giveBack)
+    open.set = this.holding(this.services.setMemory, 'NEG-OPEN', id, open, tooManySets)
+    if (!open.set.grow(items.length)) throw tooManySets()
     open.responder = new NegentropyResponder(items)
     open.idle = setTimeout(() => this.end('NEG-OPEN', id, 'closed: idle for too long'), LIMITS.reconciliationIdleMs)
     open.onEnd(() => clearTimeout(open.idle))
     this.reconcile(id, opening)
   }
 }
+
+const tooManySets = (): LimitMet => new LimitMet('too many large sets are open, and a shorter range needs less', 10)
 
 const tooMany = (): Problem =>
   new Problem('blocked', `more than ${LIMITS.setSize} events match; narrow the filter with since and until`)

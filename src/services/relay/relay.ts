@@ -9,8 +9,9 @@ import type { Component } from '../../runtime/component.js'
 import { VERSION } from '../../runtime/package.js'
 import { Problem } from '../../runtime/problem.js'
 import { finishBy } from '../../runtime/signals.js'
+import type { Memory } from '../../shares/memory.js'
 import { ArchiveFeed } from './archive-feed.js'
-import { Allowance, Client } from './clients.js'
+import { Client } from './clients.js'
 import { LIMITS } from './limits.js'
 import { LiveFeed } from './live-feed.js'
 import { Reader } from './reader.js'
@@ -37,13 +38,14 @@ export class OwnRelay implements Component {
   private compressedConnections = 0
   private readonly sessions = new Map<WebSocket, Session>()
   private readonly clients = new Map<string, Client>()
-  private readonly traffic = { unsent: 0 }
+  private readonly unsent: Memory
   private running?: { services: SessionServices; background: Background }
 
   constructor(
     private readonly context: Context,
     private readonly accept: Accept,
   ) {
+    this.unsent = context.shares.memory('unread-output', LIMITS.unsentBytes)
     const registers = [context.metrics]
     this.messages = new Counter({
       name: 'relaysonde_relay_messages_total',
@@ -70,9 +72,9 @@ export class OwnRelay implements Component {
   }
 
   async enable(): Promise<void> {
-    const { db, config, supervisor } = this.context
+    const { db, config, shares, supervisor } = this.context
     const background = supervisor.begin('relay')
-    const [reader, subscriptions] = [new Reader(db.url), new Subscriptions()]
+    const [reader, subscriptions] = [new Reader(db.url, shares), new Subscriptions()]
     const services: SessionServices = {
       accept: this.accept,
       publicUrl: config.http.public_url,
@@ -80,8 +82,9 @@ export class OwnRelay implements Component {
       search: this.context.search,
       subscriptions,
       archive: new ArchiveFeed(db, reader, subscriptions),
-      requestMemory: new Allowance(LIMITS.requestMemory),
-      setMemory: new Allowance(LIMITS.setMemory),
+      requestMemory: shares.memory('filters', LIMITS.requestMemory),
+      pageMemory: shares.memory('pages', LIMITS.pageMemory),
+      setMemory: shares.memory('sets', LIMITS.setMemory),
       explain: (error) => this.explain(error),
       count: (verb) => this.messages.inc({ verb }),
     }
@@ -150,8 +153,9 @@ export class OwnRelay implements Component {
     const client = (address && this.clients.get(address)) || new Client(address)
     const services = this.running?.services
     if (!services) this.refuse(socket, 503, 'the relay is not running')
-    else if (this.sessions.size >= LIMITS.connections) this.refuse(socket, 503, 'the relay is full')
-    else if (client.connections >= LIMITS.connectionsPerClient) {
+    else if (this.sessions.size >= LIMITS.connections && !this.makeRoomFor(client))
+      this.refuse(socket, 503, 'the relay is full')
+    else if (client.connections.size >= LIMITS.connectionsPerClient) {
       this.refuse(socket, 429, `${LIMITS.connectionsPerClient} connections at most from one address`)
     } else {
       const server = this.compressedConnections < LIMITS.compressedConnections ? this.compressed : this.uncompressed
@@ -160,6 +164,18 @@ export class OwnRelay implements Component {
         this.serve(ws, request, client, services)
       })
     }
+  }
+
+  /** On a full relay, the client with the most connections loses its newest to one that has clearly fewer. */
+  private makeRoomFor(asking: Client): boolean {
+    let largest = asking
+    for (const client of this.clients.values()) if (client.connections.size > largest.connections.size) largest = client
+    const newest = [...largest.connections].at(-1)
+    if (!newest || largest.connections.size <= asking.connections.size + 1) return false
+    this.drops.inc({ cause: 'displaced' })
+    largest.connections.delete(newest)
+    newest.terminate()
+    return true
   }
 
   /** Some clients discard an EOSE that has a NIP-67 hint, and then wait for another. */
@@ -171,12 +187,12 @@ export class OwnRelay implements Component {
     const local = (socket.localAddress ?? '').replace(/^::ffff:/, '')
     const hosts = [local.includes(':') ? `[${local}]` : local]
     if (services.publicUrl) hosts.push(new URL(services.publicUrl).hostname)
-    const wire = new Wire(ws, socket, this.traffic, (cause) => this.drops.inc({ cause }))
+    const wire = new Wire(ws, socket, this.unsent, client.party, (cause) => this.drops.inc({ cause }))
     const session = new Session(wire, client, { hosts, hints: this.givesHints(url) }, services)
     this.sessions.set(ws, session)
     const compressed = ws.extensions === '' ? 0 : 1
     this.compressedConnections += compressed
-    client.connections++
+    client.connections.add(ws)
     ws.on('message', (frame: Buffer) => ws.readyState === ws.OPEN && session.receive(frame))
     ws.on('ping', () => session.charge(0)).on('pong', () => session.charge(0))
     // `ws` itself closes with the code that says why, such as 1009 for a message that is too large.
@@ -184,7 +200,7 @@ export class OwnRelay implements Component {
     ws.on('close', () => {
       this.sessions.delete(ws)
       this.compressedConnections -= compressed
-      client.connections--
+      client.connections.delete(ws)
       session.close()
     })
   }
@@ -199,7 +215,7 @@ export class OwnRelay implements Component {
   private check(): void {
     for (const { wire } of this.sessions.values()) wire.check()
     // Not at once when it leaves: a client must not get a fresh rate by connecting again.
-    for (const [address, client] of this.clients) if (client.connections === 0) this.clients.delete(address)
+    for (const [address, client] of this.clients) if (client.connections.size === 0) this.clients.delete(address)
   }
 
   private explain(err: unknown): string {

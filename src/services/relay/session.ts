@@ -148,15 +148,16 @@ export class Session {
       this.sendChallenge()
       return { ok: false, message: 'auth-required: only its author may publish a protected event' }
     }
-    const giveBack = this.services.requestMemory.take(this.reads, this.client, 1024 + 2 * bytes)
-    if (!giveBack) return { ok: false, message: 'rate-limited: too many events are waiting; slow down' }
+    const held = 1024 + 2 * bytes
+    if (!this.reads.requests.grow(held))
+      return { ok: false, message: 'rate-limited: too many events are waiting; slow down' }
     this.wire.hold('writes', ++this.pendingWrites >= LIMITS.pendingWrites)
     try {
       return await this.services.accept(event)
     } catch (error) {
       return { ok: false, message: this.services.explain(error) }
     } finally {
-      giveBack()
+      this.reads.requests.shrink(held)
       this.wire.hold('writes', --this.pendingWrites >= LIMITS.pendingWrites)
     }
   }

@@ -1,5 +1,8 @@
 import { type EventFilter, isSearch, matches } from '../../nostr/filter.js'
 import { MINUTE, now, pause } from '../../runtime/clock.js'
+import { abortable } from '../../runtime/signals.js'
+import { LimitMet } from '../../shares/limit.js'
+import type { Holding } from '../../shares/memory.js'
 import { arrivals } from '../../store/archive/arrivals.js'
 import { type EventKey, eventTexts, newestFirst, type Page, piecesOf } from '../../store/archive/event-queries.js'
 import { mayRead, type Viewer } from '../../store/archive/visibility.js'
@@ -13,6 +16,9 @@ import type { Wire } from './wire.js'
 /** An event that was sent as a stored one may still be on its way through a live feed for this long. */
 const OVERLAP_MS = 5000
 
+export const tooManyPages = (): LimitMet =>
+  new LimitMet('too many large pages are unread, and a lower limit needs less', 5)
+
 /** What a search found comes first, by its score. */
 const bestFirst = (a: EventKey, b: EventKey): number =>
   (b.score ?? -Infinity) - (a.score ?? -Infinity) || newestFirst(a, b)
@@ -25,9 +31,12 @@ export interface Connection {
   archive: Pick<ArchiveFeed, 'head'>
   signal: AbortSignal
   query<T>(query: (sql: Sql) => Promise<T>): Promise<T>
-  page(filter: EventFilter, limit: number, bytes: number): Promise<Page>
+  /** Memory for a page. */
+  holding(): Holding
+  /** It may call `onStart` before its query. */
+  page(filter: EventFilter, limit: number, bytes: number, onStart: () => void): Promise<Page>
   /** Runs work after all that the connection has asked for so far. */
-  inTurn(work: () => Promise<void>): void
+  queue(work: () => Promise<void>): void
 }
 
 /**
@@ -60,21 +69,34 @@ export class Subscription implements Subscriber {
   }
 
   async sendStored(): Promise<void> {
+    const holding = this.connection.holding()
+    try {
+      await this.sendPage(holding)
+    } finally {
+      holding.shrink()
+      // A client that does not read is not given its next page by closing this one.
+      if (this.connection.signal.aborted) await this.connection.wire.drained()
+    }
+  }
+
+  private async sendPage(holding: Holding): Promise<void> {
     const { wire, query, signal, givesHints } = this.connection
-    const { keys, hint, head } = await this.page()
+    const { keys, hint, head } = await this.page(holding)
     const mayRecur = ({ seq, createdAt }: EventKey): boolean => (seq ? seq > head : createdAt > now() - 5 * MINUTE)
     const pieces = keys.length > 0 ? [...piecesOf(keys, LIMITS.pieceBytes)] : [[]]
     for (const piece of pieces) {
       const lacking = piece.filter(({ json }) => json === undefined)
       const texts = lacking.length > 0 ? await query((sql) => eventTexts(sql, lacking)) : undefined
       signal.throwIfAborted()
-      await wire.sendTogether(() => {
+      const sent = wire.sendTogether(() => {
         for (const key of piece) {
           const json = key.json ?? texts?.get(key.id)
           if (json) this.send(key.id, json, mayRecur(key))
         }
         if (piece === pieces.at(-1)) wire.send(hint && givesHints ? ['EOSE', this.id, [hint]] : ['EOSE', this.id])
       })
+      await abortable(sent, signal)
+      holding.noteUse()
     }
     this.follow(head)
   }
@@ -95,7 +117,7 @@ export class Subscription implements Subscriber {
   }
 
   /** One more than the limit is looked for, so that the NIP-67 hint is known and not guessed. */
-  private async page(): Promise<Page & { hint?: 'finish' | 'more' }> {
+  private async page(holding: Holding): Promise<Page & { hint?: 'finish' | 'more' }> {
     const { filters, connection } = this
     const found = new Map<string, EventKey>()
     const beyond: EventKey[] = []
@@ -103,13 +125,20 @@ export class Subscription implements Subscriber {
     let head = hasLiveOnly ? this.openedAt : Infinity
     let room: number = LIMITS.pieceBytes
     let isPartial = hasLiveOnly
+    const holdFor = (keys: number): void => {
+      connection.signal.throwIfAborted()
+      const more = keys * LIMITS.keyBytes + LIMITS.pieceBytes - room - holding.bytes
+      if (more < 0) holding.shrink(-more)
+      else if (!holding.grow(more)) throw tooManyPages()
+    }
     for (const filter of filters.filter(({ limit }) => limit !== 0)) {
       const most = filter.search ? SEARCH_LIMITS.page : LIMITS.page
       // The size of a message bounds the ids, and whoever lists them wants them all.
       const limit = filter.ids
         ? Math.min(filter.limit ?? Infinity, filter.ids.size)
         : Math.min(filter.limit ?? LIMITS.defaultPage, most, Math.max(0, 2 * LIMITS.page - found.size))
-      const page = await connection.page(filter, limit + 1, room)
+      // Ahead of the query, so that a page for which there is no room costs the database nothing.
+      const page = await connection.page(filter, limit + 1, room, () => holdFor(found.size + limit))
       head = Math.min(head, Math.max(page.head, this.openedAt))
       isPartial ||= page.isPartial === true
       beyond.push(...page.keys.splice(limit))
@@ -117,6 +146,7 @@ export class Subscription implements Subscriber {
         if (key.json) room -= key.bytes
         if (key.json || !found.has(key.id)) found.set(key.id, key)
       }
+      holdFor(found.size)
     }
     const keys = [...found.values()].sort(bestFirst)
     if (beyond.some((key) => !found.has(key.id))) return { keys, head, hint: 'more' }
@@ -128,14 +158,14 @@ export class Subscription implements Subscriber {
    * comes faster than the client reads, the subscription first reads the rest for itself, at the client's pace.
    */
   private follow(after: number): void {
-    const { archive, viewer, wire, query, signal, inTurn } = this.connection
+    const { archive, viewer, wire, query, signal, queue } = this.connection
     if (after >= archive.head) {
       this.awaitsAfter = after
       this.endOverlap()
       return
     }
     this.awaitsAfter = Infinity
-    inTurn(async () => {
+    queue(async () => {
       await wire.drained()
       const span = { after, head: archive.head }
       const { events, cursor } = await query((sql) => arrivals(sql, span, this.filters))

@@ -1,5 +1,7 @@
 import type { Duplex } from 'node:stream'
 import type { WebSocket } from 'ws'
+import type { Party } from '../../shares/limit.js'
+import type { Holding, Memory } from '../../shares/memory.js'
 import { LIMITS } from './limits.js'
 
 /** What a small message costs while it waits, besides its text. */
@@ -9,7 +11,7 @@ const COMPRESS_FROM = 300
 
 /** One client's socket. A client that does not read is dropped, and holds a bounded amount until then. */
 export class Wire {
-  private unsent = 0
+  private readonly held: Holding
   private onDrained?: () => void
   private readonly holds = new Set<string>()
   private quietChecks = 0
@@ -17,10 +19,12 @@ export class Wire {
   constructor(
     private readonly ws: WebSocket,
     private readonly socket: Duplex,
-    /** Of all connections. */
-    private readonly all: { unsent: number },
+    /** For the unsent output of all connections. */
+    memory: Memory,
+    party: Party,
     private readonly onDrop: (cause: 'slow-reader' | 'silent') => void,
   ) {
+    this.held = memory.holding(party, () => this.drop('slow-reader'))
     ws.on('ping', (data) => this.write(data.length, (sent) => ws.pong(data, false, sent)))
     ws.on('pong', () => this.showsLife())
     ws.on('message', () => this.showsLife())
@@ -71,6 +75,10 @@ export class Wire {
     else if (this.quietChecks > 1) this.ws.ping()
   }
 
+  private get unsent(): number {
+    return this.held.bytes
+  }
+
   private showsLife(): void {
     if (this.unsent < LIMITS.unsentBytes.assured) this.quietChecks = 0
   }
@@ -81,18 +89,15 @@ export class Wire {
 
   private write(length: number, send: (sent: () => void) => void): void {
     if (this.ws.readyState !== this.ws.OPEN) return
-    const { assured, perConnection, total } = LIMITS.unsentBytes
-    if (this.unsent > perConnection || (this.unsent > assured && this.all.unsent > total)) {
+    const { assured, perConnection } = LIMITS.unsentBytes
+    const bytes = length + FRAME_BYTES
+    const wasBackedUp = this.unsent >= assured
+    if (this.unsent > perConnection || !this.held.grow(bytes)) {
       this.drop('slow-reader')
       return
     }
-    const bytes = length + FRAME_BYTES
-    const wasBackedUp = this.unsent >= assured
-    this.unsent += bytes
-    this.all.unsent += bytes
     send(() => {
-      this.unsent -= bytes
-      this.all.unsent -= bytes
+      this.held.shrink(bytes)
       if (wasBackedUp) this.quietChecks = 0
       if (this.unsent === 0) this.onDrained?.()
     })
@@ -101,5 +106,7 @@ export class Wire {
   private drop(cause: 'slow-reader' | 'silent'): void {
     this.onDrop(cause)
     this.ws.terminate()
+    this.held.shrink()
+    this.onDrained?.()
   }
 }

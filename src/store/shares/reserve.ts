@@ -13,6 +13,7 @@ import type { Database } from '../database.js'
 import { KEEP_AT_LEAST_SECONDS, pruneJobs } from '../jobs/jobs.js'
 import { pruneAnswers } from '../publishing/outbox.js'
 import { type Footprints, readFootprints } from './footprints.js'
+import { forgetJobSightings } from './job-sightings.js'
 import { standings } from './standings.js'
 
 const MEASURE_EVERY_MS = 60_000
@@ -20,6 +21,8 @@ const MEASURE_EVERY_MS = 60_000
 const REST = { factor: 50, leastMs: 2000 }
 /** Old answers go early once the reserve is this full, if they take this much of it. */
 const CROWDED = { all: 0.5, answers: 0.1 }
+/** Sightings on relays that only jobs have read may take this much of it. */
+const SIGHTINGS_PART = 0.2
 const WARN_EVERY_SECONDS = 10 * MINUTE
 const NOTHING: Footprint = { answers: 0, held: 0 }
 
@@ -126,6 +129,7 @@ export class Reserve {
     this.reading = await readFootprints(sql)
     this.charges = this.charges.filter((charges) => !earlier.includes(charges))
 
+    if (await forgetJobSightings(sql, size * SIGHTINGS_PART)) this.loop?.wake()
     const { all, oldestAt } = this.reading
     const latest = now() - KEEP_AT_LEAST_SECONDS
     const isCrowded = sizeOf(all) > size * CROWDED.all && all.answers > size * CROWDED.answers

@@ -68,3 +68,28 @@ test.runIf(process.platform === 'linux')('one address cannot take every connecti
   await expect.poll(() => peers.filter(({ closed }) => closed).length).toBeGreaterThanOrEqual(3)
   expect((await call('/health')).status).toBe(200)
 })
+
+test('downloads that wait for the database keep no other route waiting, and one client has only so many', async () => {
+  let release: () => void
+  const held = new Promise<void>((resolve) => (release = resolve))
+  async function* download() {
+    await held
+    yield '{}\n'
+  }
+  const { api, call } = await testApi({}, { parts: { backups: { download } } })
+  const from = (n) => ({ headers: { 'x-forwarded-for': `127.1.0.${n}` } })
+  const fetching = (n) => fetch(`${api.url}/archive/events?filter={}`, from(n))
+  const downloads = Array.from({ length: 9 }, () => fetching(1))
+  const refused = await Promise.race(downloads)
+  expect([refused.status, refused.headers.get('retry-after'), (await refused.json()).error.message]).toEqual([
+    429,
+    '10',
+    'too many downloads are open; try again in 10 seconds',
+  ])
+  downloads.push(fetching(2), fetching(3))
+  expect((await call('/relays', from(1))).status).toBe(200)
+  release()
+  const taken = (await Promise.all(downloads)).filter(({ ok }) => ok)
+  expect(await Promise.all(taken.map((response) => response.text()))).toEqual(Array(10).fill('{}\n'))
+  expect((await fetching(1)).status).toBe(200)
+})

@@ -8,10 +8,11 @@ import { Relay, useWebSocketImplementation } from 'nostr-tools/relay'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { WebSocket } from 'ws'
 import { clientAddress } from '../../../src/net/client-address.js'
-import { Allowance, Client } from '../../../src/services/relay/clients.js'
 import { LIMITS } from '../../../src/services/relay/limits.js'
+import { Reader } from '../../../src/services/relay/reader.js'
 import { publish } from '../../../src/store/publishing/outbox.js'
 import { announcePassing } from '../../../src/store/publishing/passing-events.js'
+import { bulk, noise } from '../../support/archive.js'
 import { forge, idsOf, makeEvent, makeEvents, makeKey } from '../../support/events.js'
 import { lower, ownRelay } from './own-relay.js'
 
@@ -243,18 +244,59 @@ describe('limits', () => {
     await expect.poll(() => heard.at(-1)).toEqual(['NEG-ERR', 'n', 'closed: idle for too long'])
   })
 
-  test('leave every connection some memory when others have taken the rest', () => {
-    const memory = new Allowance({ assured: 10, perClient: 60, total: 100 })
-    const [a, b, c] = [new Client(), new Client(), new Client()]
-    const giveBack = memory.take({}, a, 60)
-    const asks: [Client, number][] = [
-      [a, 11],
-      [b, 40],
-      [c, 11],
-      [c, 10],
-    ]
-    expect(asks.map(([client, bytes]) => !!memory.take({}, client, bytes))).toEqual([false, true, false, true])
-    giveBack?.()
-    expect(memory.take({}, c, 50)).toBeDefined()
+  test('take the memory of an unread page back for a client that reads, and tell the loser when to try again', async () => {
+    lower({ pageMemory: { assured: 0, perClient: 600_000, total: 600_000 } })
+    const { connect, archive, context } = await ownRelay()
+    // More than the system's buffers take.
+    const large = bulk(400, 1000, (at) => ({ content: noise(50_000, at) }))
+    await archive(large)
+    const [idle, greedy, reader] = await Promise.all(
+      [1, 2, 3].map((n) => connect({ 'x-forwarded-for': `127.1.0.${n}` })),
+    )
+    const held = async () =>
+      (await context.metrics.getSingleMetricAsString('relaysonde_held_bytes')).match(/"pages"} (\d+)/)[1] * 1
+    expect((await greedy.query({ limit: 5000 })).end[2]).toMatch(
+      /^rate-limited: too many large pages.*try again in 5 seconds$/,
+    )
+
+    idle.ws.pause()
+    idle.send('REQ', 'unread', {})
+    await expect.poll(held).toBeGreaterThan(350_000)
+    expect((await reader.query({ limit: 1000, since: large[398].created_at })).events).toHaveLength(2)
+    expect(await held()).toBe(0)
+    idle.ws.resume()
+    await expect.poll(() => idle.heard.at(-1)).toEqual(['CLOSED', 'unread', expect.stringMatching(/^rate-limited/)])
+  })
+
+  test("answer one client's costly query while another's runs", async () => {
+    lower({ quickMs: 50, briefMs: 30_000, slowMs: 60_000 })
+    const { context } = await ownRelay()
+    const reader = new Reader(context.db.url, context.shares)
+    onTestFinished(() => reader.close())
+    const sleep = (party, seconds) =>
+      reader.run((sql) => sql`select pg_sleep(${seconds})`, { party, signal: new AbortController().signal })
+    const flood = [sleep('flooder', 59).catch((error) => error)]
+    await expect
+      .poll(
+        async () =>
+          (
+            await context.db.sql`
+      select from pg_stat_activity where datname = current_database() and wait_event = 'PgSleep' and query_start < now() - interval '1 s'`
+          ).length,
+      )
+      .toBe(1)
+    context.shares.databaseTime.charge('flooder', 1e6)
+    flood.push(sleep('flooder', 59).catch((error) => error))
+    expect(await Promise.race([...flood, sleep('other', 0.2)])).toHaveLength(1)
+  })
+
+  test('make room on a full relay at the cost of the client with the most connections', async () => {
+    lower({ connections: 3 })
+    const { connect } = await ownRelay()
+    const as = (n) => connect({ 'x-forwarded-for': `127.1.0.${n}` })
+    const many = [await as(1), await as(1), await as(1)]
+    expect((await (await as(2)).query({})).hint).toBe('finish')
+    await expect.poll(() => many.map(({ ws }) => ws.readyState === ws.OPEN)).toEqual([true, true, false])
+    await expect(as(2)).rejects.toThrow('503')
   })
 })
