@@ -70,6 +70,8 @@ CREATE TABLE archive_state (
   paused_at_bytes bigint, -- `bytes` when archiving paused, while it is paused; jobs may add their reserve to it
   rolled_within bigint, -- the room that there was when events were last dropped to make some
   horizon bigint, -- ordinary events dated earlier are no longer kept
+  people_horizon bigint,
+  pinned_before xid8,
   own_bytes bigint not null default 0,
   most_held_bytes bigint not null default 0
 );
@@ -83,6 +85,16 @@ CREATE TABLE backup_readings (
   PRIMARY KEY (key)
 );
 CREATE INDEX backup_readings_by_age ON backup_readings USING btree (began_at);
+
+-- Events of unranked keys that a person's event points at. They are in the people's tier, and count as that person's.
+CREATE TABLE cited_events (
+  seq bigint not null,
+  citer bytea not null,
+  PRIMARY KEY (seq),
+  FOREIGN KEY (citer) REFERENCES people(pubkey) ON DELETE CASCADE,
+  FOREIGN KEY (seq) REFERENCES events(seq) ON UPDATE CASCADE ON DELETE CASCADE
+);
+CREATE INDEX cited_events_citer ON cited_events USING btree (citer);
 
 -- People whom the bot writes to.
 CREATE TABLE correspondents (
@@ -390,6 +402,7 @@ CREATE TABLE people (
   score real not null, -- its personalized PageRank, to within 5%; all together have at most 1
   followers integer not null, -- ranked keys that follow it
   changed bigint not null default nextval('people_changes'::regclass), -- renewed whenever `rank` or `followers` changes
+  entered bigint not null default nextval('people_changes'::regclass), -- the order in which keys came into the tier
   lost_at bigint, -- since when its rank is 0
   rank smallint not null,
   pubkey bytea not null,
@@ -398,7 +411,30 @@ CREATE TABLE people (
   CHECK (rank >= 0 AND rank <= 100)
 ) WITH (autovacuum_vacuum_scale_factor=0.05);
 CREATE UNIQUE INDEX people_changed ON people USING btree (changed);
+CREATE INDEX people_entered ON people USING btree (entered);
 CREATE INDEX people_sponsor ON people USING btree (sponsor) WHERE sponsor IS NOT NULL;
+
+-- How far a person's events have been read on one of their relays. Unlike sync_coverage it does not say that the
+-- archive still has them, only that they need not be fetched again.
+CREATE TABLE people_readings (
+  due_at bigint not null default 0,
+  tries integer not null default 0, -- turns in a row that left something unread
+  rank smallint not null, -- as of their last visit
+  pubkey bytea not null,
+  url text not null,
+  read int8multirange not null default '{}'::int8multirange,
+  PRIMARY KEY (pubkey, url),
+  FOREIGN KEY (pubkey) REFERENCES people(pubkey) ON DELETE CASCADE
+) WITH (autovacuum_vacuum_scale_factor=0.05);
+
+-- When a person's lacking lists are next sought, and their relays chosen anew.
+CREATE TABLE people_visits (
+  due_at bigint not null,
+  tries smallint not null, -- visits in a row after which a list was still lacking
+  pubkey bytea not null,
+  PRIMARY KEY (pubkey),
+  FOREIGN KEY (pubkey) REFERENCES people(pubkey) ON DELETE CASCADE
+);
 
 -- The running processes. A row that stops being renewed is removed by the others.
 CREATE TABLE processes (

@@ -20,6 +20,8 @@ export interface GetOptions extends DialOptions {
   maxBytes: number
   /** For everything, redirects included. */
   timeoutMs: number
+  /** Default: true. */
+  followsRedirects?: boolean
   /** Sent as by a web page of this origin. */
   origin?: string
   /** Called with the headers of the reply that has the body. */
@@ -88,6 +90,7 @@ export function httpGet(dialer: Dialer, url: string, options: GetOptions): Promi
     try {
       let reply = await getOnce(dialer, new URL(url), { ...options, signal })
       for (let redirects = 1; reply instanceof URL; redirects++) {
+        if (options.followsRedirects === false) return new DialFailure('protocol', 'it redirects, which it must not')
         if (redirects > MAX_REDIRECTS) return new DialFailure('protocol', `more than ${MAX_REDIRECTS} redirects`)
         if (!/^https?:$/.test(reply.protocol) || networkOf(reply) !== networkOf(url)) {
           return new DialFailure('protocol', 'it redirects to another protocol or network')

@@ -84,7 +84,7 @@ test.each(['jobs', 'restarts'])('refusals in a row are counted over several %s',
 })
 
 test('a relay that has begun to ignore broad filters is not taken for empty', async () => {
-  const events = makeEvents(6, (index) => ({ created_at: 1000 + index }))
+  const events = makeEvents(6, (index) => ({ created_at: 1000 + index, kind: 41_234 }))
   const relay = await forTest(startRelay({ events }))
   const client = new RelayClient(testDialer())
   const read = async () => {

@@ -1,8 +1,10 @@
-import type { Span } from '../../nostr/spans.js'
+import { type Span, secondsIn } from '../../nostr/spans.js'
+import { chunks } from '../../runtime/chunks.js'
+import { DAY } from '../../runtime/clock.js'
 import type { Lists, Query } from '../lists.js'
 import { refusalIn } from '../requests.js'
 import { type CapGauge, SMALLEST_CAP } from './cap.js'
-import { COMMON_KINDS, isAllPrivate, PRIVATE_KINDS } from './kinds.js'
+import { COMMON_KINDS, isAllPrivate, KNOWN_KINDS, PRIVATE_KINDS } from './kinds.js'
 import type { Page, Pager } from './pager.js'
 
 /** nostream's largest. */
@@ -43,6 +45,7 @@ export class EndCheck {
       pager.distrust(query)
       return { isEnd: false, hidden: count }
     }
+    if (count === undefined && (await this.hasMoreBehindPrivate(query, span, hasNews))) return { isEnd: false }
     const isFew =
       count === undefined ? !this.isHiding : count < Math.max(SMALLEST_CAP, pager.largest.get(page.limit) ?? 0)
     if (isAllPrivate(query.kinds) || (isFew && (await this.areWithheld(query, span, page, count))))
@@ -50,6 +53,34 @@ export class EndCheck {
     if (!(await gauge.isCountingByTime())) return { isEnd: true }
     this.isHiding = true
     return { isEnd: false, hidden: count }
+  }
+
+  /**
+   * With no COUNT, nothing shows a run of private events that fills the largest page and is then dropped from it, and the
+   * few kinds that were asked for miss a rare one behind it. Unless a page reaches past the span, all kinds are asked for.
+   */
+  private async hasMoreBehindPrivate(query: Query, span: Span, hasNews: (page: Page) => boolean): Promise<boolean> {
+    const { pager, lists } = this
+    if (query.kinds || query.ids || PRIVATE_KINDS.some((kind) => pager.kindsSeen.has(kind))) return false
+    const isSmall = pager.isFrugal && secondsIn([span]) < DAY
+    for (const limit of span.since > 0 && !isSmall ? [1, SMALLEST_CAP, pager.limit] : []) {
+      const page = await pager.page(query, { until: span.until }, { limit, probe: true })
+      if (hasNews(page)) return true
+      if (page.times.some((time) => time < span.since)) return false
+    }
+    // Every kind takes 380 KB to name, which is too much for each person's events, and for each cycle.
+    const isWorthAll = Object.keys(query).length === 0 && !isSmall
+    const all = isWorthAll ? await lists.ofOtherKinds([]) : undefined
+    for (const kinds of all ?? chunks(KNOWN_KINDS, isSmall ? KNOWN_KINDS.length : lists.knownLength('kinds'))) {
+      const page = await pager.page({ ...query, kinds }, span, { limit: SMALLEST_CAP, probe: true })
+      if (hasNews(page)) return true
+      if (page.end === 'broken') break
+    }
+    // Where the relay's lists are too short for every kind, an earlier page may at least begin behind the run.
+    for (let back = 16; isWorthAll && !all && span.until - back >= span.since; back = Math.ceil(1.25 * back)) {
+      if (hasNews(await pager.page(query, { ...span, until: span.until - back }, { probe: true }))) return true
+    }
+    return false
   }
 
   /**

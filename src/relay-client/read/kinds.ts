@@ -1,3 +1,5 @@
+import * as named from 'nostr-tools/kinds'
+
 /** Relays often want a login for these, refuse a whole filter that names them, or drop them from a full page. */
 export const PRIVATE_KINDS = [4, 1059]
 
@@ -5,6 +7,11 @@ export const PRIVATE_KINDS = [4, 1059]
 export const COMMON_KINDS = [
   1, 7, 0, 3, 6, 5, 9735, 10_002, 30_023, 1111, 16, 20, 42, 1063, 1984, 10_000, 10_050, 30_000, 30_078, 30_311,
 ]
+
+/** Those that a NIP or a well-known app defines, but for the private and the ephemeral: about 200. */
+export const KNOWN_KINDS = [...new Set([...COMMON_KINDS, ...Object.values<unknown>(named)])].filter(
+  (kind): kind is number => typeof kind === 'number' && !PRIVATE_KINDS.includes(kind) && !named.isEphemeralKind(kind),
+)
 
 /** Every kind but `except` and the private ones. */
 export function otherKinds(except: number[]): number[] {

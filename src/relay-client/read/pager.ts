@@ -62,6 +62,7 @@ export class Pager {
     private readonly lists: Lists,
     private readonly sink: Sink,
     private wantedLimit: number,
+    readonly isFrugal = false,
   ) {}
 
   get limit(): number {
@@ -78,9 +79,10 @@ export class Pager {
     return this.fruitfulShapes.has(shapeOf(query))
   }
 
-  /** Or, for a broad one, in an earlier session. */
+  /** Or, for a broad one in a frugal reading, in the last day: the look-back comes after that, and makes up for it. */
   hasBrought(query: Query): boolean {
-    return this.hasJustBrought(query) || (shapeOf(query) === '' && this.session.options.habits.get('broad') === true)
+    const isRemembered = this.isFrugal && shapeOf(query) === '' && this.session.options.habits.get('broad') === true
+    return this.hasJustBrought(query) || isRemembered
   }
 
   /** Another filter brought what this one did not. */

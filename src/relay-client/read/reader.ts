@@ -16,6 +16,8 @@ export interface ReadOptions {
   /** Events asked for in one page. Default 500. */
   limit?: number
   known?: KnownValues
+  /** For the loop's recent turns, which come every cycle: they spend no event, and no list of all kinds, on a small doubt. */
+  isFrugal?: boolean
 }
 
 /** Reads all that a relay holds under one filter. What it learns in one span serves the next. */
@@ -31,9 +33,9 @@ export class Reader {
     private readonly lists: Lists,
     private readonly query: Query,
     private readonly sink: Sink,
-    { limit = 500, known }: ReadOptions = {},
+    { limit = 500, known, isFrugal }: ReadOptions = {},
   ) {
-    const pager = new Pager(session, lists, sink, limit)
+    const pager = new Pager(session, lists, sink, limit, isFrugal)
     this.pager = pager
     this.windows = new Windows(session, pager, lists, sink, query, known)
     this.reconciler = new Reconciler(session, pager, this.windows, sink, query)
@@ -46,6 +48,11 @@ export class Reader {
   /** Whether it took lists of all kinds to read the relay, as it serves no broad filter or holds nothing. */
   get needsKinds(): boolean {
     return this.windows.isBroadUseless
+  }
+
+  /** Whether a filter with only times brings events now. */
+  takesBroad(): Promise<boolean> {
+    return this.windows.takesBroad()
   }
 
   get hasSeenAny(): boolean {

@@ -124,10 +124,16 @@ export class Windows {
     }
   }
 
-  /** Until a filter with only times has brought an event, its emptiness may be a refusal in disguise. */
-  private async takesBroad(): Promise<boolean> {
+  /**
+   * Until a filter with only times has brought an event, its emptiness may be a refusal in disguise.
+   * Private events may fill the newest page, so it is also tried on the second of an event that the relay does send.
+   */
+  async takesBroad(): Promise<boolean> {
     const { pager } = this
-    if (!pager.hasBrought({}) && !this.isBroadUseless) await pager.page({}, {}, { ...PROBE, limit: 3 })
+    const isInDoubt = (): boolean => !pager.hasBrought({}) && !this.isBroadUseless
+    if (isInDoubt()) await pager.page({}, {}, PROBE)
+    const witness = isInDoubt() ? await this.lists.seekWitness() : undefined
+    if (witness && isInDoubt()) await pager.exactPage({}, { since: witness.time, until: witness.time }, { probe: true })
     this.isBroadUseless = !pager.hasBrought({})
     return !this.isBroadUseless
   }

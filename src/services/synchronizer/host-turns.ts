@@ -8,9 +8,9 @@ const CHANNEL = 'sync_wanted'
 /** Notified with the name of a host that has refused a connection as one too many. */
 export const CROWDED_CHANNEL = 'sync_crowded'
 const POLL_MS = 200
-/** How long the loop keeps off a host after a job, or for backfill a recent turn, last asked for it. */
+/** How long the loop keeps off a host after a job, or more urgent work of its own, last asked for it. */
 const COURTESY_MS = 2000
-/** How long a recent turn waits for backfill to leave its host. */
+/** How long the loop waits for less urgent work to leave a host. */
 const PATIENCE_MS = 2000
 const MAX_WAIT_MS = 300_000
 
@@ -19,7 +19,10 @@ export const hostName = (url: string): string => `sync ${hash('sha256', hostKey(
 
 export const GAVE_WAY = 'the sync gave way to more urgent work'
 
-/** One sync at a time on a host, over all processes. Jobs come first, and share the host. Recent turns come next: the rest steps aside. */
+/** The loop's work, the least urgent first: backfill, people's history, people's lists, and the recent turns. */
+const URGENCY = ['old', 'history', 'lists', 'recent'] as const
+
+/** One sync at a time on a host, over all processes. Jobs come first, and share the host. Less urgent work steps aside. */
 export class HostTurns {
   /** Both by the host's name and the kind of turn. */
   private readonly running = new Map<string, AbortController>()
@@ -34,7 +37,10 @@ export class HostTurns {
     return this.context.db.listen(CHANNEL, (wanted) => {
       const job = this.jobs.get(wanted)
       if (job && performance.now() >= job.keepsUntil) job.giveWay.abort(new Halt(GAVE_WAY))
-      for (const key of wanted.endsWith(' old') ? [wanted] : [`${wanted} old`, `${wanted} recent`]) {
+      // A job names the host alone; the loop adds the most urgent work that is to step aside.
+      const upTo = URGENCY.findIndex((turn) => wanted.endsWith(` ${turn}`))
+      const name = upTo < 0 ? wanted : wanted.slice(0, wanted.lastIndexOf(' '))
+      for (const key of (upTo < 0 ? URGENCY : URGENCY.slice(0, upTo + 1)).map((turn) => `${name} ${turn}`)) {
         this.running.get(key)?.abort(new Halt(GAVE_WAY))
         clearTimeout(this.wanted.get(key))
         this.wanted.set(key, setTimeout(() => this.wanted.delete(key), COURTESY_MS).unref())
@@ -45,7 +51,7 @@ export class HostTurns {
   /** Resolves to undefined if the host is busy. `giveWay` aborts with a Halt when more urgent work wants the host. */
   async forLoop<T>(
     url: string,
-    turn: 'recent' | 'old',
+    turn: (typeof URGENCY)[number],
     signal: AbortSignal,
     work: (signal: AbortSignal, giveWay: AbortSignal) => Promise<T>,
   ): Promise<T | undefined> {
@@ -61,8 +67,9 @@ export class HostTurns {
       }
     }
     if (this.wanted.has(key) || this.running.has(`${name} recent`)) return undefined
-    if (turn === 'old') return this.context.cluster.withLease(name, signal, run)
-    return this.waitFor(name, `${name} old`, PATIENCE_MS, signal, run)
+    const lessUrgent = URGENCY[URGENCY.indexOf(turn) - 1]
+    if (!lessUrgent) return this.context.cluster.withLease(name, signal, run)
+    return this.waitFor(name, `${name} ${lessUrgent}`, PATIENCE_MS, signal, run)
   }
 
   /**

@@ -8,6 +8,7 @@ import { RELAY_CHECKED } from '../../store/relays/checks.js'
 import { Backfill } from './backfill.js'
 import { GAVE_WAY, type HostTurns } from './host-turns.js'
 import { Live } from './live.js'
+import { PeopleHistory } from './people-history.js'
 import { dueRelays } from './sources.js'
 import type { SyncResources, SyncResult } from './sync-run.js'
 import { Turn } from './turn.js'
@@ -22,8 +23,8 @@ const NEWCOMERS_MS = 3000
 const noCounts = (): Record<'relays' | 'stored' | 'rejected', number> => ({ relays: 0, stored: 0, rejected: 0 })
 
 /**
- * Archives in this order, and later work never delays earlier: live, recent, late, old. In every cycle each relay gets a
- * turn at the recent and the late, as a task in the queue that any process may take.
+ * Archives in this order, and later work never delays earlier: live, recent, late, people's, old. In every cycle each
+ * relay gets a turn at the recent and the late, as a task in the queue that any process may take.
  */
 export class SyncLoop {
   /** What this process's turns have done since the last cycle. */
@@ -31,6 +32,7 @@ export class SyncLoop {
   private readonly incomplete = new Set<string>()
   private readonly backfill: Backfill
   private readonly live: Live
+  private readonly people: PeopleHistory
   /** Those queued since the last cycle began. */
   private queued = new Set<string>()
   private queuedAt?: number
@@ -40,6 +42,7 @@ export class SyncLoop {
     private readonly turns: HostTurns,
   ) {
     this.backfill = new Backfill(resources, turns, (url, result) => this.count(url, result))
+    this.people = new PeopleHistory(resources, turns, (url, result) => this.count(url, result))
     this.live = new Live(resources)
   }
 
@@ -61,6 +64,7 @@ export class SyncLoop {
       step: (signal) => this.greetNewcomers(signal),
     })
     this.backfill.start(background)
+    this.people.start(background)
     this.live.start(background)
   }
 
@@ -95,6 +99,7 @@ export class SyncLoop {
     )
     for (const result of results) if (result.status === 'rejected') throw result.reason
     await this.backfill.runOnce(signal)
+    await this.people.runOnce(signal)
     return this.takeCounts()
   }
 

@@ -5,6 +5,7 @@ export interface SyncMetrics {
   countEvents(stored: number, valid: number): void
   rejections: Counter<'cause'>
   syncs: Counter<'method' | 'outcome'>
+  sought: Counter<'for' | 'found'>
   bytes: Counter
   running: Gauge
   followed: Gauge
@@ -27,6 +28,7 @@ export function syncMetrics(registry: Registry): SyncMetrics {
     }),
     rejections: counter('sync_rejections', 'Events that syncs refused, by cause', 'cause'),
     syncs: counter('syncs', 'Syncs of a relay, by method and outcome', 'method', 'outcome'),
+    sought: counter('sync_sought', 'Lacking events that were sought, for people or clients', 'for', 'found'),
     bytes: counter('sync_bytes', 'Bytes sent and received by syncs and by following'),
     running: new Gauge({ name: 'relaysonde_syncs_running', help: 'Relays that this process is syncing', registers }),
   }

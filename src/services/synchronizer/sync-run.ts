@@ -53,6 +53,8 @@ export interface Order {
   /** Nothing is recorded of what was asked, only of the events that came. */
   isPrivate: boolean
   isPubliclyNamed?: boolean
+  /** Its coverage is the caller's to keep, and it withdraws no sighting. */
+  isOffRecord?: boolean
   owner: Owner
   selection: Selection
   /** Disjoint, in the order in which to read them. */
@@ -156,7 +158,10 @@ export class SyncRun {
     // Only now, so that names which lead nowhere leave no row.
     this.relayId = await archiveRelayId(context.db.sql, url, isPrivate)
     const sink = this.openSink(this.relayId, await this.restriction(this.relayId))
-    const reader = this.relay.reader({ ...selection }, sink, { limit: context.config.synchronizer.filter.limit })
+    const reader = this.relay.reader({ ...selection }, sink, {
+      limit: context.config.synchronizer.filter.limit,
+      isFrugal: this.order.work === 'recent',
+    })
     this.reader = reader
     for (const [index, span] of spans.entries()) {
       const left = await reader.read(span, isEnough && ((oldest) => isEnough(sink.taken, oldest)))
@@ -288,10 +293,10 @@ export class SyncRun {
 
   /** False if what this sync saw of the relay is not to go on record. */
   private get isRecorded(): boolean {
-    const { url, isAnonymous, isPrivate } = this.order
+    const { url, isAnonymous, isPrivate, isOffRecord } = this.order
     // The loop reads such a relay with the bot's key, and must not skip what a stranger was not shown.
     const isOverridden = overrideFor(this.resources.context.config.synchronizer, url) !== undefined
-    return !isPrivate && !(isAnonymous && this.relay.session.wasChallenged && isOverridden)
+    return !isPrivate && !isOffRecord && !(isAnonymous && this.relay.session.wasChallenged && isOverridden)
   }
 
   private async save(findings: Findings): Promise<void> {

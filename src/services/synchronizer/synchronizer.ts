@@ -1,6 +1,9 @@
 import type { Context } from '../../context.js'
+import type { Pointer } from '../../nostr/pointers.js'
+import { selectionOf } from '../../nostr/selection.js'
 import { verifier } from '../../nostr/verify.js'
 import type { Background } from '../../runtime/background.js'
+import { HOUR, now } from '../../runtime/clock.js'
 import {
   type Component,
   type Counts,
@@ -12,20 +15,32 @@ import {
 } from '../../runtime/component.js'
 import { Problem } from '../../runtime/problem.js'
 import { finishBy, withSignal } from '../../runtime/signals.js'
+import type { Party } from '../../shares/limit.js'
+import { LOOP } from '../../store/archive/owner.js'
 import { VerifierPool } from '../../verifier/verifier-pool.js'
+import { readByAuthor } from './by-author.js'
 import { CROWDED_CHANNEL, HostTurns, hostName } from './host-turns.js'
 import { SyncLoop } from './loop.js'
 import { type SyncMetrics, syncMetrics } from './metrics.js'
 import { type RangeRequest, type RangeResult, readRange } from './range.js'
+import { type Search, seekEvents } from './seeking.js'
+import { configuredRelays, reachOf } from './sources.js'
 import type { SyncResources } from './sync-run.js'
+import { Threads } from './threads.js'
 import { Traffic } from './traffic.js'
 
 /** NIP-09 and NIP-62. */
 const DELETION_KINDS = [5, 62]
 
+/** Of the operator's relays, so many are asked for everyone's lists. */
+const LIST_SOURCES = 8
+/** A relay that sends version after version of a list is left after so many for each author, or after this time. */
+const ENOUGH_LISTS = { versions: 10, ms: 60_000 }
+
 interface Running {
   resources: SyncResources
   loop: SyncLoop
+  threads: Threads
   background: Background
 }
 
@@ -51,9 +66,10 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
     context.relays.onTurnedAway = (url) => background.spawn('leaving a crowded host', this.tellCrowded(url))
     const loop = new SyncLoop(resources, this.turns)
     const isLooping = argument !== ONCE
-    this.running = { resources, loop, background }
+    const threads = new Threads(resources)
+    this.running = { resources, loop, threads, background }
     background.signal.addEventListener('abort', await this.turns.listen())
-    if (isLooping) loop.start(background)
+    if (isLooping) for (const work of [loop, threads]) work.start(background)
     const fields = { component: 'synchronizer', verifier: verifier().name, threads: pool.size }
     context.log[isLooping ? 'info' : 'debug'](fields, 'checking signatures on worker threads')
     const { kinds } = context.config.synchronizer.filter
@@ -84,6 +100,48 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
     return withSignal({ parents: [request.signal, background.signal] }, (signal) =>
       readRange(resources, this.turns, request, signal),
     )
+  }
+
+  /** Asks relays for one event on a customer's behalf, and archives it. */
+  async seek(pointer: Pointer, search: Omit<Search, 'reach' | 'asksLargest'>): Promise<void> {
+    const { resources, background } = this.enabled
+    const { archived } = await reachOf(this.context)
+    // As in any job, the customer may name a relay that the loop would not go to.
+    const reach = { archived, allows: (url: string) => archived.has(url) || !this.context.dialer.screen(url) }
+    await withSignal({ parents: [search.signal, background.signal] }, (signal) =>
+      seekEvents(resources, [pointer], { ...search, reach, asksLargest: true, signal }),
+    )
+  }
+
+  /** For ids that a client of the own relay asked for in vain. It returns at once. */
+  want(client: Party, ids: string[], authors: string[]): void {
+    this.running?.threads.want(client, ids, authors)
+  }
+
+  async mayReadLists(): Promise<boolean> {
+    const { traffic } = this.enabled.resources
+    return ((await this.context.archive.refusal(LOOP)) ?? (await traffic.refusal('people'))) === undefined
+  }
+
+  async listSources(): Promise<{ named: string[]; allows(url: string): boolean }> {
+    const { config, dialer } = this.context
+    const named = configuredRelays(config).filter((url) => !dialer.screen(url, true))
+    return { named: named.slice(0, LIST_SOURCES), allows: (await reachOf(this.context)).allows }
+  }
+
+  /** Archives these authors' replaceable events, whatever their age. Says how many were new, or that the relay failed. */
+  async readLists(url: string, kinds: number[], authors: string[], parent: AbortSignal): Promise<number | 'failed'> {
+    const { resources, background } = this.enabled
+    const { retention } = this.context.config.storage
+    const spans = [{ since: retention === null ? 0 : Math.max(0, now() - retention), until: now() + HOUR }]
+    const until = performance.now() + ENOUGH_LISTS.ms
+    const isEnough = (taken: number): boolean =>
+      taken > ENOUGH_LISTS.versions * kinds.length * authors.length || performance.now() > until
+    const order = { url, selection: selectionOf({ kinds, authors }), spans, isEnough, turn: 'lists' as const }
+    const result = await withSignal({ parents: [parent, background.signal] }, (signal) =>
+      readByAuthor(resources, this.turns, order, signal),
+    )
+    return result?.stored === 0 && result.halt?.restSeconds !== undefined ? 'failed' : (result?.stored ?? 0)
   }
 
   cycle(signal: AbortSignal): Promise<Counts> {

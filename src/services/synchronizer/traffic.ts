@@ -5,14 +5,17 @@ import { addTraffic } from '../../store/archive/turns.js'
 
 const FRESH_MS = 1000
 
-export type Work = 'recent' | 'live' | 'old'
+export type Work = 'recent' | 'live' | 'people' | 'old'
+
+const AHEAD = { live: 0.25, people: 0.15, old: 0.05 }
 
 /**
  * The share of a day's bytes up to which each kind of work goes on, when so much of the day has passed. Old events get
- * only what fresh ones have left over so far. Following repeats what the recent turns fetch, and so stops before them.
+ * only what fresh ones have left over so far, and people's before anyone's.
+ * Following repeats what the recent turns fetch, and so stops before them.
  */
 export function allowedShare(work: Work, passed: number): number {
-  return work === 'recent' ? 0.98 : Math.min(0.9, passed + (work === 'live' ? 0.25 : 0.05))
+  return work === 'recent' ? 0.98 : Math.min(0.9, passed + AHEAD[work])
 }
 
 /** Holds the loop to `synchronizer.max_daily_download`, over all processes. Jobs' bytes count, but jobs are not held. */

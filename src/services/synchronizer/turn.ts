@@ -1,6 +1,6 @@
 import { type Selection, selectionOf } from '../../nostr/selection.js'
 import { clip, type Span, subtract } from '../../nostr/spans.js'
-import { COMMON_KINDS } from '../../relay-client/read/kinds.js'
+import { COMMON_KINDS, KNOWN_KINDS } from '../../relay-client/read/kinds.js'
 import { DAY, HOUR, MINUTE, now } from '../../runtime/clock.js'
 import { coverageOf, type FilterCoverage } from '../../store/archive/coverage.js'
 import { FRESH, LOOP } from '../../store/archive/owner.js'
@@ -27,8 +27,8 @@ const BYTES_FOR_ONE = 500_000
 const SOME_EVENTS = 100
 /** Clocks differ, and an event takes a moment to spread. */
 const OVERLAP = MINUTE
-/** Asking for every kind takes a few hundred kilobytes. */
-const SWEEP = { every: DAY, whenEmpty: 7 * DAY }
+/** Asking for every kind takes a few hundred kilobytes, so an idle relay is asked daily only for those that are known. */
+const SWEEP = { every: DAY, whenIdle: 30 * DAY }
 
 /** What a relay that must be read by kind is asked for between two sweeps, and followed under. */
 export const commonOnly = (selection: Selection): Selection => selectionOf({ kinds: COMMON_KINDS, ...selection })
@@ -127,36 +127,39 @@ export class Turn {
     return this.run({ spans, afterwards, isEnough: this.budget(isFirst ? ENOUGH.first : ENOUGH.events) })
   }
 
-  /** The common kinds in each turn; all kinds only now and then, for the seconds whose look-back has ended. */
+  /** The common kinds in each turn, which also tries whether the relay takes a broad filter by now. */
   private async readByKind(late: LateState, byKind: NonNullable<LateState['byKind']>): Promise<SyncResult> {
     const { lookback_seconds: lookback } = this.resources.context.config.synchronizer.time_range
-    const selection = commonOnly(this.selection)
-    const spans = this.due(selection, Math.min(OVERLAP, lookback)).slice(0, 1)
-    const afterwards = async (reading: Reading): Promise<void> => {
-      if (!(await reading.reader.showsAny())) return
-      // Its first event: now it can show whether it takes a broad filter.
+    const isKnownDue = !byKind.isEmpty && this.at - (byKind.knownAt ?? byKind.sweptAt) >= SWEEP.every
+    const selection = isKnownDue ? selectionOf({ kinds: KNOWN_KINDS, ...this.selection }) : commonOnly(this.selection)
+    const spans = this.due(selection, isKnownDue ? lookback : Math.min(OVERLAP, lookback)).slice(0, 1)
+    const afterwards = async ({ reader, read }: Reading): Promise<void> => {
+      if (isKnownDue) byKind.knownAt = this.at
+      // An empty relay can show whether it takes a broad filter only once it has an event.
+      if (!(await (byKind.isEmpty ? reader.showsAny() : reader.takesBroad()))) return
       late.byKind = undefined
-      for (const span of spans) await reading.read(span)
+      if (byKind.isEmpty) for (const span of spans) await read(span)
     }
     const isEnough = this.budget(ENOUGH.events)
-    const result = await this.run(
-      byKind.isEmpty ? { selection, spans: [], afterwards } : { selection, spans, isEnough },
-    )
-    const wait =
-      byKind.isEmpty || (result.stored === 0 && !(await this.hasEventsSince(late.settled ?? 0)))
-        ? SWEEP.whenEmpty
-        : SWEEP.every
-    if (result.halt || !late.byKind || this.at - byKind.sweptAt < wait) return result
+    const result = await this.run({ selection, afterwards, ...(byKind.isEmpty ? { spans: [] } : { spans, isEnough }) })
+    if (result.halt || (byKind.isEmpty && !late.byKind)) return result
+    const isIdle = byKind.isEmpty || (result.stored === 0 && !(await this.hasEventsSince(byKind.sweptAt)))
+    if (late.byKind && this.at - byKind.sweptAt < (isIdle ? SWEEP.whenIdle : SWEEP.every)) return result
+    const more = await (late.byKind ? this.sweep(late) : this.readRecent(late, false))
+    return { ...more, stored: result.stored + more.stored, rejected: result.rejected + more.rejected }
+  }
 
+  /** Asks for all kinds, in the seconds whose look-back has ended. */
+  private sweep(late: LateState): Promise<SyncResult> {
+    const { lookback_seconds: lookback } = this.resources.context.config.synchronizer.time_range
     const ended = clip([{ since: (late.settled ?? 0) + 1, until: this.at - lookback }], this.wanted)
-    const swept = await this.run({
+    return this.run({
       spans: subtract(ended, this.unwanted).reverse(),
       afterwards: async (reading) => {
         late.settled = Math.max(late.settled ?? 0, this.at - lookback)
         this.noteByKind(late, reading)
       },
     })
-    return { ...swept, stored: result.stored + swept.stored, rejected: result.rejected + swept.rejected }
   }
 
   private async hasEventsSince(since: number): Promise<boolean> {

@@ -12,12 +12,12 @@ import type { Cluster } from '../cluster/cluster.js'
 import type { Database } from '../database.js'
 import { type Terms, termsOf } from '../erasure/terms.js'
 import type { Reserve } from '../shares/reserve.js'
-import { Meter } from './meter.js'
+import { type Horizons, Meter } from './meter.js'
 import type { Customer, Owner } from './owner.js'
 import { insertSightings, unwantedSpans } from './provenance.js'
 import { rebuildSparseIndexes } from './reindex.js'
 import { roll } from './rolling.js'
-import { diskRefusal, isRolling, judgeUsage, noteOwnBytes, pausedShare, type Usage } from './storage.js'
+import { diskRefusal, isRolling, judgeUsage, noteOwnBytes, pausedShare, pinnedRefusal, type Usage } from './storage.js'
 import { applyRetention, forgetHorizon, releaseKept, trimVersions, vacuum } from './upkeep.js'
 
 const TIDYING = 'tidying the archive'
@@ -114,7 +114,7 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     const usage = await this.meter.usage()
     if (owner.type !== 'customer') {
       // The operator may fill what rolling leaves free.
-      const isForLoop = owner.type === 'loop' || this.meter.isOutOfDisk(usage)
+      const isForLoop = owner.type === 'loop' || usage.isPinned || this.meter.isOutOfDisk(usage)
       return isForLoop || judgeUsage(usage, this.parts.config.storage.max_size) ? this.meter.paused : undefined
     }
     const { own, share = Number.POSITIVE_INFINITY } = await this.shareFor(owner, usage)
@@ -160,9 +160,13 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     return noted.refused.length
   }
 
-  /** The date before which ordinary events are not kept, by rolling or by `storage.retention`. */
+  async horizons(): Promise<Horizons> {
+    return this.meter.horizons(await this.meter.usage())
+  }
+
+  /** The date from which everyone's events are kept. */
   async horizon(): Promise<number | null> {
-    return this.meter.horizon(await this.meter.usage())
+    return (await this.horizons()).horizon
   }
 
   /** The seconds that the loop should not fetch from a relay, since their events would only be dropped again. */
@@ -225,8 +229,7 @@ export class ArchiveKeeper implements Component, ReportsHealth {
 
     counts.room = await this.rollIfFull(signal)
     const usage = await this.meter.freshUsage()
-    if (usage.deadBytes > 0.01 * usage.usedBytes) {
-      await vacuum(sql, usage.deadBytes, signal)
+    if (usage.deadBytes > 0.01 * usage.usedBytes && (await vacuum(sql, usage.deadBytes, signal))) {
       // The room is made by now, so no write should fail over this, nor wait long for it.
       const until = performance.now() + REBUILD_MS
       const hasTime = (): boolean => this.gate.activeCount === 0 || performance.now() < until
@@ -238,7 +241,8 @@ export class ArchiveKeeper implements Component, ReportsHealth {
 
     for (const [cause, count] of Object.entries(counts)) this.removed.inc({ cause }, count)
     const total = counts.retention + counts.versions + counts.room
-    if (total > 0) this.log[counts.room > 0 ? 'info' : 'debug']({ counts, horizon: usage.horizon }, 'removed events')
+    if (total > 0)
+      this.log[counts.room > 0 ? 'info' : 'debug']({ counts, ...this.meter.horizons(usage) }, 'removed events')
     return total
   }
 
@@ -256,7 +260,10 @@ export class ArchiveKeeper implements Component, ReportsHealth {
       return 0
     }
     if (this.meter.isStuck && startedAt < this.restUntil) return 0
-    const { events, isEnough } = await roll(sql, { ...marks, usedBytes, keptAuthors: keep.authors }, signal)
+    if (pinnedRefusal(usage, max_size, marks)) return 0
+    const { heldBytes, horizon, hasTiers } = usage
+    const state = { usedBytes, comingBytes: usedBytes - usage.usedBytes, heldBytes, horizon, hasTiers }
+    const { events, isEnough } = await roll(sql, { ...marks, ...state, keptAuthors: keep.authors }, signal)
     this.meter.isStuck = !isEnough && (await this.meter.freshUsage()).usedBytes > marks.limit
     this.restUntil = startedAt + STUCK_REST * (performance.now() - startedAt)
     return events

@@ -8,6 +8,7 @@ import {
   judgeUsage,
   type Marks,
   marksOf,
+  pinnedRefusal,
   readUsage,
   sizeRefusal,
   type Usage,
@@ -19,6 +20,13 @@ const DISK_FULL_MS = 30_000
 const ALL_KEPT =
   'what is never dropped (imports, syncs by hand, storage.keep) fills it; raise it, or set storage.retention'
 
+/** The dates before which events are not kept, by rolling or by `storage.retention`. Null where all are. */
+export interface Horizons {
+  horizon: number | null
+  /** For ranked people's events. Null too while there is no rank. */
+  peopleHorizon: number | null
+}
+
 /** How full the archive is now, and whether that pauses archiving. */
 export class Meter {
   /** The reason, as of the latest reading. */
@@ -27,7 +35,7 @@ export class Meter {
   isStuck = false
   private reading?: { usage: Promise<Usage>; until: number; bytesSince: number; heldSince: number }
   private diskFullUntil = 0
-  private readonly gauges: Record<'paused' | 'horizon' | 'used', Gauge>
+  private readonly gauges: Record<'paused' | 'horizon' | 'peopleHorizon' | 'used', Gauge>
 
   constructor(
     private readonly parts: { config: Config; db: Database; metrics: Registry },
@@ -38,6 +46,7 @@ export class Meter {
     this.gauges = {
       paused: gauge('paused', '1 while a storage limit holds'),
       horizon: gauge('horizon_seconds', 'The date before which ordinary events are not kept; 0 if there is none'),
+      peopleHorizon: gauge('people_horizon_seconds', "The same for ranked people's events"),
       used: gauge('used_bytes', 'The room that archived events take, as estimated'),
     }
   }
@@ -88,9 +97,11 @@ export class Meter {
     return maxSize > usage.otherBytes && isRolling(storage, usage) ? marksOf(usage, maxSize) : undefined
   }
 
-  horizon({ horizon }: Usage): number | null {
+  horizons({ horizon, peopleHorizon, hasTiers }: Usage): Horizons {
     const { retention } = this.parts.config.storage
-    return retention === null ? horizon : Math.max(horizon ?? 0, now() - retention)
+    const retained = (date: number | null): number | null =>
+      retention === null ? date : Math.max(date ?? 0, now() - retention)
+    return { horizon: retained(horizon), peopleHorizon: hasTiers ? retained(peopleHorizon) : null }
   }
 
   private async measure(): Promise<Usage> {
@@ -99,7 +110,9 @@ export class Meter {
     const usage = await readUsage(db.sql, config)
     const remedy = isRolling(config.storage, usage) ? 'raise it' : undefined
     const stuck = this.isStuck ? sizeRefusal(max_size, ALL_KEPT) : undefined
-    const full = this.marks(usage) ? stuck : judgeUsage({ ...usage, freeBytes: undefined }, max_size, remedy)
+    const marks = this.marks(usage)
+    const reached = marks ? stuck : judgeUsage({ ...usage, freeBytes: undefined }, max_size, remedy)
+    const full = pinnedRefusal(usage, max_size, marks) ?? reached
     if ((full === undefined) !== (usage.pausedAtBytes === null)) {
       usage.pausedAtBytes = full === undefined ? null : usage.usedBytes
       await db.sql`update archive_state set paused_at_bytes = ${usage.pausedAtBytes}`
@@ -108,7 +121,9 @@ export class Meter {
       await db.sql`update archive_state set most_held_bytes = greatest(most_held_bytes, ${usage.heldBytes})`
     }
     if (performance.now() >= this.diskFullUntil) this.notePause(diskRefusal(usage) ?? full)
-    this.gauges.horizon.set(this.horizon(usage) ?? 0)
+    const { horizon, peopleHorizon } = this.horizons(usage)
+    this.gauges.horizon.set(horizon ?? 0)
+    this.gauges.peopleHorizon.set(peopleHorizon ?? 0)
     this.gauges.used.set(usage.usedBytes)
     return usage
   }

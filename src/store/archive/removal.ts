@@ -2,6 +2,7 @@
 import type postgres from 'postgres'
 import { now } from '../../runtime/clock.js'
 import type { Sql } from '../database.js'
+import type { Tier } from './roll-plan.js'
 
 type Fragment = postgres.Fragment
 
@@ -59,8 +60,8 @@ export interface Removal {
   uncover: 'exactly' | 'between' | 'before'
   /** The loop is not to fetch those seconds again. */
   isUnwanted: boolean
-  /** The horizon moves past them. */
-  movesHorizon?: boolean
+  /** This tier's horizon moves past them. The general one is never behind the people's. */
+  movesHorizon?: Tier
   /** It stops with the second in which this much is freed. */
   bytes?: number
 }
@@ -93,7 +94,7 @@ function nextBatch(candidates: Candidate[], bytes: number, lastSecond?: number):
 
 /** Each batch commits together with its loss of coverage, so a kill at any moment leaves what is marked covered whole. */
 export async function removeEvents(sql: postgres.Sql, removal: Removal, signal: AbortSignal): Promise<Removed> {
-  const { among, where, uncover, isUnwanted, movesHorizon = false, bytes = Number.POSITIVE_INFINITY } = removal
+  const { among, where, uncover, isUnwanted, movesHorizon, bytes = Number.POSITIVE_INFINITY } = removal
   const removed = { events: 0, bytes: 0 }
   let lastSecond: number | undefined
   for (let hasMore = bytes > 0; hasMore; ) {
@@ -109,6 +110,7 @@ export async function removeEvents(sql: postgres.Sql, removal: Removal, signal: 
       const batch = nextBatch(candidates, bytes - removed.bytes, lastSecond)
       if (batch.length === 0) return removed
       lastSecond = batch.at(-1)?.[1]
+      const horizon = Math.min(now(), (lastSecond ?? 0) + 1)
       // In one round trip, so that the writers never wait for this process.
       const [, [done]] = await sql.batch([
         sql`select lock_archive()`,
@@ -120,7 +122,10 @@ export async function removeEvents(sql: postgres.Sql, removal: Removal, signal: 
               select e.seq from unnest(${`{${batch.map(([seq]) => seq).join()}}`}::text::bigint[]) given,
                 lateral (select seq from events e where e.seq = given and ${where} offset 0) e
             ) as seqs offset 0) chosen`,
-        sql`update archive_state set horizon = greatest(horizon, ${Math.min(now(), (lastSecond ?? 0) + 1)}) where ${movesHorizon}`,
+        sql`
+          update archive_state set horizon = greatest(horizon, ${horizon}),
+            people_horizon = greatest(people_horizon, ${movesHorizon === 'people' ? horizon : null}::bigint)
+          where ${movesHorizon !== undefined}`,
       ])
       removed.events += done.events
       removed.bytes += done.bytes

@@ -38,12 +38,28 @@ export interface Usage {
   /** The room that there was when the archive last rolled. */
   rolledWithin: number | null
   horizon: number | null
+  peopleHorizon: number | null
+  /** Whether people's events are a tier of their own. */
+  hasTiers: boolean
+  /** An old snapshot keeps what was removed on disk. */
+  isPinned: boolean
   /** An earlier version made the database. */
   isUpgraded: boolean
 }
 
 const filesOf = (sql: Sql, tables: string[]): postgres.Fragment =>
   sql`(select sum(pg_total_relation_size(name::regclass))::bigint from unnest(${tables}::text[]) name)`
+
+/** Whether some transaction or replication slot may still see rows that were removed before the `xid8` given. */
+export function isPinned(sql: Sql, before: postgres.Fragment): postgres.Fragment {
+  const isOlder = (xid: postgres.Fragment): postgres.Fragment => sql`age(${xid}) > age(${before}::xid)`
+  // A standby's sender belongs to no database. A vacuum's own snapshot holds nothing back.
+  return sql`(${before} is not null and (pg_snapshot_xmin(pg_current_snapshot()) < ${before}
+    or exists (select from pg_replication_slots where ${isOlder(sql`xmin`)})
+    or exists (
+      select from pg_stat_activity where coalesce(datname = current_database(), true) and ${isOlder(sql`backend_xmin`)}
+        and pid not in (select pid from pg_stat_progress_vacuum))))`
+}
 
 export async function readUsage(sql: Sql, config: Config): Promise<Usage> {
   const disk = config.database.url === null ? await statfs(config.data_dir) : undefined
@@ -56,7 +72,8 @@ export async function readUsage(sql: Sql, config: Config): Promise<Usage> {
     select files as bytes, s.bytes as "usedBytes", most_bytes > 0 as "hasShrunk",
       greatest(dead_bytes, case when ${isForgotten} then most_bytes - s.bytes end) as "deadBytes",
       s.bytes < 0.95 * most_bytes as "hasFreedRoom", paused_at_bytes as "pausedAtBytes", rolled_within as "rolledWithin",
-      horizon, upgraded as "isUpgraded",
+      horizon, people_horizon as "peopleHorizon", upgraded as "isUpgraded", ${isPinned(sql, sql`pinned_before`)} as "isPinned",
+      ${config.rank.enabled} and exists (select from people) as "hasTiers",
       job_files as "jobBytes", files - job_files - ${filesOf(sql, ARCHIVE_TABLES)} as "otherBytes",
       held as "heldBytes", most_held_bytes as "mostHeldBytes"
     from archive_state s, pg_database_size(current_database()) files, lateral (
@@ -94,6 +111,14 @@ export function judgeUsage(
   const bytes = usage.bytes - (usage.jobBytes ?? 0)
   const hasRoom = maxSize === null || usage.hasFreedRoom || bytes < maxSize * (usage.hasShrunk ? REFILL_SLACK : 1)
   return diskRefusal(usage) ?? (hasRoom ? undefined : sizeRefusal(maxSize, remedy))
+}
+
+/** Dropping events frees nothing while an old snapshot is open, so the files would grow without end. */
+export function pinnedRefusal(usage: Usage, maxSize: number | null, marks?: Marks): string | undefined {
+  const isFull = maxSize !== null && usage.bytes - usage.jobBytes >= maxSize
+  if (!usage.isPinned || !isFull || usage.usedBytes + usage.deadBytes <= (marks?.limit ?? 0)) return undefined
+  const cause = 'an open transaction, as of pg_dump or an export, or a replication slot keeps dropped events on disk'
+  return sizeRefusal(maxSize, `${cause}; it goes on when that ends`)
 }
 
 /** Bytes in use. Rolling begins above `limit` and goes down to `target`; writers wait for it above `ceiling`. */

@@ -13,8 +13,8 @@ export interface LateState {
   settled?: number
   /** Bytes that earlier comparisons cost, and that new events have yet to make up for. */
   debt?: number
-  /** Set for a relay that has to be read under lists of all kinds: when that was last done, and if it held nothing. */
-  byKind?: { sweptAt: number; isEmpty: boolean }
+  /** Set for a relay that has to be read by kind: when it was last asked for all and for the known ones, and if it held nothing. */
+  byKind?: { sweptAt: number; knownAt?: number; isEmpty: boolean }
 }
 
 /** Those of `urls` that are not resting after a turn of the loop that ended early, or that never had a turn. */

@@ -5,8 +5,11 @@ import { abortable } from '../../runtime/signals.js'
 import { readState, writeState } from '../cluster/service-state.js'
 import type { Sql } from '../database.js'
 import { ARCHIVE_TABLES, datedUpTo, isDroppable, isNeededDeletion, removeEvents } from './removal.js'
+import { isPinned } from './storage.js'
 
 const RELEASE_BATCH = 5000
+/** The bot's own statements end within this time. */
+const SNAPSHOT_WAIT_MS = 5000
 const ARRIVALS_BATCH = 20_000
 /** Of one address: the newest versions, and besides the newest of those that were followed by a much shorter one. */
 const VERSIONS = { replaceable: 8, addressable: 3, beforeShrinking: 4 }
@@ -85,15 +88,29 @@ export async function trimVersions(sql: postgres.Sql, keptAuthors: string[], sig
   }
 }
 
-/** Makes freed room usable now. Autovacuum comes up to a minute later and works slowly, while the files grow. */
-export async function vacuum(sql: postgres.Sql, deadBytes: number, signal: AbortSignal): Promise<void> {
-  // Rows stay for as long as a transaction that is older than their removal runs, in any database of the server.
-  const [{ next }] = await sql<[{ next: string }]>`select pg_snapshot_xmax(pg_current_snapshot())::text as next`
-  for (let tries = 0; tries < 20 && !signal.aborted; tries++, await pause(100, signal)) {
-    if ((await sql`select where pg_snapshot_xmin(pg_current_snapshot()) >= ${next}::text::xid8`).length > 0) break
+/**
+ * Makes freed room usable now, and says whether it could. Autovacuum comes up to a minute later and works slowly, while
+ * the files grow. Rows stay for as long as a snapshot that is older than their removal is open, as in a dump.
+ */
+export async function vacuum(sql: postgres.Sql, deadBytes: number, signal: AbortSignal): Promise<boolean> {
+  const [{ next, isStill, hasWaited }] = await sql<[{ next: string; isStill: boolean; hasWaited: boolean }]>`
+    select pg_snapshot_xmax(pg_current_snapshot())::text as next, ${isPinned(sql, sql`pinned_before`)} as "isStill",
+      pinned_before is not null as "hasWaited"
+    from archive_state`
+  if (isStill) return false
+  const before = sql`${next}::text::xid8`
+  // Once the snapshot that it waited for has ended, a later one does not put it off again.
+  const isHeld = async (): Promise<boolean> =>
+    !hasWaited && (await sql`select where ${isPinned(sql, before)}`).length > 0
+  for (const until = performance.now() + SNAPSHOT_WAIT_MS; await isHeld(); await pause(100, signal)) {
+    signal.throwIfAborted()
+    if (performance.now() < until) continue
+    await sql`update archive_state set pinned_before = ${before}`
+    return false
   }
   await abortable(sql`vacuum (index_cleanup on) ${sql(ARCHIVE_TABLES)}`, signal)
-  await sql`update archive_state set dead_bytes = greatest(0, dead_bytes - ${deadBytes})`
+  await sql`update archive_state set dead_bytes = greatest(0, dead_bytes - ${deadBytes}), pinned_before = null`
+  return true
 }
 
 /** Lets the loop fetch again what was dropped for lack of room. */
@@ -101,6 +118,7 @@ export async function forgetHorizon(sql: postgres.Sql): Promise<void> {
   await sql.batch([
     sql`select lock_archive()`,
     sql`update archive_relays set unwanted = '{}' where not isempty(unwanted)`,
-    sql`update archive_state set horizon = null, rolled_within = null`,
+    sql`update archive_state set horizon = null, people_horizon = null, rolled_within = null`,
+    sql`update people_readings set read = '{}', due_at = 0 where not isempty(read)`,
   ])
 }

@@ -2,6 +2,7 @@
 import type postgres from 'postgres'
 import { DAY, now } from '../../runtime/clock.js'
 import { decoded } from '../archive/filter-sql.js'
+import { readState } from '../cluster/service-state.js'
 import type { Sql } from '../database.js'
 
 /** Notified after each computation that changed a rank or a count of followers. */
@@ -63,6 +64,28 @@ export async function rankChanges(sql: Sql, after: number, limit: number): Promi
   return [...rows]
 }
 
+/** What the latest computation was made from, and what it found. */
+export interface Computation {
+  /** When it ended. */
+  at: number
+  tookMs: number
+  seeds: string[]
+  /** The `seq` of the last event that it is sure to have seen. */
+  head: number
+  people: number
+  lists: number
+  follows: number
+}
+
+export const lastComputation = (sql: Sql): Promise<Computation | undefined> => readState(sql, 'rank', 'last')
+
+/** With no grace: the archive has one tier again. */
+export async function forgetRank(sql: Sql): Promise<void> {
+  await sql`delete from people`
+  await sql`delete from service_state where service = 'rank'`
+  await sql`update archive_state set people_horizon = null where people_horizon is not null`
+}
+
 export interface Ranked {
   pubkey: string
   /** 1 to 100. */
@@ -79,7 +102,7 @@ export interface Ranked {
 export function writeRanks(pool: postgres.Sql, batches: Iterable<Ranked[]>): Promise<number> {
   return pool.begin(async (sql) => {
     // One writer at a time, so that `changed` is in the order of commits. Readers are not held up.
-    await sql`lock table people in exclusive mode`
+    await sql`select pg_advisory_xact_lock('people'::regclass::oid::integer, 0)`
     await sql`
       create temporary table ranking (pubkey bytea, rank smallint, followers integer, score real, sponsor bytea)
       on commit drop`

@@ -180,6 +180,25 @@ describe('frugality', () => {
     expect(await runOnce()).toMatchObject({ stored: 1 })
   })
 
+  test('a relay that refused broad filters costs little while idle, and is tried again in every cycle', async () => {
+    const advance = movableClock()
+    const { relay, meter, reset } = await metered({ events: agedBy(200, 3), broad: 'refuse' })
+    const { runOnce } = await rig(only(relay))
+    await runOnce()
+    reset()
+    relay.add(makeEvent({ kind: 9802, created_at: now() + 10 * DAY }))
+    for (const stored of [0, 0, 0, 1]) {
+      advance(3 * DAY)
+      expect(await runOnce()).toMatchObject({ stored })
+      if (stored === 0) expect(meter.bytes).toBeLessThan(20_000)
+      reset()
+    }
+    relay.set({ broad: undefined })
+    advance(900)
+    relay.add(makeEvent({ kind: 41_234 }))
+    expect(await runOnce()).toMatchObject({ stored: 1, incomplete: 0 })
+  })
+
   test('max_daily_download holds: backfill gives way first, and the next day it goes on', async () => {
     const advance = movableClock()
     advance(DAY - (now() % DAY) + 12 * HOUR)

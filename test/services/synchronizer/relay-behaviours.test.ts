@@ -104,6 +104,9 @@ describe('an empty page is no proof', () => {
   const [gone, messages] = [dated(120, 100), dated(120, 100, { kind: 4 })]
   const deleted = { events: [...notes, ...gone], deleted: (event) => gone.includes(event) }
   const withheld = { events: [...notes, ...messages], cap: 50, withheld: { kinds: [4], when: 'after' } }
+  const latest = dated(120, 1000, { kind: 4 })
+  const unhidden = [...dated(20, 0, { kind: 41_234 }), ...dated(30, 500)]
+  const hidingRare = { ...withheld, events: [...unhidden, ...messages] }
   const failing = { events: notes, cap: 30, fault: (n) => (n === 1 ? { after: 0, how: 'eose' } : undefined) }
   const manyKinds = { kinds: Array.from({ length: 12 }, (_, at) => at) }
   const manyAuthors = {
@@ -117,6 +120,12 @@ describe('an empty page is no proof', () => {
     ['direct messages fill a page', withheld],
     ['direct messages fill a page, and there is no COUNT', { ...withheld, count: 'unknown' }],
     ['direct messages fill a page, and lists are short', { ...withheld, maxKinds: 3 }],
+    ['direct messages hide a rare kind, and there is no COUNT', { ...hidingRare, count: 'unknown' }],
+    ['direct messages hide a rare kind, and lists are short', { ...hidingRare, maxKinds: 3 }],
+    [
+      'direct messages are the newest, and lists are short',
+      { ...withheld, events: [...notes, ...latest], maxKinds: 3 },
+    ],
     ['a query fails in silence', failing],
     ['a query fails in silence, and every COUNT is 0', { ...failing, count: 'zero' }],
     ['510 authors get a bare EOSE', { longLists: { authors: 500, how: 'empty' } }, manyAuthors],
@@ -132,7 +141,14 @@ describe('an empty page is no proof', () => {
     ['two kinds are refused', { maxKinds: 1 }, { kinds: [1, 9] }],
   ])('when %s', async (_, options, request = {}) => {
     const { sync, expectAll } = await rig({ synchronizer: { filter: { limit: 50 } } })
-    await expectAll(await sync(await relayWith({ events: notes, ...options }), request), notes)
+    const offered = 'events' in options && options.events === hidingRare.events ? unhidden : notes
+    await expectAll(await sync(await relayWith({ events: notes, ...options }), request), offered)
+  })
+
+  test('a rare kind behind direct messages is found, with a gap, where there is no COUNT and lists are short', async () => {
+    const { sync } = await rig({ synchronizer: { filter: { limit: 50 } } })
+    const report = await sync(await relayWith({ ...hidingRare, count: 'unknown', maxKinds: 3 }), { since: START })
+    expect(report).toMatchObject({ found: unhidden.length, complete: false })
   })
 
   test.each([{}, { kinds: [1] }])(
@@ -154,7 +170,7 @@ describe('an empty page is no proof', () => {
     await expectAll(await sync(relay, { authors: [first, ...between, last] }), events)
   })
 
-  test('and an ordinary relay pays one COUNT for the second sign, and two pages more where it has sent nothing', async () => {
+  test('and an ordinary relay pays one COUNT for the second sign, also where the range is empty', async () => {
     const { sync } = await rig()
     const relay = await relayWith({ events: notes, cap: 50 })
     const costOf = async (span) => {
@@ -165,7 +181,7 @@ describe('an empty page is no proof', () => {
     }
     await sync(relay)
     expect(await costOf({ since: START - 100, until: START + 10 })).toEqual(['COUNT'])
-    expect(await costOf({ since: START + 1000 })).toEqual(['COUNT', 'REQ', 'REQ'])
+    expect(await costOf({ since: START + 1000 })).toEqual(['COUNT'])
   })
 })
 
