@@ -166,6 +166,14 @@ CREATE INDEX events_time ON events USING btree (created_at);
 CREATE INDEX events_vanish ON events USING btree (pubkey, created_at) WHERE kind = 62;
 CREATE TRIGGER events_leave_search AFTER DELETE ON events REFERENCING OLD TABLE AS removed FOR EACH STATEMENT EXECUTE FUNCTION note_search_removals();
 
+-- For each relay, the latest unbroken time in which its new events reached us on an open subscription.
+CREATE TABLE followed_relays (
+  relay_id integer not null, -- archive_relays.id
+  since bigint not null,
+  until bigint not null,
+  PRIMARY KEY (relay_id)
+);
+
 CREATE TABLE invoices (
   job bytea not null,
   -- The payment-required event, which may be zapped in place of the request.
@@ -306,6 +314,8 @@ CREATE TABLE monitors (
   consistency double precision,
   timeliness double precision,
   reliability double precision,
+  name text,
+  name_sought_at bigint not null default 0,
   PRIMARY KEY (pubkey),
   CHECK (standing = ANY (ARRAY['established'::text, 'newcomer'::text, 'untrusted'::text]))
 ) WITH (fillfactor=50);

@@ -1,6 +1,7 @@
 import { z } from 'zod'
-import { percent, plural, relayName, utcTime } from '../src/runtime/wording.js'
+import { percent, plural, relayName, utcDay, utcTime } from '../src/runtime/wording.js'
 import { leftOutSchema } from '../src/shapes/person.js'
+import { wordFacts } from '../src/shapes/relay-fact-words.js'
 import { relayReportSchema, reportQuerySchema } from '../src/shapes/relay-state.js'
 import { softwareName } from '../src/shapes/software.js'
 import { defineJob, fewer, oneRelay } from './define.js'
@@ -8,7 +9,7 @@ import { defineJob, fewer, oneRelay } from './define.js'
 export const relayReport = defineJob({
   name: 'relay-report',
   kind: 5764,
-  about: "Gives what the monitors agree on about a relay, with uptime and round trips from this bot's own checks.",
+  about: 'Gives what the monitors agree on about a relay, with its uptime and what the archive shows of it.',
   lane: 'quick',
   input: oneRelay,
   maxRelays: 1,
@@ -25,7 +26,7 @@ export const relayReport = defineJob({
     return { ...rest, history: history.slice(history.length - fewer(history.length)), truncated: true as const }
   },
 
-  say: ({ relay: { url, online, monitors, lastSeen, rtt, software }, uptime }, { params, pageUrl }) => [
+  say: ({ relay: { url, online, monitors, lastSeen, rtt, software }, uptime, facts }, { params, pageUrl }) => [
     online === null
       ? `The monitors have no verdict on ${relayName(url)}.`
       : `${relayName(url)} is ${online ? 'online' : 'offline'}, going by ${plural(monitors, 'monitor')}.`,
@@ -33,6 +34,9 @@ export const relayReport = defineJob({
     uptime !== null && `Uptime by my checks in ${plural(params.days, 'day')}: ${percent(uptime)}`,
     rtt.open !== null && `Opens in ${Math.round(rtt.open)} ms`,
     software ? `Runs ${softwareName(software)}` : undefined,
+    ...wordFacts(facts).map(
+      ({ figure, meaning, sample, measuredAt }) => `${figure} ${meaning} (${sample}, ${utcDay(measuredAt)})`,
+    ),
     pageUrl && `${pageUrl}#/relay?${new URLSearchParams({ url })}`,
   ],
 })

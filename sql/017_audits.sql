@@ -8,3 +8,14 @@ with doubted as (
   where id in (select relay_id from doubted) returning url
 )
 insert into undecided_relays select url from due on conflict do nothing;
+
+-- For each relay, the latest unbroken time in which its new events reached us on an open subscription.
+create table followed_relays (
+  relay_id integer primary key, -- archive_relays.id
+  since bigint not null,
+  until bigint not null
+);
+
+alter table monitors
+  add name text, -- from its profile, and so whatever it likes to be called
+  add name_sought_at bigint not null default 0;

@@ -15,6 +15,7 @@ import { Manager } from './runtime/manager.js'
 import { VERSION } from './runtime/package.js'
 import { Problem } from './runtime/problem.js'
 import { abortable } from './runtime/signals.js'
+import { Alerts } from './services/admin/alerts.js'
 import { LOOPS, Switchboard } from './services/admin/switchboard.js'
 import { Api } from './services/api/api.js'
 import { Backups } from './services/backup/backups.js'
@@ -141,6 +142,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   await manager.add('errands', backups, { needs })
   await manager.add('restores', restores, { needs })
   await manager.add('dvm', dvm, { needs: [...needs, 'publisher'] })
+  await manager.add('alerts', new Alerts(context, () => manager.statuses(), dvm.letters), { needs })
   await manager.add('relay', relay, { needs })
   await manager.add('api', api)
 
@@ -184,6 +186,7 @@ export async function createApp(settings: { config: Config; environment: Environ
     await manager.enable('errands')
     if (takesJobs) for (const name of ['restores', 'dvm']) await manager.enable(name)
     await manager.enable('relay')
+    await manager.enable('alerts')
     isServing = true
     return api.url
   }

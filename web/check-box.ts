@@ -1,8 +1,10 @@
 import type { Answer, JobName } from '../src/client/browser.js'
 import type { Check } from '../src/shapes/check.js'
 import { askBot } from './ask.js'
-import { type Child, fill, h } from './dom.js'
+import { type Child, h } from './dom.js'
 import { ms, shortKey } from './format.js'
+import { runOnSubmit } from './job-form.js'
+import { turnedAway } from './relay-verdict.js'
 import { badge, relayLink, verdict } from './widgets.js'
 
 /** Above the longest time-out of a check over Tor. */
@@ -10,6 +12,10 @@ const WAIT_MS = 150_000
 
 /** The three probes of a check side by side, and the reason for each that failed. */
 export function probes({ online, readable, writable, rtt, errors }: Check): Child {
+  const refusal = turnedAway(errors.open)
+  // Nothing was read or written, and the other errors only repeat this one.
+  if (refusal)
+    return h('p', { class: 'refusal' }, badge('warn', refusal), ' ', h('bdi', { class: 'faint' }, errors.open))
   const probe = (name: string, value: boolean | null, took: number | null): Child =>
     h('li', {}, h('span', { class: 'label' }, name), verdict(value, took === null ? 'Yes' : ms(took), 'No'))
   return [
@@ -51,39 +57,26 @@ export function checkBox(onChecked: () => void, url?: string): HTMLElement {
     autocapitalize: 'off',
     spellcheck: 'false',
   })
-  const submit = h('button', { class: 'primary' }, url ? 'Check now' : 'Check')
-  const outcome = h('div', { class: 'outcome', 'aria-live': 'polite' })
-  const form = h('form', {}, input, submit)
-  const progress = (words: string): void => void fill(outcome, h('p', { class: 'working' }, words))
-
-  form.addEventListener('submit', async (event) => {
-    event.preventDefault()
-    // Not `disabled`, which would drop the keyboard's focus.
-    if (submit.ariaDisabled) return
-    submit.ariaDisabled = 'true'
-    progress('Sending the job…')
-    try {
-      const answer = await askBot('check-relay', {
-        inputs: [{ value: input.value.trim(), type: 'url' }],
-        params: { max_age: 0 },
-        signal: AbortSignal.timeout(WAIT_MS),
-        onProgress: (words) => progress(words || 'The bot is checking…'),
-      })
-      const [check] = answer.result.relays
-      if (!check) throw new Error('the answer holds no check')
-      fill(
-        outcome,
-        !url && [h('p', { class: 'subject' }, relayLink(check.url), verdict(check.online)), probes(check)],
-        proof(answer),
-      )
-      onChecked()
-      // The agreed state follows the check by a moment.
-      setTimeout(onChecked, 1500)
-    } catch (error) {
-      fill(outcome, h('p', { role: 'alert' }, badge('bad', 'Not checked'), ' ', (error as Error).message))
-    } finally {
-      submit.ariaDisabled = null
-    }
+  const form = h('form', {}, input, h('button', { class: 'primary' }, url ? 'Check now' : 'Check'))
+  const outcome = runOnSubmit(form, 'Not checked', async (progress) => {
+    const answer = await askBot('check-relay', {
+      inputs: [{ value: input.value.trim(), type: 'url' }],
+      params: { max_age: 0 },
+      signal: AbortSignal.timeout(WAIT_MS),
+      onProgress: (words) => progress(words || 'The bot is checking…'),
+    })
+    const [check] = answer.result.relays
+    if (!check) throw new Error('the answer holds no check')
+    onChecked()
+    // The agreed state follows the check by a moment.
+    setTimeout(onChecked, 1500)
+    const subject = h(
+      'p',
+      { class: 'subject' },
+      relayLink(check.url),
+      !turnedAway(check.errors.open) && verdict(check.online),
+    )
+    return [!url && [subject, probes(check)], proof(answer)]
   })
   return h('div', { class: 'check-box' }, form, outcome)
 }

@@ -46,6 +46,8 @@ export const country = (code: string | null | undefined): string =>
 
 export const softwareName = (software: string | null): string => shortName(software) ?? NOTHING
 
+export const nipName = (nip: number | string): string => `NIP-${String(nip).padStart(2, '0')}`
+
 export function shortKey(pubkey: string): string {
   const npub = npubEncode(pubkey)
   return `${npub.slice(0, 12)}…${npub.slice(-6)}`

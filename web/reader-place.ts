@@ -42,12 +42,13 @@ function charactersBefore([node, offset]: Point, region: Element): number {
   return range.toString().length
 }
 
-function pointAfter(characters: number, region: Element): Point {
+/** Between two texts, a selection starts in the second and ends in the first. */
+function pointAfter(characters: number, region: Element, isStart: boolean): Point {
   const texts = document.createTreeWalker(region, NodeFilter.SHOW_TEXT)
   let left = characters
   while (texts.nextNode()) {
     const { length } = texts.currentNode as Text
-    if (left <= length) return [texts.currentNode, left]
+    if (isStart ? left < length : left <= length) return [texts.currentNode, left]
     left -= length
   }
   return [region, region.childNodes.length]
@@ -77,7 +78,7 @@ function noteSelection(region: Element): () => void {
   return () => {
     const shift = shiftOf(words, start, region.textContent)
     const [anchor, focus] = places.map((place, n) =>
-      place === undefined ? ends[n] : pointAfter(place + shift, region),
+      place === undefined ? ends[n] : pointAfter(place + shift, region, place === start),
     )
     if (anchor && focus) selection.setBaseAndExtent(...anchor, ...focus)
   }

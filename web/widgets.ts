@@ -17,8 +17,13 @@ export function when(at: number | null): Child {
   return at ? h('time', { title: moment(at) }, ago(at)) : 'never'
 }
 
-export function monitorName(pubkey: string, own: string | null | undefined): Child {
-  return [h('code', { title: pubkey }, shortKey(pubkey)), pubkey === own && [' ', chips(['this bot'])]]
+/** Anyone can take any name, so the key always stands beside it. */
+export function monitorName(
+  { pubkey, name }: { pubkey: string; name: string | null },
+  own: string | null | undefined,
+): Child {
+  const key = h('code', { title: pubkey, class: name ? 'faint' : undefined }, shortKey(pubkey))
+  return [name && [quoted(name), ' '], key, pubkey === own && [' ', chips(['this bot'])]]
 }
 
 export function section(title: string, note: Child, ...content: Child[]): HTMLElement {

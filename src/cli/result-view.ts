@@ -1,4 +1,5 @@
 import type { JobName, JobResult } from '../client/index.js'
+import { wordFacts } from '../shapes/relay-fact-words.js'
 import { softwareName } from '../shapes/software.js'
 import { printAudit } from './audit.js'
 import { backupText, restoreText } from './backup-views.js'
@@ -63,9 +64,10 @@ const VIEWS: { [Name in JobName]?: (result: JobResult<Name>) => Row } = {
   'list-monitors'({ monitors, analytics, ...rest }) {
     if (monitors.length === 1) return { ...monitors[0], ...analytics[0], ...rest }
     printList(
-      ['monitor', 'relays', 'coverage', 'consistency', 'timeliness', 'reliability', 'standing'],
-      analytics.map(({ pubkey, relayCount, coverage, consistency, timeliness, reliability, standing }) => [
+      ['monitor', 'name', 'relays', 'coverage', 'consistency', 'timeliness', 'reliability', 'standing'],
+      analytics.map(({ pubkey, relayCount, coverage, consistency, timeliness, reliability, standing }, index) => [
         pubkey.slice(0, 8),
+        monitors[index]?.name,
         relayCount,
         ...[coverage, consistency, timeliness, reliability].map(percent),
         standing,
@@ -89,7 +91,16 @@ const VIEWS: { [Name in JobName]?: (result: JobResult<Name>) => Row } = {
     return rest
   },
 
-  'relay-report'({ relay: { support: _, ...state }, uptime, history, ...rest }) {
+  'relay-report'({ relay: { support: _, ...state }, uptime, history, facts, ...rest }) {
+    printList(
+      ['measured', 'sample', 'as of'],
+      // A provider of an earlier release gives none.
+      (facts ? wordFacts(facts) : []).map((fact) => [
+        `${fact.figure} ${fact.meaning}`,
+        fact.sample,
+        isoTime(fact.measuredAt),
+      ]),
+    )
     printList(
       ['our latest checks', 'online', 'open ms', 'read ms', 'write ms'],
       history

@@ -17,7 +17,7 @@ const CHECK_ALIASES = new Map([
   ['tls', 'ssl'],
 ])
 
-export type Announcement = Omit<Monitor, 'pubkey' | 'lastSeen'>
+export type Announcement = Omit<Monitor, 'pubkey' | 'name' | 'lastSeen'>
 
 /** What one kind 30166 says. Null, empty or absent where it says nothing. */
 export type Claims = Pick<

@@ -29,7 +29,17 @@ export const botStatusSchema = healthReportSchema.extend({
   npub: z.string().nullable(),
   startedAt: z.int(),
   homeRelays: z.array(z.string()),
-  jobs: z.array(z.object({ name: z.string(), kind: z.int(), about: z.string(), millisats: z.int() })),
+  jobs: z
+    .array(
+      z.object({
+        name: z.string(),
+        kind: z.int(),
+        about: z.string(),
+        millisats: z.int(),
+        example: z.object({ inputs: z.array(z.string()), params: z.record(z.string(), z.string()) }),
+      }),
+    )
+    .describe('Those on offer: none while dvm.enabled is false'),
   totals: z
     .object({
       relays: z.object({ known: z.int(), online: z.int(), offline: z.int() }).describe('By our own latest checks'),
@@ -74,6 +84,10 @@ export const relayDossierSchema = z.object({
   url: z.string(),
   report: relayReportSchema.nullable(),
   check: checkSchema.nullable().describe('Our own latest'),
+  document: z
+    .object({ nip11: z.record(z.string(), z.unknown()), checkedAt: z.int() })
+    .nullable()
+    .describe('The last NIP-11 document that a check got, also of a relay that has died'),
   audit: auditSchema.nullable().describe('Our own latest'),
   opinions: z.array(opinionSchema),
   archive: z

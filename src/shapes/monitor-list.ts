@@ -6,6 +6,7 @@ const score = (meaning: string): z.ZodNullable<z.ZodNumber> =>
 
 export const monitorSchema = z.object({
   pubkey: z.string(),
+  name: z.string().nullable().describe('From its own profile, so anyone can take any name'),
   lastSeen: z.int().describe('The date of its newest event'),
   frequency: z.int().nullable().describe('Seconds between its reports, as it declared'),
   networks: z.array(z.string()),

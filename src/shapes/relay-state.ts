@@ -1,7 +1,9 @@
 import { z } from 'zod'
 import { readPlace } from '../nostr/place.js'
 import { NETWORKS } from '../nostr/relay-url.js'
+import { readCountry } from './country.js'
 import { standingSchema } from './monitor-list.js'
+import { relayFactsSchema } from './relay-facts.js'
 import { typed, typedBoolean, typedInteger, typedList, typedRelayUrl, typedWord } from './typed-input.js'
 
 export const REQUIREMENTS = ['auth', 'payment', 'pow', 'writes'] as const
@@ -46,30 +48,35 @@ export const relayStateSchema = z.object({
 })
 export type RelayState = z.infer<typeof relayStateSchema>
 
-const country = typed((text) => (/^[a-z]{2}$/i.test(text) ? text.toUpperCase() : undefined), 'a code such as DE')
+const country = typed(
+  (text) => readCountry(text) ?? (/^[a-z]{2}$/i.test(text) ? text.toUpperCase() : undefined),
+  'a code such as DE',
+)
 const nip = z.preprocess((value) => String(value).replace(/^nip-?/i, ''), typedInteger(0, 9999))
 const uptime = typed((text) => {
   const [, amount, percent] = /^(\d*\.?\d+)\s*(%?)$/.exec(text) ?? []
   const value = Number(percent ? `${amount}e-2` : amount)
   return value <= 1 ? value : undefined
 }, 'a share from 0 to 1 such as 0.99, or a percentage such as 99%')
-const fragment = typed(
-  (text) => (/^[^\p{Cc}\p{Cs}]{1,200}$/u.test(text) ? text.toLowerCase() : undefined),
+const printable = typed(
+  (text) => (/^[^\p{Cc}\p{Cs}]{1,200}$/u.test(text) ? text : undefined),
   '1 to 200 printable characters',
 )
+const fragment = printable.transform((text) => text.toLowerCase())
 
 export const relayQuerySchema = z.object({
   nips: typedList(nip, 50).optional().describe('NIPs that it must all support, such as 42,50'),
   network: typedList(typedWord(NETWORKS), 4).optional().describe('Any of clearnet, tor, i2p, loki'),
   software: fragment.optional().describe('Part of the name of its software, such as strfry'),
+  software_is: printable.optional().describe('The whole short name of its software, such as strfry'),
   country: typedList(country, 250).optional().describe('Any of these two-letter codes, such as DE,NL'),
   near: typed(readPlace, 'a geohash such as u33d, or latitude,longitude such as 52.5,13.4')
     .optional()
     .describe('A geohash or latitude,longitude: nearest first, and relays with no known place last'),
   search: fragment.optional().describe('Part of its URL or name'),
   online: typedBoolean.optional().describe('Agreed to be online, or offline'),
-  free: typedBoolean.optional().describe('Known to want no payment, or known to want it'),
-  writable: typedBoolean.optional().describe("Known to take anyone's events, or known not to"),
+  free: typedBoolean.optional().describe('Online and known to want no payment, or known to want it'),
+  writable: typedBoolean.optional().describe("Online and known to take anyone's events, or known not to"),
   readable: typedBoolean.optional().describe('Known to serve anyone, or known not to'),
   min_uptime: uptime.optional().describe("The least uptime by this bot's checks of the last week, such as 0.99"),
   max_rtt: typedInteger(0, 600_000).optional().describe('The longest time to open, in milliseconds'),
@@ -123,12 +130,14 @@ export const relayReportSchema = z.object({
       }),
     )
     .describe('Our own checks, oldest first, merged into at most 200 points'),
+  facts: relayFactsSchema,
 })
 export type RelayReport = z.infer<typeof relayReportSchema>
 
 /** What one monitor last said about a relay. */
 export const opinionSchema = z.object({
   pubkey: z.string(),
+  name: z.string().nullable(),
   standing: standingSchema,
   reportedAt: z.int(),
   fresh: z.boolean(),

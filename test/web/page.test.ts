@@ -3,6 +3,7 @@ import { expect } from 'vitest'
 import { WebSocketServer } from 'ws'
 import { jobs } from '../../handlers/index.js'
 import { DAY, HOUR, now } from '../../src/runtime/clock.js'
+import { nameMonitors } from '../../src/services/consensus/monitor-names.js'
 import { ReportImporter } from '../../src/services/consensus/report-importer.js'
 import { rescore } from '../../src/services/consensus/rescore.js'
 import { saveAudit } from '../../src/store/relays/audits.js'
@@ -11,6 +12,8 @@ import { browserTest, openPage } from '../support/browser.js'
 import { makeCheck, storeCheck } from '../support/checks.js'
 import { forge, makeEvent, makeKey } from '../support/events.js'
 import { announcement, relayUrl, report } from '../support/monitors.js'
+import { forTest } from '../support/network.js'
+import { startRelay } from '../support/relay.js'
 
 const [a, b] = ['a', 'b'].map(makeKey)
 const MARKUP = '<img src=x onerror=alert(1)><script>alert(2)</script>'
@@ -164,7 +167,7 @@ browserTest('10,000 relays are searched, sorted, filtered and paged by keyboard,
   await page.keyboard.press('Enter')
   await textOf(page, '.pager span').toBe('101–150 of 10,000')
 
-  await page.getByLabel('Search').pressSequentially('relay-123')
+  await page.getByRole('searchbox', { name: 'Search' }).pressSequentially('relay-123')
   await firstColumn(page).toSatisfy((names) => names.length === 11 && names[0] === 'relay-1239.example.com')
   await page.getByRole('button', { name: 'Relay', exact: true }).press('Space')
   await firstColumn(page).toSatisfy((names) => names[0] === 'relay-123.example.com')
@@ -185,6 +188,99 @@ browserTest('10,000 relays are searched, sorted, filtered and paged by keyboard,
   }
   await page.getByLabel('Network').selectOption('tor')
   await firstColumn(page).toEqual(['relay-7.example.com'])
+})
+
+browserTest(
+  'filters are understood as typed or marked, a bar is exactly its relays, and the address holds them',
+  async () => {
+    const { api, context } = await testApi()
+    const runs = (n, software, country, ...nips) =>
+      report(a, relayUrl(n), {
+        tags: [['s', software], ['l', country, 'ISO-3166-1'], ...nips.map((nip) => ['N', nip])],
+      })
+    await hear(context, [
+      runs(1, 'git+https://example.com/haven.git', 'DE', '50'),
+      runs(2, 'Haven Plus', 'DE', '1'),
+      runs(3, 'https://example.com/haven/other', 'US', '50'),
+    ])
+    const page = await openPage(`${api.url}/#/relays`)
+    const shows = (...numbers) => firstColumn(page).toEqual(numbers.map((n) => `relay-${n}.example.com`))
+    const field = (name) => page.getByRole('searchbox', { name })
+    await field('Country').fill('Germany')
+    await shows(1, 2)
+    await field('NIPs').fill('nip 50, search')
+    await shows(1)
+    await textOf(page, '.unread').toContain("“search” is not a NIP's number")
+    await field('Country').fill('Atlantis, united states')
+    await shows(3)
+    await page.reload()
+    await shows(3)
+    expect(await page.locator('[aria-invalid]').evaluateAll((all) => all.map(({ name }) => name))).toEqual([
+      'nips',
+      'country',
+    ])
+
+    await page.goto(`${api.url}/#/relays`)
+    for (const [bar, ...numbers] of [
+      ['haven 1', 1],
+      ['haven 1', 1, 2, 3],
+      ['haven plus 1', 2],
+    ]) {
+      await page.getByRole('button', { name: new RegExp(`${bar}$`) }).click()
+      await shows(...numbers)
+    }
+  },
+)
+
+browserTest(
+  'a section goes on refreshing under focus and a selection, and a bot that hangs is not called running',
+  async () => {
+    const { api, context } = await describedBot()
+    const page = await openPage(api.url)
+    await page.clock.install()
+    await page.goto(`${api.url}/?anew#/relay?url=${relayUrl(0)}`)
+    await page.getByText('Raw JSON').click()
+    await page.getByText('5,000 sats for 30 days').evaluate((node) => getSelection().selectAllChildren(node))
+    await context.db.sql`update relay_metadata set rtt_open = 9 where rtt_open = 77`
+    await page.clock.runFor(10_000)
+    await textOf(page, '.probes').toContain('9 ms')
+    expect(await page.evaluate(() => [document.activeElement.textContent, String(getSelection())])).toEqual([
+      'Raw JSON',
+      '5,000 sats for 30 days',
+    ])
+
+    await page.route('**/status?*', () => {})
+    await page.clock.runFor(17_000)
+    await textOf(page, '#condition').toBe('Not answering')
+    await textOf(page, '.alert').toMatch(/What you see is \d+ seconds old/)
+  },
+)
+
+browserTest('monitors have names, and each says what it thinks of a relay', async () => {
+  const profile = makeEvent({ kind: 0, content: JSON.stringify({ name: MARKUP }) }, b)
+  const source = await forTest(startRelay({ events: [profile] }))
+  const { api, context } = await testApi({ nostr: { nip66_relays: [source.url] } })
+  await hear(context, [report(a, relayUrl(1)), report(b, relayUrl(0), { open: 140 })])
+  await nameMonitors(context, new AbortController().signal)
+  const page = await openPage(`${api.url}/#/monitors`)
+  await page.getByRole('textbox', { name: 'Relay' }).fill('relay-0.example.com')
+  await page.keyboard.press('Enter')
+  await expect.poll(() => page.getByRole('row', { name: MARKUP }).innerText()).toMatch(/Open\s+140 ms/)
+  await textOf(page).toContain('Nothing')
+})
+
+browserTest('with dvm off, no job is offered', async () => {
+  const health = () => ({
+    ready: true,
+    body: { status: 'ok', pubkey: a.pubkey, components: { dvm: { state: 'disabled' } } },
+  })
+  const { api } = await testApi({ dvm: { enabled: false } }, { parts: { health, jobs } })
+  const page = await openPage(api.url)
+  await textOf(page).toContain('It takes no jobs')
+  expect(await page.locator('body').innerText()).not.toMatch(/Jobs|Backup|Check a relay|npm run/)
+  await page.goto(`${api.url}/#/relay?url=${relayUrl(0)}`)
+  await textOf(page).toContain('Nothing is known')
+  expect(await page.locator('main').innerText()).not.toMatch(/Check now|Audit now|npm run/)
 })
 
 browserTest('the check box believes only a result that the bot signed for this request', async () => {

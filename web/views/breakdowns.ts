@@ -1,15 +1,14 @@
 import type { RelayStats } from '../../src/shapes/relay-state.js'
 import { h, placed } from '../dom.js'
-import { count, country } from '../format.js'
+import { count, country, nipName } from '../format.js'
 import { button, empty, section } from '../widgets.js'
+import type { Query } from './relay-filters.js'
 
-type Query = Record<string, string>
-
-/** Each is named for its counts in `GET /relays/stats`, and for the filter that it sets. */
+/** Each is named for its counts in `GET /relays/stats`. `filter` is the parameter that gets exactly one bar's relays. */
 const BREAKDOWNS = {
-  software: { title: 'Software', nameOf: (value: string): string => value },
-  country: { title: 'Country', nameOf: country },
-  nips: { title: 'NIPs', nameOf: (value: string): string => `NIP-${value.padStart(2, '0')}` },
+  software: { title: 'Software', filter: 'software_is', nameOf: (value: string): string => value },
+  country: { title: 'Country', filter: 'country', nameOf: country },
+  nips: { title: 'NIPs', filter: 'nips', nameOf: nipName },
 }
 
 function chart(
@@ -18,19 +17,19 @@ function chart(
   query: Query,
   filter: (query: Query) => void,
 ): HTMLElement {
-  const { title, nameOf } = BREAKDOWNS[name]
-  const chosen = (query[name] ?? '')
-    .toLowerCase()
-    .split(/[,\s]+/)
-    .filter(Boolean)
-  const isChosen = (value: string): boolean => chosen.includes(value.toLowerCase())
+  const { title, filter: parameter, nameOf } = BREAKDOWNS[name]
+  const given = query[parameter]
+  const chosen = given === undefined ? [] : name === 'software' ? [given] : given.split(',')
+  const isChosen = (value: string): boolean => chosen.includes(value)
   // What is chosen stays in sight, so that it can be let go again.
   const ranked = Object.entries(stats[name]).sort(([a, m], [b, n]) => +isChosen(b) - +isChosen(a) || n - m)
   const most = Math.max(...Object.values(stats[name]))
   const bars = ranked.map(([value, relays]) => {
     // A relay has many NIPs, so those add up; it has only one of the others.
     const kept = name === 'nips' ? chosen.filter((other) => other !== value) : []
-    const toggle = (): void => filter({ [name]: (isChosen(value) ? kept : [...kept, value]).join(', ') })
+    // Of several countries that were typed, a click picks one.
+    const isLetGo = isChosen(value) && (name === 'nips' || chosen.length === 1)
+    const toggle = (): void => filter({ [parameter]: (isLetGo ? kept : [...kept, value]).join(', ') })
     const parts = [
       h('bdi', { class: 'clipped' }, nameOf(value)),
       h('span', {}, placed(h('i'), { width: relays / most })),

@@ -1,7 +1,8 @@
 import { npubEncode } from 'nostr-tools/nip19'
+import type { RelayDossier } from '../../src/shapes/bot-status.js'
 import type { Check } from '../../src/shapes/check.js'
 import { type Child, h } from '../dom.js'
-import { count, span } from '../format.js'
+import { count, moment, span } from '../format.js'
 import { copyable, disclosure, empty, facts, quoted, section } from '../widgets.js'
 
 // Any field of a NIP-11 document may hold anything.
@@ -47,11 +48,13 @@ function operator({ pubkey, contact, terms_of_service }: NonNullable<Check['nip1
   ]
 }
 
-/** What the relay says of itself. */
-export function documentSections(document: Check['nip11'] | undefined): Child {
-  if (!document) return null
+/** What the relay says of itself, or last said if the latest check got no document. */
+export function documentSections({ document: last, check }: RelayDossier): Child {
+  if (!last) return null
+  const document = last.nip11
+  const note = check?.nip11 ? 'As it states' : `As it last stated, on ${moment(last.checkedAt)}`
   const stated = (title: string, rows: [string, Child][]): HTMLElement =>
-    section(title, 'As it states', rows.some(([, value]) => value) ? facts(rows) : empty('None is stated.'))
+    section(title, note, rows.some(([, value]) => value) ? facts(rows) : empty('None is stated.'))
   const fees = entriesOf(document.fees).map(([name, list]): [string, Child] => [
     inWords(name),
     quoted([list].flat().flatMap(price).join('; ')),

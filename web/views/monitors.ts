@@ -1,9 +1,25 @@
+import type { RelayDossier } from '../../src/shapes/bot-status.js'
 import type { Analytics, Monitor, Standing } from '../../src/shapes/monitor-list.js'
+import type { Opinion } from '../../src/shapes/relay-state.js'
 import { type Child, h, refill } from '../dom.js'
-import { count, percent, span } from '../format.js'
+import { count, ms, percent, relayName, span } from '../format.js'
 import { get } from '../server.js'
-import type { View } from '../view.js'
-import { badge, empty, facts, heading, meter, monitorName, section, type Tone, table, when } from '../widgets.js'
+import type { View, Visit } from '../view.js'
+import {
+  badge,
+  type Column,
+  empty,
+  facts,
+  heading,
+  meter,
+  monitorName,
+  relayHref,
+  section,
+  type Tone,
+  table,
+  verdict,
+  when,
+} from '../widgets.js'
 
 const STANDINGS: Record<Standing, [Tone, string]> = {
   established: ['good', 'Established'],
@@ -13,11 +29,28 @@ const STANDINGS: Record<Standing, [Tone, string]> = {
 
 export const standingBadge = (standing: Standing): HTMLElement => badge(...STANDINGS[standing])
 
-function monitorTable(rows: (Monitor & Analytics)[], own: string | null): HTMLElement {
+/** What a monitor last said of a relay. */
+export function saying({ fresh, rtt }: Opinion): HTMLElement {
+  return fresh ? verdict(rtt.open !== null, 'Open', 'Not open') : badge('idle', 'Lapsed')
+}
+
+function saysColumn({ url, opinions }: RelayDossier): Column<Monitor & Analytics> {
+  const cell = ({ pubkey }: Monitor): Child => {
+    const opinion = opinions.find((each) => each.pubkey === pubkey)
+    if (!opinion) return h('span', { class: 'faint' }, 'Nothing')
+    return [
+      saying(opinion),
+      h('small', {}, opinion.rtt.open !== null && `${ms(opinion.rtt.open)}, `, when(opinion.reportedAt)),
+    ]
+  }
+  return { title: h('a', { href: relayHref(url), class: 'clipped narrow' }, `Of ${relayName(url)}`), cell }
+}
+
+function monitorTable(rows: (Monitor & Analytics)[], own: string | null, about?: RelayDossier): HTMLElement {
   const habits = ({ frequency, networks }: Monitor): string =>
     [frequency ? `every ${span(frequency).replace(/^1 /, '')}` : 'no declared frequency', ...networks].join(' · ')
   const name = (row: Monitor & Analytics): Child => [
-    monitorName(row.pubkey, own),
+    monitorName(row, own),
     h('small', {}, habits(row)),
     h(
       'small',
@@ -29,20 +62,40 @@ function monitorTable(rows: (Monitor & Analytics)[], own: string | null): HTMLEl
     'Monitors',
     [
       { title: 'Monitor', class: 'wide', cell: name },
+      ...(about ? [saysColumn(about)] : []),
       { title: 'Standing', class: 'extra', cell: ({ standing }) => standingBadge(standing) },
       { title: 'Relays', class: 'number extra', cell: ({ relayCount }) => count(relayCount) },
       { title: 'Coverage', class: 'extra', cell: ({ coverage }) => meter(coverage) },
       { title: 'Consistency', class: 'extra', cell: ({ consistency }) => meter(consistency) },
       { title: 'Timeliness', class: 'extra', cell: ({ timeliness }) => meter(timeliness) },
-      { title: 'Reliability', sorted: 'descending', cell: ({ reliability }) => meter(reliability) },
+      {
+        title: 'Reliability',
+        class: about && 'extra',
+        sorted: 'descending',
+        cell: ({ reliability }) => meter(reliability),
+      },
       { title: 'Heard', class: 'number extra', cell: ({ lastSeen }) => when(lastSeen) },
     ],
     rows,
   )
 }
 
-export function monitorsView(): View {
+export function monitorsView({ query, update }: Visit): View {
+  let relay = query.get('relay') ?? ''
   const list = h('div')
+  const input = h('input', {
+    value: relay,
+    'aria-label': 'Relay',
+    placeholder: 'relay.example.com',
+    autocapitalize: 'off',
+    spellcheck: 'false',
+  })
+  const form = h('form', {}, input, h('button', {}, 'What do they say?'))
+  form.addEventListener('submit', (event) => {
+    event.preventDefault()
+    relay = input.value.trim()
+    update(relay ? { relay } : {})
+  })
   const legend = facts([
     ['Standing', 'Established monitors have a vote each. Newcomers share half of one, until they have a record.'],
     ['Coverage', 'The share of live relays that it reports on.'],
@@ -57,6 +110,7 @@ export function monitorsView(): View {
       'div',
       { class: 'page' },
       heading('Monitors', lead),
+      h('div', { class: 'check-box narrow-form' }, form),
       list,
       section('What the scores mean', 'A dash is too little to judge', legend),
     ),
@@ -66,7 +120,8 @@ export function monitorsView(): View {
       rows.sort((a, b) => (b.reliability ?? -1) - (a.reliability ?? -1))
       const none =
         'No monitor has been heard yet. They are read from nostr.nip66_relays, and this bot joins them with its first check.'
-      refill(list, rows.length > 0 ? monitorTable(rows, pubkey) : empty(none))
+      const about = relay ? await get('status/relay', { url: relay, days: '1' }) : undefined
+      refill(list, rows.length > 0 ? monitorTable(rows, pubkey, about) : empty(none))
     },
   }
 }

@@ -3,20 +3,24 @@ import { checkBox } from '../check-box.js'
 import { type Child, h, refill } from '../dom.js'
 import { bytes, count, moment, ms, NOTHING, now, plural, relayName, short } from '../format.js'
 import { plot } from '../plot.js'
-import { get } from '../server.js'
+import { get, takesJobs } from '../server.js'
 import type { View, Visit } from '../view.js'
 import { badge, heading, section, type Tone } from '../widgets.js'
 import { howToAsk, recentJobs } from './jobs.js'
 
 type Component = BotStatus['components'][string]
 
-function headline({ totals }: BotStatus): HTMLElement {
+function headline(status: BotStatus): HTMLElement {
+  const { totals } = status
   if (!totals) return heading('The database does not answer.', 'The bot keeps trying. Its components are below.')
   const { relays, monitors, archive } = totals
   const checked = relays.online + relays.offline
   if (checked === 0) {
     return relays.known === 0
-      ? heading('No relays yet.', 'The finder looks for them in lists and events. To begin at once, check one here.')
+      ? heading(
+          'No relays yet.',
+          `The finder looks for them in lists and events.${takesJobs(status) ? ' To begin at once, check one here.' : ''}`,
+        )
       : heading(
           `${plural(relays.known, 'relay')} found.`,
           'None has a verdict yet. The first checks take under a minute.',
@@ -44,7 +48,7 @@ const atEnd = <Point extends { at: number }>(point: Point): Point => ({
   at: Math.min(point.at + 3600, now()),
 })
 
-function trends({ totals }: BotStatus, { relays, archive, latency }: Activity): Child {
+function trends({ totals, jobs }: BotStatus, { relays, archive, latency }: Activity): Child {
   const trend = (title: string, figure: number | undefined, note: string, content: HTMLElement): HTMLElement =>
     h(
       'section',
@@ -78,21 +82,22 @@ function trends({ totals }: BotStatus, { relays, archive, latency }: Activity): 
         whenEmpty: 'Archiving begins once a relay has been found readable.',
       }),
     ),
-    trend(
-      'Job latency',
-      totals ? (totals.jobs.done ?? 0) : undefined,
-      'answered in the last day',
-      plot({
-        label: 'Time from request to result',
-        points: latency,
-        series: [
-          { name: 'Median', value: ({ medianMs }) => medianMs },
-          { name: '95%', value: ({ p95Ms }) => p95Ms },
-        ],
-        format: ms,
-        whenEmpty: 'No job in the last day. Checking a relay above sends one.',
-      }),
-    ),
+    jobs.length > 0 &&
+      trend(
+        'Job latency',
+        totals ? (totals.jobs.done ?? 0) : undefined,
+        'answered in the last day',
+        plot({
+          label: 'Time from request to result',
+          points: latency,
+          series: [
+            { name: 'Median', value: ({ medianMs }) => medianMs },
+            { name: '95%', value: ({ p95Ms }) => p95Ms },
+          ],
+          format: ms,
+          whenEmpty: 'No job in the last day. Checking a relay above sends one.',
+        }),
+      ),
   ]
 }
 
@@ -127,7 +132,7 @@ function componentList({ components }: BotStatus): Child {
 }
 
 /** Home relays first, then any other that a component keeps a connection to. */
-function connectionList({ components, homeRelays }: BotStatus): Child {
+function connectionList({ components, homeRelays, jobs }: BotStatus): Child {
   const links = Object.entries(components).flatMap(([user, { relays = [] }]) =>
     relays.map((relay) => ({ user, ...relay })),
   )
@@ -148,6 +153,7 @@ function connectionList({ components, homeRelays }: BotStatus): Child {
   return [
     h('ul', { class: 'rows' }, names.map(row)),
     homes.length === 0 &&
+      jobs.length > 0 &&
       h('p', { class: 'faint' }, 'With no home relay in nostr.relays, jobs come only through its own relay.'),
   ]
 }
@@ -170,10 +176,16 @@ export function overviewView({ update }: Visit): View {
     title: 'Overview',
     root: h('div', { class: 'page' }, h('div', { class: 'hero' }, title, check), plots, health, jobs),
     async refresh(status) {
+      const hasJobs = status.jobs.length > 0
+      check.hidden = !takesJobs(status)
       refill(title, headline(status))
       refill(
         health,
-        section('Send it a job', h('a', { href: '#/jobs' }, 'All jobs'), howToAsk(status)),
+        section(
+          hasJobs ? 'Send it a job' : 'Its key',
+          hasJobs && h('a', { href: '#/jobs' }, 'All jobs'),
+          howToAsk(status),
+        ),
         section('Components', null, componentList(status)),
         section(
           'Home relays',
@@ -184,7 +196,7 @@ export function overviewView({ update }: Visit): View {
       if (!status.totals) return
       const activity = await get('status/activity')
       refill(plots, trends(status, activity))
-      refill(jobs, recentJobs(activity.recentJobs.slice(0, 6)))
+      refill(jobs, hasJobs && recentJobs(activity.recentJobs.slice(0, 6)))
     },
   }
 }

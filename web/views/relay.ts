@@ -1,30 +1,20 @@
-import type { RelayDossier } from '../../src/shapes/bot-status.js'
+import type { BotStatus, RelayDossier } from '../../src/shapes/bot-status.js'
 import type { Check } from '../../src/shapes/check.js'
 import type { Opinion, RelayState } from '../../src/shapes/relay-state.js'
 import { checkBox, probes } from '../check-box.js'
 import { type Child, fill, h, refill } from '../dom.js'
 import { ago, country, ms, now, percent, plural, relayName, softwareName } from '../format.js'
-import { get } from '../server.js'
+import { jobCommand, whereToRun } from '../job-command.js'
+import { relayVerdict, turnedAway } from '../relay-verdict.js'
+import { get, takesJobs } from '../server.js'
 import type { View, Visit } from '../view.js'
-import {
-  badge,
-  button,
-  chips,
-  empty,
-  facts,
-  heading,
-  monitorName,
-  quoted,
-  section,
-  table,
-  verdict,
-  when,
-} from '../widgets.js'
-import { auditSection } from './audit.js'
+import { badge, button, chips, empty, facts, heading, monitorName, quoted, section, table, when } from '../widgets.js'
+import { auditButton, auditSection } from './audit.js'
 import { coverageSection } from './coverage.js'
 import { documentSections } from './document.js'
+import { factsSection } from './facts.js'
 import { historyCards } from './history.js'
-import { standingBadge } from './monitors.js'
+import { saying, standingBadge } from './monitors.js'
 
 const PERIODS = { 1: 'Day', 7: 'Week', 30: 'Month', 365: 'Year' }
 
@@ -32,7 +22,7 @@ const required = (requirements: RelayState['requirements']): string[] =>
   Object.entries(requirements).map(([name, is]) => `${is ? '' : 'no '}${name.replace('writes', 'write limits')}`)
 
 function latestCheck(check: Check | null): HTMLElement {
-  if (!check) return section('Latest check', null, empty('This bot has not checked it yet. “Check now” does.'))
+  if (!check) return section('Latest check', null, empty('This bot has not checked it yet.'))
   const { nip11, tls, dns, geo } = check
   const certificate = tls && [
     tls.valid ? badge('good', 'Valid') : badge('bad', 'Not valid'),
@@ -66,7 +56,7 @@ function agreement(state: RelayState | undefined): HTMLElement {
     title,
     `${plural(state.monitors, 'monitor')}; share of the vote`,
     facts([
-      ['Status', backed(verdict(state.online), support.online) || verdict(null)],
+      ['Status', backed(relayVerdict(state), support.online) || relayVerdict(state)],
       ['Opens in', backed(ms(rtt.open), support.rtt.open)],
       ['Reads in', backed(ms(rtt.read), support.rtt.read)],
       ['Writes in', backed(ms(rtt.write), support.rtt.write)],
@@ -85,14 +75,12 @@ function agreement(state: RelayState | undefined): HTMLElement {
 }
 
 function opinionList(opinions: Opinion[], own: string | null): HTMLElement {
-  const says = ({ fresh, rtt }: Opinion): Child =>
-    fresh ? verdict(rtt.open !== null, 'Open', 'Not open') : badge('idle', 'Lapsed')
   const list = table(
     'What each monitor last said',
     [
-      { title: 'Monitor', class: 'wide', cell: ({ pubkey }) => monitorName(pubkey, own) },
+      { title: 'Monitor', class: 'wide', cell: (opinion) => monitorName(opinion, own) },
       { title: 'Standing', class: 'extra', cell: ({ standing }) => standingBadge(standing) },
-      { title: 'Says', cell: says },
+      { title: 'Says', cell: saying },
       { title: 'Opens in', class: 'number', cell: ({ rtt }) => ms(rtt.open) },
       {
         title: 'Software',
@@ -115,12 +103,33 @@ function title({ url, report }: RelayDossier): HTMLElement {
   const state = report?.relay
   const lead = state
     ? [
-        verdict(state.online),
+        relayVerdict(state),
         state.name && [' ', quoted(state.name)],
         state.online !== true && state.lastSeen > 0 && [state.name && ' ·', ' last open ', when(state.lastSeen)],
+        state.cause &&
+          h(
+            'small',
+            { class: 'cause' },
+            state.online && state.rtt.open !== null && 'Not for this bot: ',
+            quoted(state.cause),
+          ),
       ]
     : 'Nothing is known about this relay yet.'
   return heading(h('span', { class: 'url' }, relayName(url)), lead)
+}
+
+/** The commands for the jobs that take this relay and change nothing. */
+function commands(status: BotStatus, url: string): Child {
+  const offered = status.jobs.filter(({ name }) => ['audit-relay', 'relay-report'].includes(name))
+  const lines = offered.map(({ name, example }) => jobCommand(status, name, { ...example, inputs: [url] }))
+  return (
+    lines.some(Boolean) &&
+    section(
+      'Ask from a terminal',
+      h('a', { href: '#/jobs' }, 'All jobs'),
+      h('div', { class: 'stack' }, lines, whereToRun()),
+    )
+  )
 }
 
 export function relayView({ query, update }: Visit): View {
@@ -135,28 +144,36 @@ export function relayView({ query, update }: Visit): View {
     }
     return button(words, choose, { value, 'aria-pressed': String(value === days) })
   })
+  const history = h('div', {}, h('div', { class: 'periods', role: 'group', 'aria-label': 'Period' }, periods), plots)
+  const actions = h(
+    'div',
+    { class: 'relay-actions', hidden: true },
+    checkBox(update, url || ' '),
+    auditButton(url, update),
+  )
   fill(top, heading(h('span', { class: 'url' }, relayName(url)), null))
   return {
     title: relayName(url),
-    root: h(
-      'div',
-      { class: 'page' },
-      h('div', { class: 'subject-bar' }, top, checkBox(update, url || ' ')),
-      h('div', {}, h('div', { class: 'periods', role: 'group', 'aria-label': 'Period' }, periods), plots),
-      rest,
-    ),
-    async refresh({ pubkey }) {
+    root: h('div', { class: 'page' }, h('div', { class: 'subject-bar' }, top, actions), history, rest),
+    async refresh(status) {
+      actions.hidden = !takesJobs(status)
       const asked = days
       const dossier = await get('status/relay', { url, days })
       if (asked !== days) return
+      // Its uptime would say online or offline, by the status that it happens to refuse with.
+      const isShut =
+        turnedAway(dossier.report?.relay.cause) && dossier.report?.history.every(({ rtt }) => rtt.open === null)
+      history.hidden = Boolean(isShut)
       refill(top, title(dossier))
       refill(plots, historyCards(dossier.report))
       refill(
         rest,
         h('div', { class: 'halves' }, latestCheck(dossier.check), agreement(dossier.report?.relay)),
-        auditSection(dossier.audit, dossier.url),
-        documentSections(dossier.check?.nip11),
-        opinionList(dossier.opinions, pubkey),
+        factsSection(dossier.report?.facts),
+        auditSection(dossier.audit),
+        commands(status, dossier.url),
+        documentSections(dossier),
+        opinionList(dossier.opinions, status.pubkey),
         coverageSection(dossier),
       )
     },

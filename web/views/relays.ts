@@ -1,52 +1,15 @@
 import type { RelayList, RelayState } from '../../src/shapes/relay-state.js'
 import { type Child, h, refill } from '../dom.js'
 import { count, country, ms, softwareName } from '../format.js'
+import { relayVerdict } from '../relay-verdict.js'
 import { get } from '../server.js'
 import type { View, Visit } from '../view.js'
-import { button, type Column, chips, empty, heading, relayHref, relayLink, table, verdict, when } from '../widgets.js'
+import { button, type Column, chips, empty, heading, relayHref, relayLink, table, when } from '../widgets.js'
 import { breakdowns } from './breakdowns.js'
+import { filterForm, type Query, understood } from './relay-filters.js'
 
 const PAGE = 50
 const TYPING_MS = 150
-
-type Query = Record<string, string>
-
-/** Each control is named for the parameter of `GET /relays` that it sets. */
-function filterForm(query: Query): HTMLFormElement {
-  const field = (label: string, control: HTMLElement, kind = ''): HTMLElement =>
-    h('label', { class: kind }, h('span', { class: 'label' }, label), control)
-  const text = (name: string, placeholder: string, pattern?: string): HTMLElement =>
-    h('input', {
-      type: 'search',
-      name,
-      placeholder,
-      pattern,
-      value: query[name],
-      maxlength: 200,
-      autocapitalize: 'off',
-      spellcheck: 'false',
-    })
-  const choice = (name: string, options: Query): HTMLElement =>
-    h(
-      'select',
-      { name },
-      Object.entries(options).map(([value, words]) => h('option', { value, selected: query[name] === value }, words)),
-    )
-  return h(
-    'form',
-    { class: 'filters', role: 'search' },
-    field('Search', text('search', 'Address or name'), 'wide'),
-    field('Status', choice('online', { '': 'Any', true: 'Online', false: 'Offline' })),
-    field('Network', choice('network', { '': 'Any', clearnet: 'Clearnet', tor: 'Tor', i2p: 'I2P', loki: 'Lokinet' })),
-    field('Price', choice('free', { '': 'Any', true: 'Free', false: 'Paid' })),
-    field('Writes', choice('writable', { '': 'Any', true: 'Open to all', false: 'Restricted' })),
-    field('Reads', choice('readable', { '': 'Any', true: 'Open to all', false: 'Restricted' })),
-    field('Uptime', choice('min_uptime', { '': 'Any', '0.9': '90% or more', '0.99': '99% or more' })),
-    field('NIPs', text('nips', '42, 50', '\\s*(\\d{1,4}[,\\s]*)+')),
-    field('Software', text('software', 'strfry')),
-    field('Country', text('country', 'DE, NL', '\\s*[A-Za-z]{2}([,\\s]+[A-Za-z]{2})*[,\\s]*')),
-  )
-}
 
 function columns(sort: string | undefined, change: (query: Query) => void): Column<RelayState>[] {
   const sortable = (
@@ -68,7 +31,7 @@ function columns(sort: string | undefined, change: (query: Query) => void): Colu
         return [relayLink(url), note && h('small', { class: 'clipped', title: note }, h('bdi', {}, note))]
       },
     },
-    { ...sortable('Status', 'support', 'descending'), cell: ({ online }) => verdict(online) },
+    { ...sortable('Status', 'support', 'descending'), cell: relayVerdict },
     { ...sortable('Opens in', 'rtt', 'ascending'), class: 'number', cell: ({ rtt }) => ms(rtt.open) },
     {
       title: 'Software',
@@ -113,28 +76,21 @@ function nothingFound({ sort: _, ...filters }: Query): HTMLElement {
 export function relaysView(visit: Visit): View {
   let query: Query = Object.fromEntries(visit.query)
   const results = h('div')
-  const form = filterForm(query)
+  let typing: ReturnType<typeof setTimeout> | undefined
 
   function change(fields: Query): void {
     query = Object.fromEntries(Object.entries({ ...query, ...fields }).filter(([, value]) => value.trim() !== ''))
+    form.show(query)
     visit.update(query)
   }
-  function choose(fields: Query): void {
-    for (const [name, value] of Object.entries(fields))
-      (form.elements.namedItem(name) as HTMLInputElement).value = value
-    change({ ...fields, offset: '' })
-  }
-  let typing: ReturnType<typeof setTimeout> | undefined
-  const filter = (): void => {
-    // Half a country code is no mistake yet.
-    if (form.isConnected && form.checkValidity())
-      change({ ...(Object.fromEntries(new FormData(form)) as Query), offset: '' })
-  }
-  form.addEventListener('submit', (event) => event.preventDefault())
-  form.addEventListener('input', () => {
+  const choose = (fields: Query): void => change({ ...fields, offset: '' })
+  const form = filterForm((fields) => {
     clearTimeout(typing)
-    typing = setTimeout(filter, TYPING_MS)
+    // What is typed for the software takes the place of its bar.
+    const unchosen: Query = fields.software === (query.software ?? '') ? {} : { software_is: '' }
+    typing = setTimeout(() => form.root.isConnected && choose({ ...fields, ...unchosen }), TYPING_MS)
   })
+  form.show(query)
 
   return {
     title: 'Relays',
@@ -142,20 +98,21 @@ export function relaysView(visit: Visit): View {
       'div',
       { class: 'page' },
       heading('Relays', 'What the monitors agree on, this bot among them.'),
-      h('div', {}, form, results),
+      h('div', {}, form.root, results),
     ),
     async refresh() {
       const asked = query
+      const filters = understood(asked)
       const [list, stats] = await Promise.all([
-        get('relays', { ...asked, limit: String(PAGE) }),
-        get('relays/stats', asked),
+        get('relays', { ...filters, limit: String(PAGE) }),
+        get('relays/stats', filters),
       ])
       if (asked !== query) return
       const content =
         list.relays.length === 0
           ? nothingFound(asked)
           : [
-              breakdowns(stats, asked, choose),
+              breakdowns(stats, filters, choose),
               pager(list, Number(asked.offset ?? 0), change),
               table('Relays', columns(asked.sort, change), list.relays),
             ]

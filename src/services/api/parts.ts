@@ -1,5 +1,6 @@
 import type { IncomingMessage } from 'node:http'
 import type { Duplex } from 'node:stream'
+import type { Job } from '../../jobs/job.js'
 import type { EventFilter } from '../../nostr/filter.js'
 import type { HealthReport } from '../../shapes/bot-status.js'
 import type { MonitorList, MonitorQuery } from '../../shapes/monitor-list.js'
@@ -23,7 +24,7 @@ export interface ApiParts {
   }
   /** `ready` is whether jobs can be served. */
   health(): { ready: boolean; body: HealthReport }
-  jobs: readonly { name: string; kind: number; about: string }[]
+  jobs: readonly Pick<Job, 'name' | 'kind' | 'about' | 'input' | 'params'>[]
   relay: {
     upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void
     document(path: string): object

@@ -1,6 +1,8 @@
 import { z } from '@hono/zod-openapi'
 import { npubEncode } from 'nostr-tools/nip19'
 import type { Context } from '../../context.js'
+import { advertised } from '../../doors/nip90/announcements.js'
+import { exampleOf } from '../../jobs/example.js'
 import { listedHomeRelays } from '../../net/unlisted.js'
 import { DAY, MINUTE, now } from '../../runtime/clock.js'
 import { VERSION } from '../../runtime/package.js'
@@ -9,13 +11,13 @@ import { publicUrl } from '../../runtime/secrets.js'
 import { abortable, withSignal } from '../../runtime/signals.js'
 import { auditSchema } from '../../shapes/audit.js'
 import { activitySchema, type BotStatus, botStatusSchema, relayDossierSchema } from '../../shapes/bot-status.js'
-import { reportQuerySchema } from '../../shapes/relay-state.js'
+import { relayQuerySchema, reportQuerySchema } from '../../shapes/relay-state.js'
 import { typedInteger } from '../../shapes/typed-input.js'
 import { archiveGrowth, archiveTotals } from '../../store/archive/archive-stats.js'
 import { relayCoverage } from '../../store/archive/coverage.js'
 import { jobCounts, jobLatency, recentPublicJobs } from '../../store/jobs/job-stats.js'
 import { latestAudit } from '../../store/relays/audits.js'
-import { latestCheck } from '../../store/relays/checks.js'
+import { lastDocument, latestCheck } from '../../store/relays/checks.js'
 import { relayCounts } from '../../store/relays/relays.js'
 import { selectTotals } from '../../store/status/totals.js'
 import type { ApiParts } from './parts.js'
@@ -23,6 +25,7 @@ import { type App, BAD_REQUEST, failure, json } from './replies.js'
 
 const TOTALS_WAIT_MS = 5000
 const RECENT_JOBS = 30
+const BEST_RELAY = relayQuerySchema.parse({ readable: true, limit: 1 })
 
 /** It answers with the database down too, which is when it is needed most. */
 export function addSummaryRoute(app: App, { config, db, supervisor, archive }: Context, parts: ApiParts): void {
@@ -32,10 +35,16 @@ export function addSummaryRoute(app: App, { config, db, supervisor, archive }: C
     archive: { ...(await archiveTotals(db.sql)), horizon: await archive.horizon() },
     jobs: await jobCounts(db.sql),
   })
+  /** What the examples are about: a relay that is known to serve anyone. */
+  let sampleRelay: string | undefined
+  const survey = async (): Promise<BotStatus['totals']> => {
+    sampleRelay = (await parts.answers.findRelays(BEST_RELAY)).relays[0]?.url
+    return count()
+  }
   // Callers that come together share one count, so a flood costs one connection.
   let counting: Promise<BotStatus['totals']> | undefined
   const totals = (): Promise<BotStatus['totals']> => {
-    counting ??= withSignal({ timeoutMs: TOTALS_WAIT_MS }, (signal) => abortable(count(), signal))
+    counting ??= withSignal({ timeoutMs: TOTALS_WAIT_MS }, (signal) => abortable(survey(), signal))
       .catch((error) => {
         // A database that is slow to count is the cluster's to judge.
         if (error?.name !== 'TimeoutError') supervisor.report('api', 'counting for the status', error)
@@ -56,21 +65,26 @@ export function addSummaryRoute(app: App, { config, db, supervisor, archive }: C
     },
     async (c) => {
       const { ready, body } = parts.health()
+      const counted = await totals()
+      const npub = body.pubkey && npubEncode(body.pubkey)
+      const homeRelays = listedHomeRelays(config).map(publicUrl)
+      const samples = { relay: sampleRelay ?? homeRelays[0] ?? 'wss://relay.example.com', person: npub ?? '' }
       const status: BotStatus = {
         ...body,
         ready,
         name: config.profile.name,
         version: VERSION,
-        npub: body.pubkey && npubEncode(body.pubkey),
+        npub,
         startedAt,
-        homeRelays: listedHomeRelays(config).map(publicUrl),
-        jobs: parts.jobs.map(({ name, kind, about }) => ({
-          name,
-          kind,
-          about,
-          millisats: config.dvm.prices[name] ?? 0,
+        homeRelays,
+        jobs: advertised(config.dvm.enabled ? parts.jobs : [], config).map((job) => ({
+          name: job.name,
+          kind: job.kind,
+          about: job.about,
+          millisats: config.dvm.prices[job.name] ?? 0,
+          example: exampleOf(job, samples),
         })),
-        totals: await totals(),
+        totals: counted,
       }
       return c.json(status, 200)
     },
@@ -134,6 +148,7 @@ export function addDetailRoutes(app: App, { db }: Context, answers: ApiParts['an
         url,
         report,
         check: (await latestCheck(db.sql, url))?.check ?? null,
+        document: await lastDocument(db.sql, url),
         audit: await latestAudit(db.sql, url),
         opinions: await answers.opinions(url),
         archive: (await relayCoverage(db.sql, url)) ?? null,

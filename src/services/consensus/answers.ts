@@ -6,6 +6,7 @@ import type { MonitorList, MonitorQuery } from '../../shapes/monitor-list.js'
 import { changedPolicy, type Policy } from '../../shapes/policy.js'
 import type { Opinion, RelayList, RelayQuery, RelayReport, RelayState, ReportQuery } from '../../shapes/relay-state.js'
 import { writeState } from '../../store/cluster/service-state.js'
+import { monitorNames } from '../../store/consensus/monitor-names.js'
 import { selectMonitors, selectVoters } from '../../store/consensus/monitors.js'
 import { selectState, selectStates } from '../../store/consensus/relay-search.js'
 import { lockConsensus, markAllUndecided } from '../../store/consensus/relay-states.js'
@@ -13,6 +14,7 @@ import { checkHistory } from '../../store/relays/checks.js'
 import { rounded } from './ballot.js'
 import { decide } from './decide.js'
 import { historyPoints } from './history.js'
+import { MeasuredFacts } from './measured-facts.js'
 import { gatherEvidence, readPolicy, settle } from './settle.js'
 import { type Evidence, freshFor } from './votes.js'
 
@@ -21,7 +23,11 @@ const POLICY_WAIT_MS = 20_000
 
 /** What a job and its REST route both call. All of it comes from Postgres, so no service has to be running. */
 export class ConsensusAnswers {
-  constructor(private readonly context: Context) {}
+  private readonly facts: MeasuredFacts
+
+  constructor(private readonly context: Context) {
+    this.facts = new MeasuredFacts(context)
+  }
 
   listMonitors(query: MonitorQuery): Promise<MonitorList> {
     return selectMonitors(this.context.db.sql, query)
@@ -41,14 +47,21 @@ export class ConsensusAnswers {
       relay: state ?? (await this.unlistedState(url)),
       uptime: uptime === null ? null : rounded(uptime),
       history: historyPoints(history),
+      facts: await this.facts.of(url),
     }
   }
 
   /** What each monitor last said about a relay, newest first. */
   async opinions(url: string): Promise<Opinion[]> {
     const evidence = await this.evidence(url)
-    const opinions = (evidence?.reports ?? []).map(({ voter, report: { createdAt, claims } }) => ({
+    const reports = evidence?.reports ?? []
+    const names = await monitorNames(
+      this.context.db.sql,
+      reports.map(({ voter }) => voter.pubkey),
+    )
+    const opinions = reports.map(({ voter, report: { createdAt, claims } }) => ({
       pubkey: voter.pubkey,
+      name: names.get(voter.pubkey) ?? null,
       standing: voter.standing,
       reportedAt: createdAt,
       fresh: now() <= createdAt + freshFor(voter) && voter !== evidence?.failedCheck?.voter,

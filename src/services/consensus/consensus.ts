@@ -20,6 +20,7 @@ import { OWN_EVENTS_CHANNEL } from '../../store/publishing/outbox.js'
 import { RELAY_CHECKED } from '../../store/relays/checks.js'
 import { Feed } from './feed.js'
 import { HomeAdvice } from './home-advice.js'
+import { nameMonitors } from './monitor-names.js'
 import { RETENTION, ReportImporter } from './report-importer.js'
 import { noteListening, rescore } from './rescore.js'
 import { settle } from './settle.js'
@@ -27,6 +28,7 @@ import { settle } from './settle.js'
 /** Reports that come within this time are decided together. */
 const GATHER_MS = 250
 const IDLE_MS = 5000
+const NAMING_MS = 20_000
 /** After new events the scores follow early: once this many times their last duration has passed, or two minutes. */
 const RESCORE_REST = 30
 /** Or at once when the news is this share of all that is held, as after a catch-up. The news pays for the work. */
@@ -80,6 +82,11 @@ export class Consensus implements Component, Cyclic, ReportsHealth {
       background.loop({ name: 'scoring monitors', ...pace, step: (signal) => this.rescoreIfDue(signal) }),
       background.loop({ name: 'advising on home relays', ...pace, step: () => this.advice.consider() }),
     ]
+    background.loop({
+      name: 'naming monitors',
+      everyMs: NAMING_MS,
+      step: (signal) => nameMonitors(this.context, signal),
+    })
     for (const feed of this.feeds) background.loop(cluster.leading(feed.following))
     const unlisten: (() => void)[] = []
     this.running = { background, loops, unlisten }

@@ -56,6 +56,16 @@ function supportOf(entries: [string | number, Agreed<unknown> | undefined][]): R
 const supportByValue = (items: Agreed<string | number>[]): Record<string, number> =>
   supportOf(items.map((item) => [item.value, item]))
 
+/** Monitors copy most requirements from the relay's document, so what our own check met counts before their vote. */
+function access({ requirements, rtt }: RelayState, own: Evidence['ownCheck']): Pick<Decision, 'free' | 'writable'> {
+  const met = own?.online ? own : undefined
+  const payment = met?.requirements.payment || requirements.payment
+  const wrote = rtt.write !== null || met?.writable ? true : null
+  const isClosed = payment || requirements.writes || met?.requirements.writes || met?.writable === false
+  const isSaidOpen = !met && requirements.writes === false
+  return { free: payment === undefined ? wrote : !payment, writable: isClosed ? false : isSaidOpen || wrote }
+}
+
 /** What the monitors agree on about one relay. */
 export function decide(evidence: Evidence, policy: Policy, now: number): Decision {
   const { ownCheck, failedCheck } = evidence
@@ -131,6 +141,7 @@ export function decide(evidence: Evidence, policy: Policy, now: number): Decisio
   }
   return {
     state,
+    ...access(state, ownCheck),
     checkedAt: ownCheck?.checkedAt ?? null,
     failing: failedCheck !== undefined,
     validUntil: Math.max(0, ...winners.map(({ value }) => value.until)),

@@ -21,6 +21,7 @@ import { Writers, type WritersOptions } from './writers.js'
 const TIMING = { answerMs: 10_000, sweepMs: 15_000, idleMs: 30_000 }
 const LEASE = 'publisher'
 const STANDBY_MS = 500
+const RECONNECT_MS = 1000
 const FLUSH_MS = 60_000
 /** Best-effort events that may wait for the database, and for one relay: a result queues behind those. */
 const MAX_PASSING = { database: 256, relay: 64 }
@@ -91,10 +92,11 @@ export class Publisher implements Component, ReportsHealth {
       name: 'tending connections',
       everyMs: sweepMs,
       firstAfterMs: sweepMs,
-      step: async () => this.tend(writers),
+      step: async () => writers.closeIdle(this.timing.idleMs),
     })
     this.running = { writers, background, announcing }
     if (argument === ONCE) return
+    background.loop({ name: 'reconnecting', everyMs: RECONNECT_MS, step: async () => this.reconnect(writers) })
     const deliver = (leased: AbortSignal): Promise<void> =>
       this.dispatcher({ writers, background })
         .run(leased)
@@ -116,7 +118,9 @@ export class Publisher implements Component, ReportsHealth {
       const cause = trouble ?? this.behind.get(url)
       return cause ? `${publicUrl(url)} (${cause})` : []
     })
-    const relays = writers.map((writer) => ({
+    // A relay that is dialled only when there is something to send is not away when it is not connected.
+    const kept = writers.filter((writer) => writer.session.isOpen || this.isKeptOpen(writer))
+    const relays = kept.map((writer) => ({
       url: publicUrl(writer.destination.url),
       connected: writer.session.isOpen,
     }))
@@ -176,10 +180,13 @@ export class Publisher implements Component, ReportsHealth {
     this.behind = new Map(late.map((lane) => [lane.url, cause(lane)]))
   }
 
-  private tend(writers: Writers): void {
-    writers.closeIdle(this.timing.idleMs)
-    // With nothing to send, nothing else would find out that a relay is back.
-    for (const writer of writers.operators.values()) if (writer.trouble) void writer.connect()
+  private isKeptOpen({ trouble, destination }: Writer): boolean {
+    return trouble !== undefined || this.context.config.nostr.relays.map(canonicalUrl).includes(destination.url)
+  }
+
+  /** With nothing to send, nothing else would find out that a relay is back. Each writer has its own back-off. */
+  private reconnect(writers: Writers): void {
+    for (const writer of writers.operators.values()) if (this.isKeptOpen(writer)) void writer.connect()
   }
 
   private async pass(writer: Writer, event: NostrEvent): Promise<void> {

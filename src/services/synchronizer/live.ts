@@ -9,6 +9,7 @@ import type { Loop } from '../../runtime/loop.js'
 import { sharedController, withSignal } from '../../runtime/signals.js'
 import { Ingest } from '../../store/archive/ingest.js'
 import { FRESH, LOOP } from '../../store/archive/owner.js'
+import { noteFollowed } from '../../store/archive/relay-facts.js'
 import { addFresh, type FreshRelay, freshRelays } from '../../store/archive/turns.js'
 import { VerifierPool } from '../../verifier/verifier-pool.js'
 import { CROWDED_CHANNEL, hostName } from './host-turns.js'
@@ -117,6 +118,10 @@ export class Live {
       each.troubledAt = each.subscription?.trouble ? (each.troubledAt ?? now()) : undefined
       if (now() - (each.troubledAt ?? now()) >= PATIENCE) this.resting.set(url, now() + config.synchronizer.interval)
     }
+    const listening = [...this.followed.values()].flatMap(({ relay, subscription }) =>
+      subscription?.isListening ? relay.id : [],
+    )
+    if (listening.length > 0) await noteFollowed(db.sql, listening)
     for (const [name, until] of this.resting) if (until <= now()) this.resting.delete(name)
     this.horizon = Math.max((await archive.horizon()) ?? 0, config.synchronizer.time_range.default_start)
     const isPaused = (await archive.refusal(LOOP)) ?? (await traffic.refusal('live'))

@@ -100,7 +100,7 @@ export async function selectMonitors(sql: Sql, { pubkey, limit, offset }: Monito
   const where = pubkey === undefined ? sql`` : sql`where pubkey = decode(${pubkey}, 'hex')`
   const [list] = await sql<[MonitorList]>`
     select (select count(*) from monitors ${where}) as total,
-      coalesce(json_agg(json_build_object('pubkey', hex, 'lastSeen', last_seen, 'frequency', frequency,
+      coalesce(json_agg(json_build_object('pubkey', hex, 'name', name, 'lastSeen', last_seen, 'frequency', frequency,
         'networks', networks, 'checks', checks, 'timeout', timeout, 'geohash', geohash)), '[]') as monitors,
       coalesce(json_agg(json_build_object('pubkey', hex, 'relayCount', relay_count, 'coverage', coverage,
         'consistency', consistency, 'timeliness', timeliness, 'reliability', reliability, 'standing', standing)), '[]')

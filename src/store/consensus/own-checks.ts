@@ -6,7 +6,8 @@ import { checkAsJson, secondsObserved } from '../relays/checks.js'
 const UPTIME_OVER = 7 * DAY
 
 /** What our own checks of a relay bring to its state. */
-export interface OwnCheck extends Pick<Check, 'url' | 'checkedAt' | 'online' | 'readable'> {
+export interface OwnCheck
+  extends Pick<Check, 'url' | 'checkedAt' | 'online' | 'readable' | 'writable' | 'requirements'> {
   offlineSince: number | null
   alias: boolean
   /** Why it did not open. */
@@ -28,7 +29,7 @@ export async function selectOwnChecks(
   const seconds = secondsObserved(sql, now)
   return await sql<OwnCheck[]>`
     select r.url, r.checked_at as "checkedAt", r.online, r.offline_since as "offlineSince", r.alias, latest.readable,
-      nip66.errors ->> 'open' as cause, to_json(coalesce(a.refuted, '{}')) as refuted,
+      latest.writable, nip66.requirements, nip66.errors ->> 'open' as cause, to_json(coalesce(a.refuted, '{}')) as refuted,
       case when ${withUptime} then (
         select coalesce(sum(${seconds}) filter (where m.online), 0)::float8 / nullif(sum(${seconds}), 0)
         from relay_metadata m where m.relay_id = r.id and m.checked_at >= ${now - UPTIME_OVER} and m.online is not null

@@ -1,6 +1,5 @@
 import type postgres from 'postgres'
 import type { RelayFilter, RelayList, RelayQuery, RelayState, RelayStats } from '../../shapes/relay-state.js'
-import { softwareName } from '../../shapes/software.js'
 import type { Sql } from '../database.js'
 
 /** Of each thing that relays are counted by, the commonest values that are given. */
@@ -34,15 +33,23 @@ export async function selectState(sql: Sql, url: string, now: number): Promise<R
   return row && stateOf(row)
 }
 
+/** `softwareName` in lower case. The counts and the filter share it, so that a count is exactly its filter's total. */
+const shortSoftware = (sql: Sql): postgres.Fragment =>
+  sql`lower(coalesce(nullif(btrim(regexp_replace(regexp_replace(software, '(\\.git)?/*$', ''), '^.*/', '')), ''), software))`
+
 function matching(sql: Sql, filter: Filter, now: number): postgres.Fragment {
   const { nips, network, software, country, search, online, free, writable, readable, max_rtt, min_uptime } = filter
   const current = sql`valid_until >= ${now}`
+  // What a relay once allowed is not known of one that is dead, or that we cannot open.
+  const isUp = sql`online and ${current} and not failing`
   return sql`and`.join([
     sql`true`,
+    (free || writable || readable) && isUp,
     nips && sql`nips @> ${nips}::integer[]`,
     network && sql`network = any(${network}::text[])`,
     country && sql`country = any(${country}::text[])`,
     software !== undefined && sql`strpos(lower(software), ${software}) > 0`,
+    filter.software_is !== undefined && sql`${shortSoftware(sql)} = lower(${filter.software_is})`,
     search !== undefined && sql`(strpos(lower(url), ${search}) > 0 or strpos(lower(name), ${search}) > 0)`,
     online !== undefined && sql`online = ${online} and ${current}`,
     free !== undefined && sql`free = ${free}`,
@@ -100,21 +107,18 @@ export async function selectStats(sql: Sql, filter: RelayFilter, now: number): P
   const rows = await sql<{ by: string; value: string; count: number }[]>`
     with chosen as materialized (select * from relay_states where ${matching(sql, filter, now)})
     select by, value, count(*) from (
-      select by, value from chosen, lateral (values ('software', software), ('country', country), ('network', network),
+      select by, value from chosen, lateral (values ('software', ${shortSoftware(sql)}), ('country', country), ('network', network),
         ('online', (online and valid_until >= ${now} or null)::text), ('total', '')) as counted(by, value)
       union all select 'nips', unnest(nips)::text from chosen
     ) each where value is not null group by by, value order by value`
-  const counts = (by: string, nameOf = (value: string): string => value): Record<string, number> => {
-    const byName = new Map<string, number>()
-    for (const { value, count } of rows.filter((row) => row.by === by)) {
-      byName.set(nameOf(value), (byName.get(nameOf(value)) ?? 0) + count)
-    }
-    return Object.fromEntries([...byName].sort(([, a], [, b]) => b - a).slice(0, MAX_COUNTED))
+  const counts = (by: string): Record<string, number> => {
+    const commonest = rows.filter((row) => row.by === by).sort((a, b) => b.count - a.count)
+    return Object.fromEntries(commonest.slice(0, MAX_COUNTED).map(({ value, count }) => [value, count]))
   }
   return {
     total: counts('total')[''] ?? 0,
     online: counts('online').true ?? 0,
-    software: counts('software', (value) => (softwareName(value) ?? value).toLowerCase()),
+    software: counts('software'),
     country: counts('country'),
     network: counts('network'),
     nips: counts('nips'),

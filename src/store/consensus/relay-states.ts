@@ -11,6 +11,9 @@ export interface Decision {
   /** The time of our own latest check, and whether it found the relay offline. */
   checkedAt: number | null
   failing: boolean
+  /** Whether it is known to want no payment, and to take anyone's events. */
+  free: boolean | null
+  writable: boolean | null
 }
 
 /**
@@ -45,31 +48,18 @@ export async function takeUndecided(sql: Sql, reports: number): Promise<string[]
   return rows.map(({ url }) => url)
 }
 
-function rowOf({ state, validUntil, attested, checkedAt, failing }: Decision): object {
-  const { url, online, monitors, nips, name, network, software, country, geohash, readable, uptime } = state
-  const { payment, writes } = state.requirements
-  const wrote = state.rtt.write === null ? null : true
+function rowOf({ state, validUntil, checkedAt, ...columns }: Decision): object {
+  const { support: _, labels: __, geohash, lastSeen, rtt, ...fields } = state
+  // Of the state's fields, those that name a column fill it.
   return {
-    url,
-    online,
-    monitors,
-    nips,
-    name,
-    network,
-    software,
-    country,
-    attested,
-    failing,
-    readable,
-    uptime,
-    state,
+    ...fields,
+    ...columns,
     ...(geohash === null ? {} : readPlace(geohash)),
+    state,
     valid_until: validUntil,
     checked_at: checkedAt,
-    last_seen: state.lastSeen,
-    rtt_open: state.rtt.open,
-    free: payment === undefined ? wrote : !payment,
-    writable: payment || writes ? false : writes === false || wrote,
+    last_seen: lastSeen,
+    rtt_open: rtt.open,
   }
 }
 
@@ -90,6 +80,7 @@ export async function replaceStates(sql: Sql, urls: string[], decisions: Decisio
       url, online, valid_until, attested, monitors, last_seen, rtt_open, nips, name, network, software, country,
       latitude, longitude, free, writable, state, checked_at, failing, readable, uptime
     ) = row(excluded.*)
-    where (held.state::text, held.valid_until, held.attested, held.checked_at, held.failing)
-      is distinct from (excluded.state::text, excluded.valid_until, excluded.attested, excluded.checked_at, excluded.failing)`
+    where (held.state::text, held.valid_until, held.attested, held.checked_at, held.failing, held.free, held.writable)
+      is distinct from (excluded.state::text, excluded.valid_until, excluded.attested, excluded.checked_at, excluded.failing,
+        excluded.free, excluded.writable)`
 }

@@ -1,5 +1,5 @@
 import type postgres from 'postgres'
-import { splitCounters } from '../../nostr/nip11.js'
+import { type Nip11, splitCounters } from '../../nostr/nip11.js'
 import { DAY, HOUR, now } from '../../runtime/clock.js'
 import type { Check } from '../../shapes/check.js'
 import type { Sql } from '../database.js'
@@ -64,6 +64,15 @@ export async function latestCheck(sql: Sql, url: string): Promise<{ id: number; 
   const [row] = await sql<{ id: number; check: Check }[]>`
     select check_id as id, ${checkAsJson(sql)} as check from relay_metadata_latest where url = ${url}`
   return row
+}
+
+/** The newest NIP-11 document that a check got, however long ago. */
+export async function lastDocument(sql: Sql, url: string): Promise<{ nip11: Nip11; checkedAt: number } | null> {
+  const [row] = await sql<{ nip11: Nip11; checkedAt: number }[]>`
+    select nip11.document || coalesce(m.nip11_counters, '{}') as nip11, m.checked_at as "checkedAt"
+    from relay_metadata m join nip11 on nip11.id = m.nip11_id
+    where m.relay_id = (select id from relays where url = ${url}) order by m.checked_at desc, m.id desc limit 1`
+  return row ?? null
 }
 
 export interface CheckHistory {

@@ -1,4 +1,4 @@
-import { readdirSync } from 'node:fs'
+import { readFileSync } from 'node:fs'
 import { npubEncode } from 'nostr-tools/nip19'
 import { describe, expect, test } from 'vitest'
 import { DAY, now } from '../../../src/runtime/clock.js'
@@ -105,6 +105,7 @@ describe.concurrent('an audit', () => {
     ['count', 'counts too many', counting((count) => 2 * count), 45],
     ['search', 'ignores search', { lacks: 'search' }, 50],
     ['search', 'has search off', refusing(isSearch, 'unsupported: search is not supported'), 50],
+    ['search', 'is a strfry', refusing(isSearch, 'ERROR: bad req: unrecognised filter item: search'), 50],
     ['negentropy', 'has NIP-77 off', { negentropy: 'notice' }, 77],
     ['negentropy', 'answers NIP-77 with nonsense', answering('NEG-OPEN', (id) => ['NEG-MSG', id, 'hello']), 77],
   ])('fails %s alone on a relay that %s', async ([ids, , fault, nip], t) => {
@@ -301,12 +302,8 @@ test('a verdict of the second release shapes nothing until the relay is audited 
   const stored = { url, auditedAt: now(), checks: [], nips, limits: { page: null } }
   await saveAudit(sql, stored, now() + DAY)
   await sql`delete from undecided_relays`
-  await sql.file(
-    packagePath(
-      'sql',
-      readdirSync(packagePath('sql')).find((name) => name.endsWith('_audits.sql')),
-    ),
-  )
+  const [forgetting] = readFileSync(packagePath('sql', '017_audits.sql'), 'utf8').split(';\n')
+  await sql.unsafe(forgetting)
   expect(await sql`select refuted, next_audit_at, url from relay_audits, undecided_relays`).toEqual([
     { refuted: [], next_audit_at: 0, url },
   ])

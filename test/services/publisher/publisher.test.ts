@@ -310,3 +310,14 @@ test('sendOnce reaches relays and every process, and stores nothing', async () =
   await expect.poll(() => heard).toEqual(events)
   expect(await sql`select from own_events`).toHaveLength(0)
 })
+
+test('a home relay that goes and comes back is connected again with nothing to send', async () => {
+  const home = await relay()
+  const { publisher } = await setUp([home])
+  const health = () => expect.poll(() => publisher.health())
+  await health().toMatchObject({ status: 'ok', relays: [{ connected: true }] })
+  await home.stop()
+  await health().toMatchObject({ status: 'degraded', relays: [{ connected: false }] })
+  await home.start()
+  await health().toMatchObject({ status: 'ok', relays: [{ connected: true }] })
+})

@@ -8,7 +8,7 @@ import { repeated } from './repetition.js'
 import { isServed, NO_SAMPLE, type Sample, unanswered } from './sample.js'
 
 const NO_SUCH_THING =
-  /\b(?:(?:unknown|unrecogni[sz]ed|invalid|parse(?: the)?) (?:cmd|command|verb|message|envelope)|bad (?:msg|message)$|unsupported|disabled|not (?:supported?|implemented|enabled))\b/i
+  /\b(?:(?:unknown|unrecogni[sz]ed|invalid|parse(?: the)?) (?:cmd|command|verb|message|envelope|(?:filter )?\w+\W+search)|bad (?:msg|message)$|unsupported|disabled|not (?:supported?|implemented|enabled))\b/i
 /** Words that narrow a refusal to this request or to this moment. */
 const BUT_ONLY =
   /\b(?:th(?:is|at|ese|ose) (?:filter|quer)\w*|such|kinds?|only|without|temporar\w+|for now|currently|later|maintenance)\b/i
