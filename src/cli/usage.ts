@@ -3,21 +3,27 @@ import { npubEncode } from 'nostr-tools/nip19'
 import { count } from '../runtime/wording.js'
 import { parseOrRefuse } from '../shapes/parse-or-refuse.js'
 import { typedInteger } from '../shapes/typed-input.js'
+import type { Horizons } from '../store/archive/meter.js'
+import type { Tier } from '../store/archive/roll-plan.js'
 import { type ArchiveUsage, archiveUsage, type Share } from '../store/archive/usage.js'
 import { defineCommand, settingsOf } from './command.js'
 import { withArchive } from './existing-archive.js'
-import { type Cell, printJson, tableText } from './output.js'
+import { type Cell, isoTime, printJson, tableText } from './output.js'
 
 const megabytes = (bytes: number): string =>
   `${(bytes / 1e6).toLocaleString('en', { maximumFractionDigits: bytes < 1e8 ? 1 : 0 })} MB`
 
-function tables(usage: ArchiveUsage): Cell[][][] {
-  const { events, bytes, databaseBytes, restricted, kinds, authors, relays } = usage
+function tables(usage: ArchiveUsage & Horizons): Cell[][][] {
+  const { events, bytes, databaseBytes, restricted, tiers, kinds, authors, relays } = usage
   const cells = (share: Share): Cell[] => [
     count(share.events),
     megabytes(share.bytes),
     `${Math.round((100 * share.bytes) / Math.max(1, bytes))}%`,
   ]
+  const horizonOf = (tier: Tier): string => {
+    const date = tier === 'people' ? usage.peopleHorizon : usage.horizon
+    return date ? isoTime(date) : 'none'
+  }
   const titles = ['events', 'room', 'share']
   return [
     [
@@ -25,6 +31,7 @@ function tables(usage: ArchiveUsage): Cell[][][] {
       ['restricted', `${count(restricted.events)} events, ${megabytes(restricted.bytes)}`],
       ['database', megabytes(databaseBytes)],
     ],
+    [['tier', ...titles, 'horizon'], ...tiers.map((row) => [row.tier, ...cells(row), horizonOf(row.tier)])],
     [['kind', ...titles], ...kinds.map((row) => [row.kind, ...cells(row)])],
     [['author', ...titles], ...authors.map((row) => [npubEncode(row.pubkey), ...cells(row)])],
     [
@@ -35,12 +42,18 @@ function tables(usage: ArchiveUsage): Cell[][][] {
 }
 
 export function usageCommand(): Command {
-  return defineCommand('usage', 'show what fills the archive, by kind, author and relay', ['', '--limit 50 --json'])
+  return defineCommand('usage', 'show what fills the archive, by tier, kind, author and relay', [
+    '',
+    '--limit 50 --json',
+  ])
     .option('--limit <rows>', 'how many of the largest to list', '10')
     .option('--json', 'print JSON')
     .action(async (options: { limit: string; json?: boolean }, command: Command) => {
       const limit = parseOrRefuse(typedInteger(1, 1000), options.limit, '--limit: ')
-      const usage = await withArchive(settingsOf(command), ({ context }) => archiveUsage(context.db.sql, limit))
+      const usage = await withArchive(settingsOf(command), async ({ context }) => ({
+        ...(await archiveUsage(context.db.sql, limit)),
+        ...(await context.archive.horizons()),
+      }))
       if (options.json) return printJson(usage)
       const texts = tables(usage).flatMap((rows) => (rows.length > 1 ? tableText(rows) : []))
       const note = usage.estimated ? ['The shares are estimated from a sample.\n'] : []

@@ -143,7 +143,7 @@ export class Api implements Component {
       return
     }
     const { requestMs, downloadMs } = this.limits
-    const isDownload = request.url?.startsWith(`${DOWNLOAD_PATH}?`)
+    const isDownload = request.url?.split('?')[0] === DOWNLOAD_PATH
     const deadline = setTimeout(() => socket.destroy(), isDownload ? downloadMs : requestMs).unref()
     const open = this.sockets.get(socket)
     const end = (): void => {

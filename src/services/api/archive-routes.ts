@@ -1,4 +1,5 @@
 import { z } from '@hono/zod-openapi'
+import { bodyLimit } from 'hono/body-limit'
 import type { Context } from '../../context.js'
 import { type EventFilter, parseFilter } from '../../nostr/filter.js'
 import { codeOf, Problem } from '../../runtime/problem.js'
@@ -6,11 +7,13 @@ import { NDJSON } from '../../shapes/event-chunks.js'
 import { MAX_PLANNED, planQuerySchema, planSchema } from '../../shapes/relay-plan.js'
 import { typedList, typedPubkey } from '../../shapes/typed-input.js'
 import type { ApiParts } from './parts.js'
-import { type App, BAD_REQUEST, failure, json } from './replies.js'
+import { type App, BAD_REQUEST, errorBody, failure, json } from './replies.js'
 import { DOWNLOAD_PATH, Downloads } from './sharing.js'
 import { signerOf, unauthorized } from './signed-request.js'
 
 const EXAMPLE = '{"kinds":[1],"limit":100}'
+/** About 3,900 authors or ids. */
+const MAX_FILTER_BYTES = 2 ** 18
 const TIMED_OUT = '57014'
 
 function readFilter(text?: string): EventFilter {
@@ -68,25 +71,39 @@ export function addArchiveRoutes(app: App, context: Context, parts: ApiParts): v
     },
   )
 
-  const filter = z.string().describe('A NIP-01 filter, as JSON')
+  const summary = "All matching events that the bot's relay would serve, newest first; with a NIP-98 token, to that key"
+  const responses = {
+    200: { description: 'One event a line', content: { [NDJSON]: { schema: z.string() } } },
+    400: BAD_REQUEST,
+    401: failure('The token is wrong, old or used'),
+    403: failure('The filter is too costly'),
+    429: failure('Too many downloads are open'),
+  }
   app.openAPIRegistry.registerPath({
     method: 'get',
     path: DOWNLOAD_PATH,
-    summary: "All matching events that the bot's relay would serve, newest first; with a NIP-98 token, to that key",
-    request: { query: z.object({ filter }) },
-    responses: {
-      200: { description: 'One event a line', content: { [NDJSON]: { schema: z.string() } } },
-      400: BAD_REQUEST,
-      401: failure('The token is wrong, old or used'),
-      403: failure('The filter is too costly'),
-      429: failure('Too many downloads are open'),
-    },
+    summary,
+    request: { query: z.object({ filter: z.string().describe('A NIP-01 filter, as JSON') }) },
+    responses,
+  })
+  app.openAPIRegistry.registerPath({
+    method: 'post',
+    path: DOWNLOAD_PATH,
+    summary,
+    request: { body: json(z.looseObject({}), 'A NIP-01 filter that is too long for a URL') },
+    responses: { ...responses, 413: failure('The filter is too long') },
   })
   const downloads = new Downloads(context)
-  app.get(DOWNLOAD_PATH, async (c) => {
-    const wanted = readFilter(c.req.query('filter'))
+  const withinLimit = bodyLimit({
+    maxSize: MAX_FILTER_BYTES,
+    onError: (c) => c.json(errorBody('invalid', `the filter must be at most ${MAX_FILTER_BYTES} bytes`), 413),
+  })
+  app.on(['GET', 'POST'], DOWNLOAD_PATH, withinLimit, async (c) => {
+    const posted = c.req.method === 'POST' ? Buffer.from(await c.req.arrayBuffer()) : undefined
+    const wanted = readFilter(posted?.toString() ?? c.req.query('filter'))
     // Any other scheme is for a proxy in front.
-    const signer = /^Nostr /i.test(c.req.header('Authorization') ?? '') ? await signerOf(c, context) : undefined
+    const isSigned = /^Nostr /i.test(c.req.header('Authorization') ?? '')
+    const signer = isSigned ? await signerOf(c, context, posted) : undefined
     if (signer && 'reason' in signer) return unauthorized(c, signer.reason)
     const pieces = parts.backups.download(wanted, signer ? [signer.pubkey] : [])
     const body = await streamOf(downloads.share(pieces, c.env), (err) => {

@@ -15,10 +15,11 @@ import { addListRoutes } from './list-routes.js'
 import { addManagement, RELAY_PATHS } from './management.js'
 import { addPage } from './page.js'
 import type { ApiParts } from './parts.js'
+import { addPeopleRoute } from './people-route.js'
 import { addPolicyRoutes } from './policy-routes.js'
 import { type App, errorBody, errorReply, json } from './replies.js'
 import { addSearchRoute } from './search-route.js'
-import { byTimeUsed } from './sharing.js'
+import { byTimeUsed, DOWNLOAD_PATH } from './sharing.js'
 import { addDetailRoutes, addSummaryRoute } from './status-routes.js'
 
 const MAX_BODY_BYTES = 16_384
@@ -128,6 +129,7 @@ export function createApp(context: Context, parts: ApiParts): App {
   app.use(refuseSecretKeys)
   // Relay panels are pages of another origin.
   app.on('OPTIONS', RELAY_PATHS, cors({ allowMethods: ['GET', 'HEAD', 'POST'], maxAge: 86_400 }))
+  app.on(['POST', 'OPTIONS'], DOWNLOAD_PATH, cors({ allowMethods: ['GET', 'HEAD', 'POST'], maxAge: 86_400 }))
   app.on(['GET', 'OPTIONS'], '*', cors({ allowMethods: ['GET', 'HEAD'], maxAge: 86_400 }))
   app.put(
     '*',
@@ -143,6 +145,7 @@ export function createApp(context: Context, parts: ApiParts): App {
   app.use('/relays/plan', whenReady(parts))
   // Searches wait in a line of their own.
   addSearchRoute(app, context)
+  addPeopleRoute(app, context)
   app.get('*', byTimeUsed(context))
   addDetailRoutes(app, context, parts.answers)
   addConsensusRoutes(app, parts.answers)

@@ -2,6 +2,7 @@ import pLimit from 'p-limit'
 import { type EventFilter, isSearch } from '../../nostr/filter.js'
 import { NegentropyResponder } from '../../nostr/negentropy-responder.js'
 import { messageOf, Problem } from '../../runtime/problem.js'
+import type { Party } from '../../shares/limit.js'
 import { LimitMet } from '../../shares/limit.js'
 import type { Holding, Memory } from '../../shares/memory.js'
 import { countEvents, packedItems } from '../../store/archive/event-queries.js'
@@ -21,6 +22,8 @@ export interface ReadServices {
   search: Searcher
   subscriptions: Subscriptions
   archive: ArchiveFeed
+  /** Told of ids that a client asked for and was not sent, with the authors of its filter. */
+  seek(client: Party, ids: string[], authors: string[]): void
   requestMemory: Memory
   pageMemory: Memory
   setMemory: Memory
@@ -145,6 +148,7 @@ export class Reads {
       viewer,
       givesHints,
       archive: services.archive,
+      seek: (ids, authors) => services.seek(client.party, ids, authors),
       signal: open.signal,
       query: (query) => this.query(open, query),
       holding: () => this.holding(services.pageMemory, 'REQ', id, open, tooManyPages),

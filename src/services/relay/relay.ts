@@ -44,6 +44,7 @@ export class OwnRelay implements Component {
   constructor(
     private readonly context: Context,
     private readonly accept: Accept,
+    private readonly seek: SessionServices['seek'] = () => {},
   ) {
     this.unsent = context.shares.memory('unread-output', LIMITS.unsentBytes)
     const registers = [context.metrics]
@@ -82,6 +83,7 @@ export class OwnRelay implements Component {
       search: this.context.search,
       subscriptions,
       archive: new ArchiveFeed(db, reader, subscriptions),
+      seek: this.seek,
       requestMemory: shares.memory('filters', LIMITS.requestMemory),
       pageMemory: shares.memory('pages', LIMITS.pageMemory),
       setMemory: shares.memory('sets', LIMITS.setMemory),

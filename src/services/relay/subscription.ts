@@ -29,6 +29,7 @@ export interface Connection {
   viewer: Viewer
   givesHints: boolean
   archive: Pick<ArchiveFeed, 'head'>
+  seek(ids: string[], authors: string[]): void
   signal: AbortSignal
   query<T>(query: (sql: Sql) => Promise<T>): Promise<T>
   /** Memory for a page. */
@@ -147,6 +148,10 @@ export class Subscription implements Subscriber {
         if (key.json || !found.has(key.id)) found.set(key.id, key)
       }
       holdFor(found.size)
+      if (filter.ids && page.keys.length < limit) {
+        const lacking = [...filter.ids].filter((id) => !found.has(id))
+        connection.seek(lacking, [...(filter.authors ?? [])])
+      }
     }
     const keys = [...found.values()].sort(bestFirst)
     if (beyond.some((key) => !found.has(key.id))) return { keys, head, hint: 'more' }

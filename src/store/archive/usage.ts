@@ -1,6 +1,8 @@
 // What fills the archive. A large one is judged by a sample of its pages, which takes the same time at any size.
 import type { Sql } from '../database.js'
 import { archiveTotals } from './archive-stats.js'
+import type { Tier } from './roll-plan.js'
+import { isPeoples } from './tiers.js'
 
 /** 40 MB, and about 50,000 events. */
 const SAMPLED_PAGES = 5000
@@ -18,6 +20,8 @@ export interface ArchiveUsage extends Share {
   estimated: boolean
   /** Those that strangers were not offered. */
   restricted: Share
+  /** `people` are the ranked people's events and what they point at. With no rank, all are the others'. */
+  tiers: (Share & { tier: Tier })[]
   kinds: (Share & { kind: number })[]
   authors: (Share & { pubkey: string })[]
   /** `url` is null for one that only encrypted jobs named. `only` are the events that were seen on no other relay. */
@@ -31,9 +35,9 @@ export async function archiveUsage(sql: Sql, limit: number, sampledPages = SAMPL
     select pg_relation_size('events') / current_setting('block_size')::integer as pages, bytes from archive_state`
   const percent = Math.min(100, (100 * sampledPages) / Math.max(1, pages))
   const share = sql`round(coalesce(sum(events), 0)) as events, round(coalesce(sum(bytes), 0)) as bytes`
-  const [shares] = await sql<[Pick<ArchiveUsage, 'restricted' | 'kinds' | 'authors' | 'relays'>]>`
+  const [shares] = await sql<[Pick<ArchiveUsage, 'restricted' | 'tiers' | 'kinds' | 'authors' | 'relays'>]>`
     with drawn as materialized (
-      select kind, pubkey, readers is not null as is_restricted, seen.relays,
+      select kind, pubkey, readers is not null as is_restricted, ${isPeoples(sql)} as is_peoples, seen.relays,
         -- Index entries for tags are taken to go with the tags' size, so that no long list has to be unpacked.
         event_bytes(tags, content, exact) + pg_column_size(tags) + cardinality(seen.relays) * sighting_bytes() as weight
       from events e tablesample system (${percent}::real) repeatable (0),
@@ -42,6 +46,9 @@ export async function archiveUsage(sql: Sql, limit: number, sampledPages = SAMPL
       select *, ${events}::float8 / count(*) over () as events, ${bytes}::float8 * weight / sum(weight) over () as bytes from drawn
     )
     select (select to_json(s) from (select ${share} from sample where is_restricted) s) as restricted,
+      (select json_agg(s) from (
+        select tier, ${share} from unnest(array['people', 'others']) tier left join sample on is_peoples = (tier = 'people')
+        group by 1 order by 1 desc) s) as tiers,
       (select coalesce(json_agg(s), '[]') from (
         select kind, ${share} from sample group by 1 order by 3 desc, 1 limit ${limit}) s) as kinds,
       (select coalesce(json_agg(s), '[]') from (

@@ -1,6 +1,7 @@
 // People's rank, as the latest computation left it. While there is none, or `rank.enabled` is off, the table is empty.
 import type postgres from 'postgres'
 import { DAY, now } from '../../runtime/clock.js'
+import type { PersonRank } from '../../shapes/person-rank.js'
 import { decoded } from '../archive/filter-sql.js'
 import { readState } from '../cluster/service-state.js'
 import type { Sql } from '../database.js'
@@ -10,16 +11,6 @@ export const RANKED_CHANNEL = 'relaysonde_ranked'
 
 /** A key that has lost its rank stays in the people's tier this long: follow lists get wiped, and then recovered. */
 export const GRACE_SECONDS = 30 * DAY
-
-export interface PersonRank {
-  pubkey: string
-  /** 0 to 100, and 0 for a key that no ranked person follows. */
-  rank: number
-  /** The ranked keys that follow it. */
-  followers: number
-  /** Its events are in the people's tier. */
-  kept: boolean
-}
 
 /** The rank of a `bytea` key, such as `e.pubkey`, from 0 to 100. It costs one index look-up. */
 export const rankOf = (sql: Sql, pubkey: postgres.Fragment): postgres.Fragment =>

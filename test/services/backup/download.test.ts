@@ -4,6 +4,7 @@ import { eventLines } from '../../../src/services/backup/download.js'
 import { insertEvents } from '../../../src/store/archive/events.js'
 import { toColumns } from '../../../src/verifier/event-columns.js'
 import { testApi } from '../../support/api.js'
+import { hex } from '../../support/archive.js'
 import { testDatabase } from '../../support/database.js'
 import { makeEvents } from '../../support/events.js'
 
@@ -22,6 +23,21 @@ test('a download has each event once, newest first, also where one second holds 
         .join(''),
     )
   }
+})
+
+test('a filter that is too long for a URL is posted', async () => {
+  async function* download({ authors }) {
+    yield `${authors.size}\n`
+  }
+  const { api } = await testApi({}, { parts: { backups: { download } } })
+  const post = (body) =>
+    fetch(`${api.url}/archive/events`, { method: 'POST', body, headers: { Origin: 'https://app.example' } })
+  const filterOf = (count) => JSON.stringify({ authors: Array.from({ length: count }, (_, at) => hex(at)) })
+  const response = await post(filterOf(1000))
+  expect([await response.text(), response.headers.get('Access-Control-Allow-Origin')]).toEqual(['1000\n', '*'])
+  expect([(await post('authors')).status, (await post('')).status, (await post(filterOf(5000))).status]).toEqual([
+    400, 400, 413,
+  ])
 })
 
 test('a download that fails midway does not end as if it were whole', async () => {
