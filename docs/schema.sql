@@ -269,6 +269,7 @@ CREATE TABLE list_index (
   PRIMARY KEY (seq)
 ) WITH (autovacuum_vacuum_scale_factor=0.05);
 CREATE INDEX list_index_tags ON list_index USING gin (tags) WITH (gin_pending_list_limit='1024');
+CREATE INDEX list_index_time ON list_index USING btree (created_at);
 
 CREATE TABLE migrations (
   version integer not null,

@@ -56,3 +56,7 @@ begin
 end $$;
 create trigger events_leave_search after delete on events referencing old table as removed
 for each statement execute function note_search_removals();
+
+-- Not for search: for the newest followers of a key that most lists name, which list_index_tags could only give all at once.
+select report_progress('indexing lists by date');
+create index list_index_time on list_index (created_at);

@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto'
 import { expect, onTestFinished, test } from 'vitest'
-import { type EventFilter, parseFilter } from '../../src/nostr/filter.js'
-import { connectReader, countEvents, newestKeys } from '../../src/store/archive/event-queries.js'
+import { type EventFilter, matches, parseFilter } from '../../src/nostr/filter.js'
+import { connectReader, countEvents, newestKeys, newestPage } from '../../src/store/archive/event-queries.js'
 import { insertEvents } from '../../src/store/archive/events.js'
 import { toColumns } from '../../src/verifier/event-columns.js'
 import { testDatabase } from '../support/database.js'
@@ -31,21 +31,22 @@ const FILTERS = [
   { kinds: [30166], '#d': ['1', '2'] },
 ]
 
+async function rowsSoFar(transaction) {
+  const [{ rows }] = await transaction`
+    select sum(pg_stat_get_xact_tuples_returned(oid))::int as rows
+    from pg_class where relnamespace = 'public'::regnamespace`
+  return rows
+}
+
 test('a page reads a few rows of a large archive, with plans made while it was empty and with fresh ones', async () => {
   const { url, sql } = await testDatabase()
   const reader = connectReader(url, 1, 60_000)
   onTestFinished(() => reader.end())
   const rowsRead = (filter: object, limit = 10) =>
     reader.begin(async (transaction) => {
-      const total = async () => {
-        const [{ rows }] = await transaction`
-          select sum(pg_stat_get_xact_tuples_returned(oid))::int as rows
-          from pg_class where relnamespace = 'public'::regnamespace`
-        return rows
-      }
-      const before = await total()
+      const before = await rowsSoFar(transaction)
       await newestKeys(transaction, parseFilter(filter) as EventFilter, STRANGER, limit)
-      return (await total()) - before
+      return (await rowsSoFar(transaction)) - before
     })
   for (const filter of FILTERS) await rowsRead(filter)
 
@@ -96,4 +97,49 @@ test('a count of followers unpacks no follow list', async () => {
     expect(await newestKeys(transaction, filter, STRANGER, 100)).toHaveLength(2)
     expect(await unpacked()).toBeGreaterThan(before)
   })
+})
+
+test('busy authors and a key that most lists name get the true page from a few rows, and so do quiet ones', async () => {
+  const { url, sql } = await testDatabase()
+  const reader = connectReader(url, 1, 60_000)
+  onTestFinished(() => reader.end())
+  const authors = (from: number) => Array.from({ length: 100 }, (_, index) => hex(from + index))
+  const [busy, quiet] = [authors(0), authors(100)]
+  const follows = Array.from({ length: 17 }, (_, index) => ['p', hex(`followed ${index}`)])
+  const event = (index: number, pubkey: string, kind: number, tags = []) => {
+    const id = hex(`${kind} ${index}`)
+    return { id, pubkey, created_at: index >> 2, kind, tags, content: '', sig: id + id }
+  }
+  const events = [
+    ...Array.from({ length: 400 }, (_, index) => event(index, quiet[index % 100], 1)),
+    ...Array.from({ length: 1500 }, (_, index) =>
+      event(400 + index, hex(`fan ${index}`), 3, follows.with(0, ['p', hex(index % 500)])),
+    ),
+    ...Array.from({ length: 3000 }, (_, index) =>
+      event(2000 + index, busy[index % 100], 1 + (index % 7) * 100, index % 30 ? [] : [['-']]),
+    ),
+  ]
+  await insertEvents(sql, toColumns(events))
+  const cases = [
+    [{ authors: busy }, 10, 200],
+    [{ authors: busy, kinds: [1, 101, 201] }, 30, 500],
+    [{ authors: busy, until: 503 }, 30, Infinity],
+    [{ authors: quiet }, 10, Infinity],
+    [{ authors: quiet, kinds: [1] }, 30, Infinity],
+    [{ '#p': [follows[1][1]] }, 2, 2500],
+    [{ '#p': [follows[1][1]], kinds: [3], until: 200 }, 2, 2500],
+    [{ '#p': [hex(7)] }, 2, 50],
+  ] as const
+  for (const [given, limit, mostRows] of cases) {
+    const filter = parseFilter(given) as EventFilter
+    const expected = events
+      .filter((each) => matches(filter, each) && each.tags[0]?.[0] !== '-')
+      .sort((a, b) => b.created_at - a.created_at || (a.id < b.id ? -1 : 1))
+    await reader.begin(async (transaction) => {
+      const before = await rowsSoFar(transaction)
+      const { keys } = await newestPage(transaction, filter, STRANGER, limit, 1e6)
+      expect(keys.map(({ json }) => JSON.parse(json))).toEqual(expected.slice(0, limit))
+      expect((await rowsSoFar(transaction)) - before, Object.keys(given).join()).toBeLessThan(mostRows)
+    })
+  }
 })

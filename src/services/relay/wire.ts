@@ -2,6 +2,7 @@ import type { Duplex } from 'node:stream'
 import type { WebSocket } from 'ws'
 import type { Party } from '../../shares/limit.js'
 import type { Holding, Memory } from '../../shares/memory.js'
+import { textFrames } from './frames.js'
 import { LIMITS } from './limits.js'
 
 /** What a small message costs while it waits, besides its text. */
@@ -15,6 +16,8 @@ export class Wire {
   private onDrained?: () => void
   private readonly holds = new Set<string>()
   private quietChecks = 0
+  /** The messages of a `sendTogether` that is under way. */
+  private together?: string[]
 
   constructor(
     private readonly ws: WebSocket,
@@ -38,11 +41,20 @@ export class Wire {
     this.sendText(`["EVENT",${JSON.stringify(subscription)},${json}]`)
   }
 
-  /** Sends what `work` sends with one system call, and resolves when it has left or the socket is gone. */
+  /**
+   * Sends what `work` sends, and resolves when it has left or the socket is gone. Without compression the messages are
+   * framed here and written at once, at a fraction of what `ws` takes for each. It then queues nothing, so the order holds.
+   */
   sendTogether(work: () => void): Promise<void> {
-    this.socket.cork()
-    work()
-    this.socket.uncork()
+    const messages: string[] = []
+    this.together = this.ws.extensions === '' ? messages : undefined
+    try {
+      work()
+    } finally {
+      this.together = undefined
+    }
+    const frames = textFrames(messages)
+    if (frames.length > 0) this.write(frames.length, (sent) => this.socket.write(frames, sent))
     return this.drained()
   }
 
@@ -84,7 +96,8 @@ export class Wire {
   }
 
   private sendText(text: string): void {
-    this.write(text.length, (sent) => this.ws.send(text, { compress: text.length >= COMPRESS_FROM }, sent))
+    if (this.together) this.together.push(text)
+    else this.write(text.length, (sent) => this.ws.send(text, { compress: text.length >= COMPRESS_FROM }, sent))
   }
 
   private write(length: number, send: (sent: () => void) => void): void {

@@ -3,7 +3,7 @@ import type postgres from 'postgres'
 import type { NostrEvent } from '../../nostr/event.js'
 import type { EventFilter } from '../../nostr/filter.js'
 import { connect, type Sql } from '../database.js'
-import { type EventRow, eventFields, rowToEvent } from './events.js'
+import { type EventRow, eventFields, eventJson, rowToEvent } from './events.js'
 import { decoded, matchesArchived } from './filter-sql.js'
 import { matching } from './matching.js'
 import { firstReach, nextReach, startOf } from './query-plan.js'
@@ -32,11 +32,16 @@ export interface Page {
   isPartial?: boolean
 }
 
-type PageRow = Omit<EventRow, 'id'> & { id: string | null } & Pick<EventKey, 'bytes' | 'seq'> & {
-    json: string | null
-    floor: number | null
-    head: number
-  }
+/** A page with no event has one row, whose id is null. */
+type PageRow = [
+  floor: number | null,
+  head: number,
+  id: string | null,
+  createdAt: number,
+  bytes: number,
+  seq: number | null,
+  json: string | null,
+]
 
 export const newestFirst = (a: EventKey, b: EventKey): number => b.createdAt - a.createdAt || (a.id < b.id ? -1 : 1)
 
@@ -72,32 +77,24 @@ export async function newestPage(
 ): Promise<Page> {
   for (let reach = firstReach(filter, limit); ; reach &&= nextReach(reach)) {
     const { prelude, floor, rows } = matching(sql, { filter, viewer, each: limit, reach })
-    const found = await sql<PageRow[]>`
+    const found = (await sql`
       ${prelude}
       select whole.*, page.* from (
         select ${floor} as floor, (select coalesce(max(seq), 0) from events) as head offset 0
       ) whole left join (
-        select encode(k.id, 'hex') as id, k.created_at, k.bytes, k.seq, case when fits then k.json end as json, e.*
-        from (
-          select *, sum(bytes) over (rows unbounded preceding) - bytes < ${bytes} as fits from (
-            select distinct on (created_at, id) * from (${rows}) e order by created_at desc, id, seq desc limit ${limit}
-          ) k
-        ) k left join lateral (
-          select encode(pubkey, 'hex') as pubkey, kind, tags, content, encode(sig, 'hex') as sig, exact
-          from events where ctid = k.place and k.fits offset 0
-        ) e on true
-      ) page on true`
-    const keys = found.flatMap(keyOf).sort(newestFirst)
-    const [{ floor: stoppedAt, head }] = found as unknown as [PageRow]
+        select encode(k.id, 'hex'), k.created_at, k.bytes, k.seq,
+          case when sum(bytes) over (rows unbounded preceding) - bytes < ${bytes}
+          then coalesce(k.json, (select ${eventJson(sql)} from events e where ctid = k.place)) end
+        from (select distinct on (created_at, id) * from (${rows}) e order by created_at desc, id, seq desc limit ${limit}) k
+      ) page on true`.values()) as unknown as [PageRow, ...PageRow[]]
+    const [[stoppedAt, head, firstId]] = found
+    const keys = firstId === null ? [] : found.map(keyOf).sort(newestFirst)
     if (keys.length === limit || stoppedAt === null) return { keys, head }
   }
 }
 
-function keyOf(row: PageRow): EventKey | [] {
-  const { id, created_at: createdAt, bytes, seq } = row
-  if (id === null) return []
-  const json = row.sig ? JSON.stringify(rowToEvent(row as EventRow)) : (row.json ?? undefined)
-  return { id, createdAt, isOwn: seq === null, bytes, seq, json }
+function keyOf([, , id, createdAt, bytes, seq, json]: PageRow): EventKey {
+  return { id: id as string, createdAt, isOwn: seq === null, bytes, seq, json: json ?? undefined }
 }
 
 /** As `newestPage`, without any JSON. */

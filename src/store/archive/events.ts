@@ -20,6 +20,17 @@ export function eventFields(sql: Sql): postgres.Fragment {
     encode(e.sig, 'hex') as sig, e.exact`
 }
 
+/**
+ * The JSON of an event of `events` under the alias `e`, which spares parsing it and writing it again. Its tags have a
+ * space after each comma. Null for one that only `rowToEvent` gives as it was signed.
+ */
+export function eventJson(sql: Sql): postgres.Fragment {
+  return sql`case when e.exact is null then concat(
+    '{"id":"'::text, encode(e.id, 'hex'), '","pubkey":"'::text, encode(e.pubkey, 'hex'), '","created_at":'::text, e.created_at,
+    ',"kind":'::text, e.kind, ',"tags":'::text, e.tags, ',"content":'::text, to_json(e.content), ',"sig":"'::text,
+    encode(e.sig, 'hex'), '"}'::text) end`
+}
+
 /** The event exactly as it was signed. */
 export function rowToEvent(row: EventRow): NostrEvent {
   const [tags, content] = row.exact === null ? [row.tags, row.content] : JSON.parse(row.exact)

@@ -4,7 +4,7 @@ import type { EventFilter } from '../../nostr/filter.js'
 import type { Sql } from '../database.js'
 import { tagHash } from '../publishing/outbox.js'
 import { decoded, matchesArchived, matchesOwn } from './filter-sql.js'
-import { hasOneEach, mayBeList, type Reach, startOf } from './query-plan.js'
+import { hasOneEach, manyLists, mayBeList, type Reach, type Start, startOf } from './query-plan.js'
 import { across, entries, floorFor, startValues, streams } from './streams.js'
 import { isOwnVisible, isVisible, type Viewer } from './visibility.js'
 
@@ -25,6 +25,23 @@ export interface Search {
 const first = (sql: Sql, each: number, hasLead: boolean): Fragment =>
   sql`order by ${hasLead ? sql`e.lead desc,` : sql``} e.created_at desc fetch first (${each}::bigint) rows with ties`
 
+/** The long lists that have a tag, newest first. Their index has no order, so for a key that most follow it is given up. */
+function listsUnder(sql: Sql, start: Start, { kinds }: EventFilter, inRange: Fragment, each: number): Fragment {
+  const hasTag = sql`tags && array(${startValues(sql, start)})`
+  const ofKind = kinds ? sql`kind = any (${[...kinds]}::integer[])` : sql`true`
+  const many = manyLists(each)
+  return sql`
+    with tagged as materialized (
+      select * from (select seq, created_at, kind from list_index where ${hasTag} offset 0) t where ${ofKind} limit ${many}
+    )
+    select * from (
+      (select * from tagged where ${inRange} and (select count(*) from tagged) < ${many} order by created_at desc)
+      union all
+      (select seq, created_at, kind from (select * from list_index where ${inRange} order by created_at desc offset 0) t
+        where ${ofKind} and ${hasTag} and (select count(*) from tagged) = ${many} order by created_at desc)
+    ) t order by created_at desc offset 0`
+}
+
 function archived(sql: Sql, { filter, viewer, each, reach, trustsIndex }: Search, since: Fragment): Fragment {
   const start = startOf(filter, 'archive')
   const { index } = start
@@ -39,11 +56,11 @@ function archived(sql: Sql, { filter, viewer, each, reach, trustsIndex }: Search
     select e.created_at, e.id, e.size + 350 as bytes, e.seq, e.ctid as place, null as json from (${rows}) e
     where ${matchesArchived(sql, rest)} and ${isVisible(sql, viewer)}`
   const inRange = sql`created_at between ${since} and ${filter.until}`
-  const withEvents = (rows: Fragment): Fragment => sql`
-    select t.lead, t.created_at, found.* from (${rows}) t, lateral (
+  const withEvents = (rows: Fragment, hasLead: boolean): Fragment => sql`
+    select ${hasLead ? sql`t.lead,` : sql``} t.created_at, found.* from (${rows}) t, lateral (
       select ctid, seq, id, pubkey, kind, tags, size, address, expires_at, protected, replaced, readers
       from events where seq = t.seq offset 0) found
-    order by t.lead desc, t.created_at desc offset 0`
+    order by ${hasLead ? sql`t.lead desc,` : sql``} t.created_at desc offset 0`
 
   if (index === 'time') {
     const rows = sql`select ctid, * from events where ${inRange} order by created_at desc offset 0`
@@ -60,28 +77,27 @@ function archived(sql: Sql, { filter, viewer, each, reach, trustsIndex }: Search
     stream = sql`${passing(newest)} offset 0`
   } else {
     const rows = entries(sql, start, since, filter.until)
-    stream = sql`${passing(index === 'tag' ? withEvents(rows) : rows)} ${first(sql, each, true)}`
+    stream = sql`${passing(index === 'tag' ? withEvents(rows, true) : rows)} ${first(sql, each, true)}`
   }
   const from = reach ? sql`select * from heads where newest >= ${since}` : streams(sql, start, filter)
   const found = sql`select e.* from (${from}) stream, lateral (${stream}) e`
   if (index !== 'tag' || !mayBeList(filter)) return found
 
-  const lists = sql`
-    select * from (
-      select 0 as lead, seq, created_at, kind from list_index where tags && array(${startValues(sql, start)}) offset 0
-    ) t where ${inRange} ${filter.kinds ? sql`and kind = any (${[...filter.kinds]}::integer[])` : sql``}
-    order by lead desc, created_at desc offset 0`
-  return sql`${found} union all (${passing(withEvents(lists))} ${first(sql, each, true)})`
+  const lists = listsUnder(sql, start, filter, inRange, each)
+  return sql`${found} union all (${passing(withEvents(lists, false))} ${first(sql, each, false)})`
 }
 
 function own(sql: Sql, { filter, viewer, each }: Search, since: Fragment): Fragment {
   const start = startOf(filter, 'own')
   const { index } = start
   const inRange = sql`created_at between ${since} and ${filter.until}`
-  // The keys of most filters have no own event, and then there is no need to read any.
+  // The kinds or keys of most filters have no own event, and then there is no need to read any.
+  const hasOwnKind = filter.kinds
+    ? sql`exists (select from own_events where kind = any (${[...filter.kinds]}::integer[]))`
+    : sql`true`
   const byOwnKey =
     filter.authors && (index === 'kind' || index === 'time')
-      ? sql`exists (select from own_events where pubkey = any (array(${decoded(sql, filter.authors)})))`
+      ? sql`${hasOwnKind} and exists (select from own_events where pubkey = any (array(${decoded(sql, filter.authors)})))`
       : sql`true`
   const passing = (rows: Fragment): Fragment => sql`
     select e.created_at, e.id, octet_length(e.json), null::bigint, null::tid, e.json from (${rows} offset 0) e

@@ -48,6 +48,12 @@ export function mayBeList({ kinds }: EventFilter): boolean {
   return !kinds || [...kinds].some((kind) => kindClass(kind) !== 'regular')
 }
 
+/**
+ * With so many lists under a tag, the newest `each` of them are found sooner by going through all lists, newest first.
+ * The two ways cost the same at about the root of twice the page times all lists, of which ten million events have 450,000.
+ */
+export const manyLists = (each: number): number => Math.ceil(500 * Math.sqrt(each))
+
 /** How many runs of index entries, each newest first, a query has to merge. Without kinds it is a guess. */
 export function streamCount({ index, values }: Start, { kinds }: EventFilter): number {
   return Math.max(1, values.length * (index === 'kind' ? 1 : Math.min(kinds?.size ?? Infinity, MANY_KINDS)))
@@ -62,6 +68,8 @@ export function hasOneEach({ kinds }: EventFilter): boolean {
 export interface Reach {
   depth: number
   isGuessed: boolean
+  /** The archive's newest events are tried first: busy authors have written a page of them. */
+  isSkimmed?: boolean
 }
 
 /** The first reach for a page, with some to spare for hidden events. Undefined where a page of each stream is cheaper. */
@@ -72,9 +80,11 @@ export function firstReach(filter: EventFilter, limit: number): Reach | undefine
   // Few threads fill a page.
   const filled = start.index === 'tag' && NARROW_TAGS.includes(start.letter) ? 0.1 : 1
   if ((streamCount(start, filter) - 1) * limit * filled <= FEW_ROWS) return undefined
+  const hasManyAuthors = index === 'author' && values.length >= MANY_AUTHORS
   return {
     depth: Math.ceil(limit * (filter.kinds ? 1.05 : 1.25)) + 4,
-    isGuessed: index === 'author' && values.length >= MANY_AUTHORS && !stepsOverKinds(filter),
+    isGuessed: hasManyAuthors && !stepsOverKinds(filter),
+    isSkimmed: hasManyAuthors,
   }
 }
 

@@ -9,6 +9,9 @@ import { type Reach, type Start, startOf, stepsOverKinds, streamCount } from './
 
 type Fragment = postgres.Fragment
 
+/** How many of the archive's newest events are read for each one that is wanted, at least, and to see if that pays. */
+const SKIM = { forEach: 16, least: 4000, glance: 48 }
+
 /** A select of one column, `value`. */
 export function startValues(sql: Sql, start: Start): Fragment {
   if (start.index === 'time') return sql`select 0 as value`
@@ -60,7 +63,7 @@ export function streams(sql: Sql, start: Start, filter: EventFilter): Fragment {
 /**
  * A feed of 300 authors would read a page of each. The indexes alone tell how far back one page of all can reach: to the
  * date of their `depth` newest entries. A few entries of each stream show which streams to look at for that, and how far.
- * Defines `heads (value, kind, newest)` and `floor (at)`, which is null if there are fewer entries.
+ * Defines `deep_heads` and `deep_floor`.
  */
 function floorOf(sql: Sql, start: Start, filter: EventFilter, depth: number): Fragment {
   const newest = (since: Fragment, count: number): Fragment =>
@@ -78,11 +81,11 @@ function floorOf(sql: Sql, start: Start, filter: EventFilter, depth: number): Fr
     sample as materialized (
       select * from (${likely}) stream, lateral (${newest(sql`${filter.since}`, few)}) e
       order by created_at desc fetch first (${depth}::bigint) rows with ties
-    ), heads as materialized (
+    ), deep_heads as materialized (
       select value, kind, max(created_at) as newest from sample group by 1, 2
-    ), floor as materialized (
+    ), deep_floor as materialized (
       select (
-        select created_at from heads stream, lateral (${newest(since, depth)}) e
+        select created_at from deep_heads stream, lateral (${newest(since, depth)}) e
         order by created_at desc offset ${depth - 1} limit 1) as at)`
 }
 
@@ -102,18 +105,48 @@ function guessedFloorOf(sql: Sql, authors: string[], filter: EventFilter, depth:
       order by created_at desc offset ${Math.floor(depth / 4)} limit 1
     ), recent as materialized (
       select pubkey as value, kind, created_at from (${across(sql, authors, filter.kinds ?? [], within)}) e limit ${most}
-    ), floor as materialized (
+    ), deep_floor as materialized (
       select case when (select count(*) from recent) = ${most} then ${filter.until}::bigint + 1 else coalesce(
         (select created_at from recent order by created_at desc offset ${depth - 1} limit 1), (select at from guess)
       ) end as at
-    ), heads as materialized (
+    ), deep_heads as materialized (
       select value, kind, max(created_at) as newest from recent
-      where created_at >= coalesce((select at from floor), 0) group by 1, 2)`
+      where created_at >= coalesce((select at from deep_floor), 0) group by 1, 2)`
 }
 
-/** The definitions of `heads` and `floor`, for a `with`. */
-export function floorFor(sql: Sql, filter: EventFilter, { depth, isGuessed }: Reach): Fragment {
+/**
+ * Defines `skimmed`: the newest `depth` entries of the filter's authors, or fewer if they are not among the archive's very
+ * newest events. Where the streams are cheap to ask, it is given up after a glance that shows few of them.
+ */
+function skimmedOf(sql: Sql, authors: string[], filter: EventFilter, depth: number): Fragment {
+  const among = (count: Fragment): Fragment => sql`
+    select pubkey as value, kind, created_at from (
+      select pubkey, kind, created_at, replaced from events where created_at between ${filter.since} and ${filter.until}
+      order by created_at desc fetch first (${count}) rows with ties) e
+    where not replaced ${filter.kinds ? sql`and kind = any (${[...filter.kinds]}::integer[])` : sql``}
+      and (pubkey in (select value from wanted)) is true`
+  const count = stepsOverKinds(filter)
+    ? sql`${Math.max(SKIM.least, SKIM.forEach * depth)}::bigint`
+    : sql`select case when count(*) * ${SKIM.forEach} > ${SKIM.glance} then ${SKIM.forEach * depth}::bigint else 0 end
+        from (${among(sql`${SKIM.glance}::bigint`)}) glance`
+  return sql`
+    wanted as materialized (${decoded(sql, authors)}), skimmed as materialized (
+      ${among(count)} order by created_at desc fetch first (${depth}::bigint) rows with ties)`
+}
+
+/**
+ * For a `with`: `floor (at)`, the date that a page goes back to, which is null if there are too few entries; and
+ * `heads (value, kind, newest)`, the streams that have entries since then. PostgreSQL runs only the parts that it needs.
+ */
+export function floorFor(sql: Sql, filter: EventFilter, { depth, isGuessed, isSkimmed }: Reach): Fragment {
   const start = startOf(filter, 'archive')
-  if (isGuessed && start.index === 'author') return guessedFloorOf(sql, start.values, filter, depth)
-  return floorOf(sql, start, filter, depth)
+  const authors = start.index === 'author' ? start.values : []
+  const deep = isGuessed ? guessedFloorOf(sql, authors, filter, depth) : floorOf(sql, start, filter, depth)
+  if (!isSkimmed) return sql`${deep}, floor as (select * from deep_floor), heads as (select * from deep_heads)`
+  return sql`${deep}, ${skimmedOf(sql, authors, filter, depth)},
+    skim as materialized (select count(*) >= ${depth} as is_enough, min(created_at) as at from skimmed),
+    floor as materialized (select case when is_enough then at else (select at from deep_floor) end as at from skim),
+    heads as (
+      select value, kind, max(created_at) as newest from skimmed where (select is_enough from skim) group by 1, 2
+      union all select * from deep_heads where not (select is_enough from skim))`
 }
