@@ -27,7 +27,7 @@ export const admin = defineJob({
     action: typedWord(['status', 'enable', 'disable', 'set-policy']).default('status').describe('What to do'),
     component: typed((name) => name.toLowerCase(), "a service's name")
       .optional()
-      .describe('For enable and disable: finder, monitor, synchronizer or consensus'),
+      .describe('For enable and disable: finder, monitor, synchronizer, consensus or rank'),
     policy: typed(readJson, 'JSON such as {"quorum": 0.6}')
       .optional()
       .describe('For set-policy: JSON, as PUT /policy takes'),

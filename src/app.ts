@@ -28,6 +28,7 @@ import { Monitor } from './services/monitor/monitor.js'
 import { Privacy } from './services/privacy/privacy.js'
 import { AuthorsRequests } from './services/privacy/requests.js'
 import { Publisher } from './services/publisher/publisher.js'
+import { Rank } from './services/rank/rank.js'
 import { OwnRelay } from './services/relay/relay.js'
 import { planRelays } from './services/relay-plan/plan.js'
 import { Restores } from './services/restore/restores.js'
@@ -110,7 +111,11 @@ export async function createApp(settings: { config: Config; environment: Environ
     otherwise: (event) => dvm.accept(event),
     ownUrls: () => [config.http.public_url, api.url].flatMap((url) => url?.replace(/^http/, 'ws') ?? []),
   })
-  const relay = new OwnRelay(context, (event) => requests.accept(event))
+  const relay = new OwnRelay(
+    context,
+    (event) => requests.accept(event),
+    (client, ids, authors) => synchronizer.want(client, ids, authors),
+  )
   const api: Api = new Api(context, {
     answers,
     backups,
@@ -137,6 +142,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   await manager.add('finder', new Finder(context), { needs })
   await manager.add('monitor', monitor, { needs })
   await manager.add('synchronizer', synchronizer, { needs })
+  await manager.add('rank', new Rank(context, synchronizer), { needs })
   await manager.add('consensus', new Consensus(context, () => health().components.dvm?.relays), { needs })
   // Its name is a field of /health, which programs read.
   await manager.add('errands', backups, { needs })
@@ -192,7 +198,8 @@ export async function createApp(settings: { config: Config; environment: Environ
   }
 
   const run = async (service: string, signal: AbortSignal): Promise<Counts> => {
-    await borrow('publisher', service)
+    // The rank fetches lists through the synchronizer.
+    await borrow('publisher', ...(service === 'rank' ? ['synchronizer'] : []), service)
     if (service !== 'initializer') await manager.runOnce('initializer', signal)
     const counts = await abortable(manager.runOnce(service, signal), signal)
     if (service === 'monitor') await publisher.flush(signal)

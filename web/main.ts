@@ -7,6 +7,7 @@ import { backupView } from './views/backup.js'
 import { jobsView } from './views/jobs.js'
 import { monitorsView } from './views/monitors.js'
 import { overviewView } from './views/overview.js'
+import { peopleView } from './views/people.js'
 import { relayView } from './views/relay.js'
 import { relaysView } from './views/relays.js'
 import { searchView } from './views/search.js'
@@ -19,6 +20,7 @@ const VIEWS = new Map<string, (visit: Visit) => View>([
   ['/relays', relaysView],
   ['/relay', relayView],
   ['/monitors', monitorsView],
+  ['/people', peopleView],
   ['/search', searchView],
   ['/jobs', jobsView],
   ['/backup', backupView],

@@ -1,6 +1,7 @@
 import type { NostrEvent } from '../src/nostr/event.js'
 import type { Activity, BotStatus, RelayDossier } from '../src/shapes/bot-status.js'
 import type { MonitorList } from '../src/shapes/monitor-list.js'
+import type { PersonRank } from '../src/shapes/person-rank.js'
 import type { RelayList, RelayStats } from '../src/shapes/relay-state.js'
 
 interface Routes {
@@ -10,6 +11,7 @@ interface Routes {
   relays: RelayList
   'relays/stats': RelayStats
   monitors: MonitorList
+  [person: `people/${string}`]: PersonRank
   'archive/search': { events: NostrEvent[] }
 }
 

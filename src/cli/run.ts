@@ -5,7 +5,9 @@ import { printJson, printTable, say } from './output.js'
 
 export function runCommand(): Command {
   return defineCommand('run', 'run one cycle of a service, then exit', ['initializer', 'monitor --json'])
-    .addArgument(new Argument('<service>').choices(['initializer', 'finder', 'monitor', 'synchronizer', 'consensus']))
+    .addArgument(
+      new Argument('<service>').choices(['initializer', 'finder', 'monitor', 'synchronizer', 'consensus', 'rank']),
+    )
     .option('--json', "print the cycle's counts as JSON")
     .action(async (service: string, options: { json?: boolean }, command: Command) => {
       const counts = await withApp(settingsOf(command, 'info'), async (app, signal) => {

@@ -13,7 +13,18 @@ import { defineCommand, settingsOf, withParts } from './command.js'
 import { makeDataDir } from './data-dir.js'
 import { botPresence, presenceFolder } from './local-bot.js'
 
-const SERVICES = ['initializer', 'finder', 'monitor', 'synchronizer', 'consensus', 'dvm', 'publisher', 'relay', 'api']
+const SERVICES = [
+  'initializer',
+  'finder',
+  'monitor',
+  'synchronizer',
+  'consensus',
+  'rank',
+  'dvm',
+  'publisher',
+  'relay',
+  'api',
+]
 
 function parseServices(text: string, earlier: string[] = []): string[] {
   const names = text.split(/[\s,]+/).filter(Boolean)
@@ -49,7 +60,11 @@ export function startCommand(): Command {
     '',
     '--config sonde.yaml --only monitor,finder',
   ])
-    .option('--only <services>', 'run just these of finder, monitor, synchronizer, consensus and dvm', parseServices)
+    .option(
+      '--only <services>',
+      'run just these of finder, monitor, synchronizer, consensus, rank and dvm',
+      parseServices,
+    )
     .action(async ({ only }: { only?: string[] }, command: Command) => {
       const settings = settingsOf(command, 'info', process.stdout)
       const { config, log } = settings

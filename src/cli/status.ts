@@ -25,6 +25,8 @@ function summary({ status, version, npub, startedAt, totals }: BotStatus, url: s
       `${count(archive.events)} events from ${count(archive.relays)} relay${archive.relays === 1 ? '' : 's'}, ${count(Math.round(archive.bytes / 1e6))} MB`,
     ],
     ['horizon', archive.horizon ? isoTime(archive.horizon) : 'none'],
+    ['people', `${count(archive.people)} ranked`],
+    ["people's horizon", archive.peopleHorizon ? isoTime(archive.peopleHorizon) : 'none'],
     [
       'jobs, last day',
       Object.entries(jobs)

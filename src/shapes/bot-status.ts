@@ -49,6 +49,11 @@ export const botStatusSchema = healthReportSchema.extend({
         relays: z.int(),
         bytes: z.int(),
         horizon: z.int().nullable().describe('The date before which ordinary events are not kept'),
+        peopleHorizon: z
+          .int()
+          .nullable()
+          .describe("The same for ranked people's events; null too while there is no rank"),
+        people: z.int().describe('Keys that have a rank'),
       }),
       jobs: z.record(z.string(), z.int()).describe("The last day's, by state"),
       unsent: z.int().describe('Deliveries that relays have yet to accept'),

@@ -10,6 +10,13 @@ import { howToAsk, recentJobs } from './jobs.js'
 
 type Component = BotStatus['components'][string]
 
+/** How far back the archive goes, once it has dropped events. */
+function reach({ horizon, peopleHorizon, people }: NonNullable<BotStatus['totals']>['archive']): string {
+  if (!horizon) return ''
+  const ofPeople = peopleHorizon ? `back to ${moment(peopleHorizon)}` : 'of any age'
+  return `, back to ${moment(horizon)}${people > 0 ? `; ranked people’s ${ofPeople}` : ''}`
+}
+
 function headline(status: BotStatus): HTMLElement {
   const { totals } = status
   if (!totals) return heading('The database does not answer.', 'The bot keeps trying. Its components are below.')
@@ -73,7 +80,7 @@ function trends({ totals, jobs }: BotStatus, { relays, archive, latency }: Activ
     trend(
       'Archive growth',
       totals?.archive.events,
-      `events, ${bytes(totals?.archive.bytes ?? 0)} on disk${totals?.archive.horizon ? `, back to ${moment(totals.archive.horizon)}` : ''}`,
+      `events, ${bytes(totals?.archive.bytes ?? 0)} on disk${totals ? reach(totals.archive) : ''}`,
       plot({
         label: 'Archived events over time',
         points: archive.map(atEnd),

@@ -7,7 +7,7 @@ import { suggest } from '../../runtime/suggest.js'
 const CHANNEL = 'relaysonde_switch'
 
 /** The services with a loop of their own. All else is on the way by which an admin's request comes in or is answered. */
-export const LOOPS = ['finder', 'monitor', 'synchronizer', 'consensus'] as const
+export const LOOPS = ['finder', 'monitor', 'synchronizer', 'consensus', 'rank'] as const
 export type Loop = (typeof LOOPS)[number]
 
 /** Switches loops on and off while the bot runs, in every process that shares the database. */

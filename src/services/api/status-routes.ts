@@ -16,6 +16,7 @@ import { typedInteger } from '../../shapes/typed-input.js'
 import { archiveGrowth, archiveTotals } from '../../store/archive/archive-stats.js'
 import { relayCoverage } from '../../store/archive/coverage.js'
 import { jobCounts, jobLatency, recentPublicJobs } from '../../store/jobs/job-stats.js'
+import { lastComputation } from '../../store/people/rank.js'
 import { latestAudit } from '../../store/relays/audits.js'
 import { lastDocument, latestCheck } from '../../store/relays/checks.js'
 import { relayCounts } from '../../store/relays/relays.js'
@@ -32,7 +33,11 @@ export function addSummaryRoute(app: App, { config, db, supervisor, archive }: C
   const startedAt = now()
   const count = async (): Promise<BotStatus['totals']> => ({
     ...(await selectTotals(db.sql)),
-    archive: { ...(await archiveTotals(db.sql)), horizon: await archive.horizon() },
+    archive: {
+      ...(await archiveTotals(db.sql)),
+      ...(await archive.horizons()),
+      people: (await lastComputation(db.sql))?.people ?? 0,
+    },
     jobs: await jobCounts(db.sql),
   })
   /** What the examples are about: a relay that is known to serve anyone. */
