@@ -48,6 +48,8 @@ export async function openSite(server: string) {
 
   return {
     sql,
+    run: site.run,
+    launch: site.launch,
     start(changed: object = {}) {
       site.configure({ ...settings, ...changed })
       return site.start()

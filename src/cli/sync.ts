@@ -25,7 +25,8 @@ const argumentsSchema = z.object({
   authors: typedList(typedPubkey, MAX_LISTED).optional(),
 })
 
-function describe({ url, since, until, found, stored, rejected, complete, gaps, method, digest }: Sync): string[][] {
+function describe(report: Sync): string[][] {
+  const { url, since, until, found, stored, excluded, rejected, complete, gaps, method, digest } = report
   const count = (value: number): string => value.toLocaleString('en')
   return [
     ['relay', url],
@@ -33,6 +34,7 @@ function describe({ url, since, until, found, stored, rejected, complete, gaps, 
     ['method', method],
     ['found', count(found)],
     ['new', count(stored)],
+    ...(excluded ? [['kept out', count(excluded)]] : []),
     ['rejected', count(rejected)],
     ['digest', digest],
     ['complete', complete ? 'yes' : 'no'],

@@ -14,8 +14,6 @@ import { Resolver } from './resolver.js'
 import { connectTcp, type TcpConnection } from './tcp.js'
 import { isUnlisted } from './unlisted.js'
 
-export const USER_AGENT = `Relaysonde/${VERSION} (Nostr relay monitor and archiver; NIP-66)`
-
 const VET_TIMEOUT_MS = 10_000
 
 export interface DialOptions {

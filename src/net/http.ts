@@ -4,7 +4,7 @@ import { pipeline, type Readable, type Transform } from 'node:stream'
 import { createBrotliDecompress, createUnzip } from 'node:zlib'
 import { networkOf } from '../nostr/relay-url.js'
 import { abortable, withSignal } from '../runtime/signals.js'
-import { type Dialer, type DialOptions, USER_AGENT } from './dialer.js'
+import type { Dialer, DialOptions } from './dialer.js'
 import { DialFailure, failureOf, httpFailure } from './failure.js'
 
 const MAX_REDIRECTS = 3
@@ -63,7 +63,7 @@ async function getOnce(dialer: Dialer, url: URL, options: GetOptions & { signal:
         Host: url.host,
         Accept: accept,
         'Accept-Encoding': 'gzip',
-        'User-Agent': USER_AGENT,
+        'User-Agent': dialer.userAgent,
         ...(origin && { Origin: origin }),
       },
     })

@@ -30,6 +30,11 @@ describe.concurrent('with no bot', () => {
       'restore',
       'export',
       'import',
+      'usage',
+      'ban',
+      'unban',
+      'bans',
+      'erase',
       'status',
       'config',
     ])

@@ -3,7 +3,7 @@ import type { EventHead } from '../../nostr/event-head.js'
 import { chunks } from '../../runtime/chunks.js'
 import type { Lists, Query } from '../lists.js'
 import type { CapGauge } from './cap.js'
-import { PRIVATE_KINDS } from './kinds.js'
+import { GUARDED_KINDS } from './kinds.js'
 import { orderOf } from './page-plan.js'
 import type { Page, Pager } from './pager.js'
 
@@ -84,7 +84,7 @@ export class CrowdedSecond {
     if (kinds?.length !== 1 && !ids) {
       const shown = heads.map(({ kind }) => kind).filter(Number.isInteger)
       const others = kinds ? [] : await this.lists.ofOtherKinds(shown)
-      const parts = [...partition(shown, kinds ?? PRIVATE_KINDS), ...(others ?? [])]
+      const parts = [...partition(shown, kinds ?? GUARDED_KINDS), ...(others ?? [])]
       return (await this.readAll(parts.map((part) => ({ ...query, kinds: part })))) && others !== undefined
     }
     const shown = heads.map(({ pubkey }) => pubkey)

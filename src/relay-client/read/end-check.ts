@@ -4,7 +4,7 @@ import { DAY } from '../../runtime/clock.js'
 import type { Lists, Query } from '../lists.js'
 import { refusalIn } from '../requests.js'
 import { type CapGauge, SMALLEST_CAP } from './cap.js'
-import { COMMON_KINDS, isAllPrivate, KNOWN_KINDS, PRIVATE_KINDS } from './kinds.js'
+import { COMMON_KINDS, GUARDED_KINDS, isAllGuarded, KNOWN_KINDS } from './kinds.js'
 import type { Page, Pager } from './pager.js'
 
 /** nostream's largest. */
@@ -48,7 +48,7 @@ export class EndCheck {
     if (count === undefined && (await this.hasMoreBehindPrivate(query, span, hasNews))) return { isEnd: false }
     const isFew =
       count === undefined ? !this.isHiding : count < Math.max(SMALLEST_CAP, pager.largest.get(page.limit) ?? 0)
-    if (isAllPrivate(query.kinds) || (isFew && (await this.areWithheld(query, span, page, count))))
+    if (isAllGuarded(query.kinds) || (isFew && (await this.areWithheld(query, span, page, count))))
       return { isEnd: true }
     if (!(await gauge.isCountingByTime())) return { isEnd: true }
     this.isHiding = true
@@ -61,7 +61,7 @@ export class EndCheck {
    */
   private async hasMoreBehindPrivate(query: Query, span: Span, hasNews: (page: Page) => boolean): Promise<boolean> {
     const { pager, lists } = this
-    if (query.kinds || query.ids || PRIVATE_KINDS.some((kind) => pager.kindsSeen.has(kind))) return false
+    if (query.kinds || query.ids || GUARDED_KINDS.some((kind) => pager.kindsSeen.has(kind))) return false
     const isSmall = pager.isFrugal && secondsIn([span]) < DAY
     for (const limit of span.since > 0 && !isSmall ? [1, SMALLEST_CAP, pager.limit] : []) {
       const page = await pager.page(query, { until: span.until }, { limit, probe: true })
@@ -100,7 +100,7 @@ export class EndCheck {
   /** Those of the query, or else a few likely ones. */
   private publicKinds({ kinds }: Query): number[] {
     const likely = new Set([...[...this.pager.kindsSeen].slice(0, 5), ...COMMON_KINDS])
-    const open = (kinds ?? [...likely]).filter((kind) => !PRIVATE_KINDS.includes(kind))
+    const open = (kinds ?? [...likely]).filter((kind) => !GUARDED_KINDS.includes(kind))
     return kinds ? open : open.slice(0, Math.min(this.kindsAtOnce, this.lists.knownLength('kinds')))
   }
 

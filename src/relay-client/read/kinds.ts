@@ -1,7 +1,7 @@
 import * as named from 'nostr-tools/kinds'
 
 /** Relays often want a login for these, refuse a whole filter that names them, or drop them from a full page. */
-export const PRIVATE_KINDS = [4, 1059]
+export const GUARDED_KINDS = [4, 1059]
 
 /** Those that make up nearly all of the network, the most frequent first. */
 export const COMMON_KINDS = [
@@ -10,13 +10,13 @@ export const COMMON_KINDS = [
 
 /** Those that a NIP or a well-known app defines, but for the private and the ephemeral: about 200. */
 export const KNOWN_KINDS = [...new Set([...COMMON_KINDS, ...Object.values<unknown>(named)])].filter(
-  (kind): kind is number => typeof kind === 'number' && !PRIVATE_KINDS.includes(kind) && !named.isEphemeralKind(kind),
+  (kind): kind is number => typeof kind === 'number' && !GUARDED_KINDS.includes(kind) && !named.isEphemeralKind(kind),
 )
 
-/** Every kind but `except` and the private ones. */
+/** Every kind but `except` and the guarded ones. */
 export function otherKinds(except: number[]): number[] {
-  const skipped = new Set([...except, ...PRIVATE_KINDS])
+  const skipped = new Set([...except, ...GUARDED_KINDS])
   return Array.from({ length: 65_536 }, (_, kind) => kind).filter((kind) => !skipped.has(kind))
 }
 
-export const isAllPrivate = (kinds?: number[]): boolean => kinds?.every((kind) => PRIVATE_KINDS.includes(kind)) ?? false
+export const isAllGuarded = (kinds?: number[]): boolean => kinds?.every((kind) => GUARDED_KINDS.includes(kind)) ?? false

@@ -7,7 +7,7 @@ import type { Session } from '../session.js'
 import { CapGauge } from './cap.js'
 import { CrowdedSecond, type KnownValues } from './crowded-second.js'
 import { EndCheck } from './end-check.js'
-import { COMMON_KINDS, isAllPrivate, PRIVATE_KINDS } from './kinds.js'
+import { COMMON_KINDS, GUARDED_KINDS, isAllGuarded } from './kinds.js'
 import { orderOf, planPage, spread } from './page-plan.js'
 import type { Page, Pager } from './pager.js'
 import type { Sink } from './sink.js'
@@ -111,8 +111,8 @@ export class Windows {
     const first = query.kinds ?? [...new Set([...COMMON_KINDS, ...pager.kindsSeen])]
     const others = query.kinds ? [] : await lists.ofOtherKinds(first)
     const groups = [
-      first.filter((kind) => !PRIVATE_KINDS.includes(kind)),
-      PRIVATE_KINDS.filter((kind) => query.kinds?.includes(kind) ?? true),
+      first.filter((kind) => !GUARDED_KINDS.includes(kind)),
+      GUARDED_KINDS.filter((kind) => query.kinds?.includes(kind) ?? true),
     ]
     const queries = (await Promise.all(groups.map((kinds) => lists.fit({ ...query, kinds })))).flat()
     return {
@@ -140,7 +140,7 @@ export class Windows {
 
   /** Private kinds that the relay keeps from our key are not on offer, as when it leaves them out of a broad page. */
   private isWithheld(query: Query, { ending, size }: Page): boolean {
-    if (this.query.kinds || !isAllPrivate(query.kinds) || size > 0) return false
+    if (this.query.kinds || !isAllGuarded(query.kinds) || size > 0) return false
     return ['auth', 'payment', 'restricted'].includes(causeOfRefusal(refusalIn(ending)))
   }
 
@@ -249,12 +249,12 @@ export class Windows {
     if (better) return isSecondLook ? { next: [task], missed: [] } : this.settle(task, better, true)
 
     const mayHalve = part.since < part.until && this.halvings < MAX_HALVINGS && Number.isFinite(hidden)
-    const isMixed = query.kinds?.some((kind) => PRIVATE_KINDS.includes(kind)) && !isAllPrivate(query.kinds)
+    const isMixed = query.kinds?.some((kind) => GUARDED_KINDS.includes(kind)) && !isAllGuarded(query.kinds)
     if (isMixed || (!query.kinds && !(mayHalve && hidden <= FEW_HIDDEN && this.pager.hasBrought(query)))) {
       const step = await this.byKind(query, part)
       if (step.missed.length === 0 || !mayHalve) return step
     }
-    if (!mayHalve) return { next: [], missed: isAllPrivate(query.kinds) ? [] : [{ ...part, reason: HIDDEN }] }
+    if (!mayHalve) return { next: [], missed: isAllGuarded(query.kinds) ? [] : [{ ...part, reason: HIDDEN }] }
     this.halvings++
     return this.halved(task)
   }

@@ -35,6 +35,11 @@ const keysOf = (sql: Sql, pubkeys: string[]): Fragment =>
 const isPublicKind = (sql: Sql): Fragment => sql`e.kind <> all (${PRIVATE_KINDS}::integer[])`
 const isAuthor = (sql: Sql, pubkeys: string[]): Fragment => sql`encode(e.pubkey, 'hex') = any (${pubkeys}::text[])`
 
+/** Its author, or a recipient of a message that is not protected. */
+const isParty = (sql: Sql, pubkeys: string[]): Fragment => sql`(${isAuthor(sql, pubkeys)}
+  or not e.protected and e.kind = any (${ADDRESSED_KINDS}::integer[]) and exists (
+    select from jsonb_array_elements(e.tags) tag where tag ->> 0 = 'p' and tag ->> 1 = any (${pubkeys}::text[])))`
+
 /**
  * Whether the viewer may have an event: a condition on `events` under the alias `e`.
  *
@@ -45,9 +50,7 @@ export function isVisible(sql: Sql, viewer: Viewer): Fragment {
   const { pubkeys } = viewer
   const isOpen = sql`not e.protected and ${isPublicKind(sql)} and ${wasOfferedTo(sql, viewer)}`
   if (pubkeys.length === 0) return sql`${isOpen} and ${isInForce(sql, viewer)}`
-  const isRecipient = sql`not e.protected and e.kind = any (${ADDRESSED_KINDS}::integer[]) and exists (
-    select from jsonb_array_elements(e.tags) tag where tag ->> 0 = 'p' and tag ->> 1 = any (${pubkeys}::text[]))`
-  return sql`(${isOpen} or ${isAuthor(sql, pubkeys)} or ${isRecipient}) and ${isInForce(sql, viewer)}`
+  return sql`(${isOpen} or ${isParty(sql, pubkeys)}) and ${isInForce(sql, viewer)}`
 }
 
 /**
@@ -61,14 +64,15 @@ export function wasOfferedTo(sql: Sql, { pubkeys }: Viewer): Fragment {
 
 /** Whether the viewer may know that an event is archived, though it may be hidden: for counts and digests of a backup. */
 export function isKnownTo(sql: Sql, viewer: Viewer): Fragment {
-  return sql`(${wasOfferedTo(sql, viewer)} or ${isAuthor(sql, viewer.pubkeys)}) and not ${awaitsErasure(sql)}`
+  const isTheirs = viewer.pubkeys.length > 0 ? isParty(sql, viewer.pubkeys) : sql`false`
+  return sql`(${wasOfferedTo(sql, viewer)} or ${isTheirs}) and not ${awaitsErasure(sql)}`
 }
 
 /** A condition on `own_events` under the alias `e`. The bot's direct messages are as private as anyone's. */
 export function isOwnVisible(sql: Sql, { pubkeys }: Viewer): Fragment {
   const asRecipient = pubkeys.map((pubkey) => tagHash('p', pubkey))
-  const isParty = pubkeys.length > 0 && sql`${isAuthor(sql, pubkeys)} or e.tag_hashes && ${asRecipient}::text[]`
-  return sql`(${isPublicKind(sql)} or ${isParty || sql`false`}) and (e.expires_at is null or e.expires_at > ${now()})
+  const isTheirs = pubkeys.length > 0 && sql`${isAuthor(sql, pubkeys)} or e.tag_hashes && ${asRecipient}::text[]`
+  return sql`(${isPublicKind(sql)} or ${isTheirs || sql`false`}) and (e.expires_at is null or e.expires_at > ${now()})
     and not exists (
       select from events newer where newer.address = e.address and newer.created_at >= e.created_at
         and (newer.created_at > e.created_at or newer.id < e.id) offset 0)`

@@ -1,5 +1,6 @@
 // Where people write, as far as the archive has seen.
 import { DAY, now } from '../../runtime/clock.js'
+import { isKnownTo, STRANGER } from '../archive/visibility.js'
 import type { Sql } from '../database.js'
 
 /** What people read in feeds; a later kind only fills the sample up. Profiles and lists are also on relays that take nothing else. */
@@ -15,15 +16,15 @@ export interface Sample {
   relays: number[]
 }
 
-/** One for each author who has recent events that were seen on some relay. */
+/** One for each author who has recent events that some relay was seen to offer to strangers. */
 export async function recentSightings(sql: Sql, authors: string[]): Promise<Sample[]> {
   return sql<Sample[]>`
     select author, seen.* from unnest(${authors}::text[]) author, lateral (
       select count(distinct e.seq)::integer as events, json_agg(seen.relay_id) as relays from (
         select newest.seq from unnest(${FEED_KINDS}::integer[]) wanted, lateral (
-          select seq from events
+          select seq from events e
           where pubkey = decode(author, 'hex') and not replaced and kind = wanted
-            and created_at between ${now() - RECENT_SECONDS} and ${now() + DAY}
+            and created_at between ${now() - RECENT_SECONDS} and ${now() + DAY} and ${isKnownTo(sql, STRANGER)}
           order by created_at desc limit ${SAMPLE}
         ) newest limit ${SAMPLE}
       ) e, lateral (select relay_id from sightings where seq = e.seq offset 0) seen
