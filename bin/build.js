@@ -13,16 +13,8 @@ const isCheckout = existsSync(join(root, 'tsconfig.json'))
 const ENTRY = 'src/cli/main.ts'
 const SHIPPED = join(root, 'dist/command/main.js')
 const JOINED = join(root, 'dist/checkout/command.cjs')
-/** Left out of the joined command: those that read files of their own, are seldom needed, or may not be installed. */
-const LOADED_APART = [
-  'tiny-secp256k1',
-  'esbuild',
-  '@nostr-dev-kit/ndk',
-  'pg-native',
-  'typescript',
-  'bufferutil',
-  'utf-8-validate',
-]
+/** Left out of the joined command: those that read files of their own, are large, or may not be installed. */
+const LOADED_APART = ['tiny-secp256k1', 'esbuild', 'pg-native', 'typescript', 'bufferutil', 'utf-8-validate']
 
 export async function runCommand() {
   await ensureBuilt()
