@@ -8,8 +8,9 @@ import type { Line, LinePlan } from '../../shares/line.js'
 import { connectReader, newestPage, type Page } from '../../store/archive/event-queries.js'
 import { STRANGER, type Viewer } from '../../store/archive/visibility.js'
 import type { Sql } from '../../store/database.js'
+import type { Lifetime } from './lifetime.js'
 import { LIMITS } from './limits.js'
-import { isLookup, shared } from './lookups.js'
+import { shared } from './lookups.js'
 
 const TIMED_OUT = '57014'
 /** A shared look-up is charged to its client only if it took this long. */
@@ -17,7 +18,7 @@ const FREE_LOOKUP_MS = 100
 
 export interface Asking {
   party: Party
-  signal: AbortSignal
+  lifetime: Pick<Lifetime, 'signal'>
   /** Called just before the query, which is not made if it throws. */
   onStart?(): void
 }
@@ -63,7 +64,7 @@ export class Reader {
   }
 
   /** Rejects with the signal's reason if it aborts before the query has begun. */
-  async run<T>(query: (sql: Sql) => Promise<T>, { party, signal, onStart }: Asking): Promise<T> {
+  async run<T>(query: (sql: Sql) => Promise<T>, { party, lifetime: { signal }, onStart }: Asking): Promise<T> {
     const start = (sql: Sql): Promise<T> => {
       onStart?.()
       return query(sql)
@@ -79,7 +80,7 @@ export class Reader {
 
   /** As `newestPage`. */
   async page(filter: EventFilter, viewer: Viewer, limit: number, bytes: number, asking: Asking): Promise<Page> {
-    const mayShare = isLookup(filter) && viewer.pubkeys.length === 0 && bytes === LIMITS.pieceBytes
+    const mayShare = viewer.pubkeys.length === 0 && bytes === LIMITS.pieceBytes
     if (mayShare && !this.isHeavy(asking.party)) {
       const startedAt = performance.now()
       const page = await this.lookUp({ filter, limit })

@@ -11,6 +11,7 @@ import type { Sql } from '../../store/database.js'
 import type { Asker, Searcher } from '../../store/search/searcher.js'
 import type { ArchiveFeed } from './archive-feed.js'
 import type { Client } from './clients.js'
+import { Lifetime } from './lifetime.js'
 import { LIMITS } from './limits.js'
 import type { Reader } from './reader.js'
 import { Subscription, tooManyPages } from './subscription.js'
@@ -31,16 +32,11 @@ export interface ReadServices {
   explain(error: unknown): string
 }
 
-/** A REQ, COUNT or NEG-OPEN that has not ended. Aborting it frees all that it holds. */
-class Open extends AbortController {
+/** A REQ, COUNT or NEG-OPEN that has not ended. Ending it frees all that it holds. */
+class Open extends Lifetime {
   responder?: NegentropyResponder
   set?: Holding
   idle?: NodeJS.Timeout
-
-  onEnd(free: () => void): void {
-    if (this.signal.aborted) free()
-    else this.signal.addEventListener('abort', free)
-  }
 }
 
 export type ReadVerb = 'REQ' | 'COUNT' | 'NEG-OPEN'
@@ -89,14 +85,13 @@ export class Reads {
 
   /** With a reason, the client is told. */
   end(verb: ReadVerb, id: string, reason?: string): void {
-    // A reason spares the making of a DOMException, stack trace and all.
-    this.open[verb].get(id)?.abort('closed')
+    this.open[verb].get(id)?.end()
     this.open[verb].delete(id)
     if (reason) this.wire.send([verb === 'NEG-OPEN' ? 'NEG-ERR' : 'CLOSED', id, reason])
   }
 
   endAll(): void {
-    for (const opened of Object.values(this.open)) for (const open of opened.values()) open.abort('closed')
+    for (const opened of Object.values(this.open)) for (const open of opened.values()) open.end()
   }
 
   reconcile(id: string, message: unknown): void {
@@ -115,7 +110,7 @@ export class Reads {
   }
 
   private query<T>(open: Open, query: (sql: Sql) => Promise<T>): Promise<T> {
-    return this.services.reader.run(query, { party: this.client.party, signal: open.signal })
+    return this.services.reader.run(query, { party: this.client.party, lifetime: open })
   }
 
   /** What is held until the request ends. If it is taken back for another client, the request ends with `limit`. */
@@ -135,8 +130,8 @@ export class Reads {
   }
 
   private queue(verb: ReadVerb, id: string, open: Open, work: () => Promise<void>): Promise<unknown> {
-    return this.inOrder(async () => open.signal.aborted || work()).catch(
-      (error) => open.signal.aborted || this.end(verb, id, this.services.explain(error)),
+    return this.inOrder(async () => open.hasEnded || work()).catch(
+      (error) => open.hasEnded || this.end(verb, id, this.services.explain(error)),
     )
   }
 
@@ -149,13 +144,13 @@ export class Reads {
       givesHints,
       archive: services.archive,
       seek: (ids, authors) => services.seek(client.party, ids, authors),
-      signal: open.signal,
+      lifetime: open,
       query: (query) => this.query(open, query),
       holding: () => this.holding(services.pageMemory, 'REQ', id, open, tooManyPages),
       page: (filter, limit, bytes, onStart) =>
         isSearch(filter)
           ? services.search.page(filter, limit, bytes, this.asker(open))
-          : services.reader.page(filter, viewer, limit, bytes, { party: client.party, signal: open.signal, onStart }),
+          : services.reader.page(filter, viewer, limit, bytes, { party: client.party, lifetime: open, onStart }),
       queue: (work) => void this.queue('REQ', id, open, work),
     })
     open.onEnd(services.subscriptions.add(subscription))
@@ -166,7 +161,7 @@ export class Reads {
     const filters: EventFilter[] = []
     for (const filter of given) filters.push(await this.resolved(filter, open))
     const count = await this.query(open, (sql) => countEvents(sql, filters, this.viewer, LIMITS.setSize))
-    open.signal.throwIfAborted()
+    open.throwIfEnded()
     if (count > LIMITS.setSize) throw tooMany()
     this.wire.send(['COUNT', id, { count }])
     this.end('COUNT', id)
@@ -175,7 +170,7 @@ export class Reads {
   private async prepare(id: string, given: EventFilter, opening: string, open: Open): Promise<void> {
     const filter = await this.resolved(given, open)
     const items = await this.query(open, (sql) => packedItems(sql, filter, this.viewer, LIMITS.setSize))
-    open.signal.throwIfAborted()
+    open.throwIfEnded()
     if (!items) throw tooMany()
     open.set = this.holding(this.services.setMemory, 'NEG-OPEN', id, open, tooManySets)
     if (!open.set.grow(items.length)) throw tooManySets()

@@ -1,6 +1,5 @@
 import { type EventFilter, isSearch, matches } from '../../nostr/filter.js'
 import { MINUTE, now, pause } from '../../runtime/clock.js'
-import { abortable } from '../../runtime/signals.js'
 import { LimitMet } from '../../shares/limit.js'
 import type { Holding } from '../../shares/memory.js'
 import { arrivals } from '../../store/archive/arrivals.js'
@@ -9,6 +8,7 @@ import { mayRead, type Viewer } from '../../store/archive/visibility.js'
 import type { Sql } from '../../store/database.js'
 import { SEARCH_LIMITS } from '../../store/search/searcher.js'
 import type { ArchiveFeed } from './archive-feed.js'
+import type { Lifetime } from './lifetime.js'
 import { LIMITS } from './limits.js'
 import type { Subscriber } from './subscriptions.js'
 import type { Wire } from './wire.js'
@@ -30,7 +30,7 @@ export interface Connection {
   givesHints: boolean
   archive: Pick<ArchiveFeed, 'head'>
   seek(ids: string[], authors: string[]): void
-  signal: AbortSignal
+  lifetime: Lifetime
   query<T>(query: (sql: Sql) => Promise<T>): Promise<T>
   /** Memory for a page. */
   holding(): Holding
@@ -76,19 +76,19 @@ export class Subscription implements Subscriber {
     } finally {
       holding.shrink()
       // A client that does not read is not given its next page by closing this one.
-      if (this.connection.signal.aborted) await this.connection.wire.drained()
+      if (this.connection.lifetime.hasEnded) await this.connection.wire.drained()
     }
   }
 
   private async sendPage(holding: Holding): Promise<void> {
-    const { wire, query, signal, givesHints } = this.connection
+    const { wire, query, lifetime, givesHints } = this.connection
     const { keys, hint, head } = await this.page(holding)
     const mayRecur = ({ seq, createdAt }: EventKey): boolean => (seq ? seq > head : createdAt > now() - 5 * MINUTE)
     const pieces = keys.length > 0 ? [...piecesOf(keys, LIMITS.pieceBytes)] : [[]]
     for (const piece of pieces) {
       const lacking = piece.filter(({ json }) => json === undefined)
       const texts = lacking.length > 0 ? await query((sql) => eventTexts(sql, lacking)) : undefined
-      signal.throwIfAborted()
+      lifetime.throwIfEnded()
       const sent = wire.sendTogether(() => {
         for (const key of piece) {
           const json = key.json ?? texts?.get(key.id)
@@ -96,7 +96,7 @@ export class Subscription implements Subscriber {
         }
         if (piece === pieces.at(-1)) wire.send(hint && givesHints ? ['EOSE', this.id, [hint]] : ['EOSE', this.id])
       })
-      await abortable(sent, signal)
+      await lifetime.during(sent)
       holding.noteUse()
     }
     this.follow(head)
@@ -109,12 +109,12 @@ export class Subscription implements Subscriber {
   }
 
   private endOverlap(): void {
-    const { signal } = this.connection
+    const { lifetime } = this.connection
     const forget = (): void => {
       this.sent = undefined
     }
-    if (!this.sent?.size || signal.aborted) forget()
-    else void pause(OVERLAP_MS, signal).then(forget)
+    if (!this.sent?.size || lifetime.hasEnded) forget()
+    else void pause(OVERLAP_MS, lifetime.signal).then(forget)
   }
 
   /** One more than the limit is looked for, so that the NIP-67 hint is known and not guessed. */
@@ -127,7 +127,7 @@ export class Subscription implements Subscriber {
     let room: number = LIMITS.pieceBytes
     let isPartial = hasLiveOnly
     const holdFor = (keys: number): void => {
-      connection.signal.throwIfAborted()
+      connection.lifetime.throwIfEnded()
       const more = keys * LIMITS.keyBytes + LIMITS.pieceBytes - room - holding.bytes
       if (more < 0) holding.shrink(-more)
       else if (!holding.grow(more)) throw tooManyPages()
@@ -163,7 +163,7 @@ export class Subscription implements Subscriber {
    * comes faster than the client reads, the subscription first reads the rest for itself, at the client's pace.
    */
   private follow(after: number): void {
-    const { archive, viewer, wire, query, signal, queue } = this.connection
+    const { archive, viewer, wire, query, lifetime, queue } = this.connection
     if (after >= archive.head) {
       this.awaitsAfter = after
       this.endOverlap()
@@ -174,7 +174,7 @@ export class Subscription implements Subscriber {
       await wire.drained()
       const span = { after, head: archive.head }
       const { events, cursor } = await query((sql) => arrivals(sql, span, this.filters))
-      signal.throwIfAborted()
+      lifetime.throwIfEnded()
       const hasSearch = this.filters.some(isSearch)
       for (const { event, readers } of events) {
         if (hasSearch && !this.filters.some((filter) => matches(filter, event))) continue

@@ -135,6 +135,24 @@ test('look-ups that share a statement each get their own page, also beside a lon
   }
 })
 
+test('look-ups of profiles that share a statement each get their own, also when one is large', async () => {
+  const keys = Array.from({ length: 8 }, (_, index) => makeKey(`profile ${index}`))
+  const claim = JSON.stringify({ pubkey: keys[0].pubkey })
+  const profiles = keys.map((key, index) => makeEvent({ kind: 0, created_at: 100 - index, content: claim }, key))
+  const { archive, own, connect } = await ownRelay()
+  await Promise.all([archive(profiles.slice(1)), own(profiles.slice(0, 1))])
+  const clients = await Promise.all(keys.slice(2).map(() => connect()))
+  for (const content of [claim, 'x'.repeat(300_000)]) {
+    profiles[3] = makeEvent({ kind: 0, created_at: 200 + content.length, content }, keys[3])
+    await archive([profiles[3]])
+    const wanted = clients.map((_, index) => profiles.slice(index, index + 3))
+    const pages = await Promise.all(
+      clients.map(({ query }, index) => query({ kinds: [0], authors: wanted[index].map(({ pubkey }) => pubkey) })),
+    )
+    expect(pages.map(({ events }) => events)).toEqual(wanted.map(sortEvents))
+  }
+})
+
 test('hides what is ephemeral, expired, deleted, vanished, protected or private from those who may not have it', async () => {
   const [dave, erin] = ['dave', 'erin'].map(makeKey)
   const by = (key, kind: number, tags: string[][] = [], created_at = 100) => makeEvent({ kind, tags, created_at }, key)

@@ -274,7 +274,7 @@ describe('limits', () => {
     const reader = new Reader(context.db.url, context.shares)
     onTestFinished(() => reader.close())
     const sleep = (party, seconds) =>
-      reader.run((sql) => sql`select pg_sleep(${seconds})`, { party, signal: new AbortController().signal })
+      reader.run((sql) => sql`select pg_sleep(${seconds})`, { party, lifetime: new AbortController() })
     const flood = [sleep('flooder', 59).catch((error) => error)]
     await expect
       .poll(
