@@ -81,10 +81,14 @@ CREATE TABLE backup_readings (
   key bytea not null, -- SHA-256 of the author and the URL, which an encrypted job must not leave in clear
   began_at bigint not null, -- of the last reading from the very beginning
   whole_until bigint not null,
-  sightings integer not null, -- up to whole_until. If there are fewer now, the archive has dropped some.
+  held bytea not null default '\x'::bytea,
+  lost bytea not null default '\x'::bytea,
+  dropped bytea not null default '\x'::bytea,
+  is_compared boolean not null default false,
+  used_at bigint not null default 0,
   PRIMARY KEY (key)
 );
-CREATE INDEX backup_readings_by_age ON backup_readings USING btree (began_at);
+CREATE INDEX backup_readings_by_use ON backup_readings USING btree (used_at);
 
 -- Events of unranked keys that a person's event points at. They are in the people's tier, and count as that person's.
 CREATE TABLE cited_events (
@@ -585,6 +589,7 @@ CREATE TABLE restores (
   job bytea not null,
   author bytea not null,
   ids bytea not null, -- end to end, in the order of offering
+  terms jsonb not null default '{}'::jsonb,
   PRIMARY KEY (job),
   FOREIGN KEY (job) REFERENCES jobs(id) ON DELETE CASCADE
 );
@@ -655,6 +660,44 @@ CREATE TABLE sightings (
   PRIMARY KEY (seq, relay_id)
 ) WITH (autovacuum_vacuum_scale_factor=0.05);
 CREATE INDEX sightings_range ON sightings USING btree (relay_id, created_at);
+
+-- People whom the bot goes on backing up. Each column from `is_reminded` on is what they were last told, or what was
+-- last looked at, so that nothing is said twice.
+CREATE TABLE standing_backups (
+  pubkey bytea not null,
+  began_at bigint not null,
+  until bigint not null,
+  contact jsonb not null, -- how they wrote, and by which relays
+  is_reminded boolean not null default false,
+  follows bytea, -- the id of their follow list
+  relay_list bytea, -- and of their relay list
+  wiped bytea, -- the id of the last follow list before a wipe
+  bytes bigint not null default 0, -- the room that all their events would take
+  is_cut boolean not null default false, -- their share has no room for all
+  held_at bigint not null default 0, -- when the hold on all their events was renewed
+  held_seq bigint not null default 0, -- later arrivals are not held yet
+  has_news boolean not null default false,
+  PRIMARY KEY (pubkey)
+);
+
+CREATE TABLE standing_relays (
+  pubkey bytea not null,
+  url text not null,
+  is_listed boolean not null, -- one of their lists names it
+  visited_at bigint not null,
+  answered_at bigint not null, -- what is newer has not been asked for
+  failing_since bigint,
+  checked_at bigint not null, -- for losses
+  is_behind boolean not null, -- the next check reads it from the beginning
+  surplus integer, -- the relay's COUNT less their current events that it was seen to hold; null if unknown
+  lost integer not null default 0,
+  told_lost integer not null default 0,
+  told_at bigint not null default 0,
+  is_told_gone boolean not null default false,
+  PRIMARY KEY (url, pubkey),
+  FOREIGN KEY (pubkey) REFERENCES standing_backups(pubkey) ON DELETE CASCADE
+);
+CREATE INDEX standing_relays_by_person ON standing_relays USING btree (pubkey);
 
 -- Seconds for which everything that the relay held under the filter is in the archive.
 CREATE TABLE sync_coverage (

@@ -3,6 +3,7 @@ import type { Config } from '../src/config/schema.js'
 import type { Job } from '../src/jobs/job.js'
 import type { Search } from '../src/people/list-search.js'
 import type { Backups } from '../src/services/backup/backups.js'
+import type { StandingBackups } from '../src/services/backup/standing/standing-backups.js'
 import type { ConsensusAnswers } from '../src/services/consensus/answers.js'
 import type { Monitor } from '../src/services/monitor/monitor.js'
 import type { Restores } from '../src/services/restore/restores.js'
@@ -19,9 +20,10 @@ import type { Searcher } from '../src/store/search/searcher.js'
 export interface Abilities {
   monitor: Pick<Monitor, 'check' | 'audit' | 'assertKnownOperator'>
   synchronizer: Pick<Synchronizer, 'syncRange'>
-  restores: Pick<Restores, 'refuseBeyondLimits' | 'begin' | 'state'>
+  restores: Pick<Restores, 'refuseBeyondLimits' | 'plan' | 'begin' | 'state'>
   answers: Pick<ConsensusAnswers, 'listMonitors' | 'findRelays' | 'relayReport' | 'policy' | 'setPolicy'>
-  backups: Pick<Backups, 'backUp' | 'seekVersions' | 'versions'>
+  backups: Pick<Backups, 'backUp' | 'seekVersions'>
+  standing: Pick<StandingBackups, 'refuseBeyondLimits' | 'begin' | 'end' | 'until'>
   plan(authors: string[], query: PlanQuery, search?: Search): Promise<Plan>
   archive: Pick<ArchiveKeeper, 'horizon' | 'refusal' | 'keep'>
   search: Pick<Searcher, 'find'>
@@ -64,6 +66,8 @@ export function personInput(description: string): z.ZodType<Person | undefined> 
     description,
   )
 }
+
+export const relayParam = typedList(typedRelayUrl, 3).optional().describe('Relays to ask besides those that are known')
 
 export const omittedSchema = z.int().optional().describe('Relays that the input named beyond the most that are taken')
 

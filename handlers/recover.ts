@@ -1,28 +1,33 @@
-import { npubEncode } from 'nostr-tools/nip19'
 import { z } from 'zod'
+import type { Lines, Reader } from '../src/jobs/job.js'
 import { kindClass, type NostrEvent } from '../src/nostr/event.js'
+import { namesOf } from '../src/nostr/list-changes.js'
+import { versionBeforeWipe } from '../src/nostr/wipes.js'
+import { listVersions, ownVersion } from '../src/people/list-versions.js'
+import { howToBringBack } from '../src/people/page-links.js'
 import { Problem } from '../src/runtime/problem.js'
-import { bullets, count, plural, utcTime } from '../src/runtime/wording.js'
-import { type Version, versionSchema } from '../src/shapes/backup.js'
+import { bullets, count, plural, relayName, sizeText, utcTime } from '../src/runtime/wording.js'
+import { eventSchema, unreadSchema, type Version, versionSchema } from '../src/shapes/backup.js'
 import type { Person } from '../src/shapes/person.js'
 import { typedEventId, typedInteger, typedTime } from '../src/shapes/typed-input.js'
-import { eventsById } from '../src/store/archive/events.js'
-import { visibleIds } from '../src/store/archive/visibility.js'
-import { type Abilities, defineJob, fewer, nextOffsetSchema, personInput } from './define.js'
-
-const eventSchema = z.object({
-  ...{ id: z.string(), pubkey: z.string(), created_at: z.int(), kind: z.int() },
-  ...{ tags: z.array(z.array(z.string())), content: z.string(), sig: z.string() },
-})
+import { defineJob, fewer, nextOffsetSchema, personInput, relayParam } from './define.js'
 
 /** How many versions stay listed beside an event that needs the room. */
 const FEW = 10
-/** By kind: what it is called, and what it holds. */
-const NAMES: Record<number, [string, string]> = {
-  0: ['profile', 'field'],
-  3: ['follow list', 'follow'],
-  10002: ['relay list', 'relay'],
-}
+const MAX_UNREAD = 10
+/** The characters of an event's JSON that are tried first in one result. */
+const TEXT_LENGTH = 40_000
+
+const result = z.object({
+  versions: z.array(versionSchema).describe('Newest first'),
+  nextUntil: z.int().optional().describe('There are older versions: the until to ask for next'),
+  unread: unreadSchema,
+  event: eventSchema.optional().describe('As you signed it then. Give it a new date and sign it again'),
+  part: eventSchema.optional().describe('In place of an event that does not fit: it with only some of its tags'),
+  nextOffset: nextOffsetSchema,
+  text: z.string().optional().describe("Where not even a part fits, or with from: a piece of the event's JSON"),
+  nextFrom: z.int().optional().describe('The text goes on: the from to ask for next'),
+})
 
 function refuseOthers({ customer, input }: { customer: string; input?: Person }): void {
   if (input && input.pubkey !== customer) {
@@ -30,11 +35,34 @@ function refuseOthers({ customer, input }: { customer: string; input?: Person })
   }
 }
 
-async function ownVersion({ db }: Abilities, author: string, id: string): Promise<NostrEvent> {
-  const visible = await visibleIds(db.sql, [id], { pubkeys: [author], oldVersions: 'own' })
-  const [event] = await eventsById(db.sql, visible)
-  if (event?.pubkey === author && kindClass(event.kind) === 'replaceable') return event
-  throw new Problem('not-found', 'param id: the archive has no such version of yours; ask without id for the list')
+function textOf(event: NostrEvent, from: number): { text: string; nextFrom?: number } {
+  const [json, end] = [JSON.stringify(event), from + TEXT_LENGTH]
+  return { text: json.slice(from, end), nextFrom: end < json.length ? end : undefined }
+}
+
+function versionLine({ kind, createdAt, entries, privateBytes, added, removed }: Version): string {
+  const hidden = privateBytes ? ` and ${sizeText(privateBytes)} of private entries` : ''
+  return `${utcTime(createdAt)}: ${plural(entries, namesOf(kind).entry)}${hidden} (+${count(added)}, -${count(removed)})`
+}
+
+function chosenLines(chosen: Version, [current]: Version[], { customer, pageUrl }: Reader<unknown>): Lines {
+  return [
+    `That version of your ${namesOf(chosen.kind).list} is from ${versionLine(chosen)}.`,
+    chosen === current ? 'It is the one in force.' : current && `The one in force is from ${versionLine(current)}.`,
+    chosen !== current && howToBringBack(pageUrl, customer, chosen.id),
+  ]
+}
+
+function listLines(versions: Version[], kind: number, { customer, pageUrl }: Reader<unknown>): Lines {
+  const beforeWipe = versionBeforeWipe(versions)
+  const offered = beforeWipe ?? versions[1]
+  return [
+    `I have ${plural(versions.length, 'version')} of your ${namesOf(kind).list}:`,
+    ...bullets(versions.map(versionLine)),
+    offered &&
+      `${beforeWipe ? 'It looks wiped. The last before that' : 'The one before the newest'} is from ${versionLine(offered)}.`,
+    offered && howToBringBack(pageUrl, customer, offered.id),
+  ]
 }
 
 export const recover = defineJob({
@@ -54,56 +82,75 @@ export const recover = defineJob({
     id: typedEventId.optional().describe('The version to hand back'),
     until: typedTime.optional().describe('List only versions up to this time'),
     offset: typedInteger(0, 1_000_000).default(0).describe('With id: the first tag of the part to hand back'),
+    from: typedInteger(0, 100_000_000)
+      .optional()
+      .describe("With id: hand back the event's JSON from this character on"),
+    relay: relayParam,
   }),
-  result: z.object({
-    versions: z.array(versionSchema).describe('Newest first'),
-    nextUntil: z.int().optional().describe('There are older versions: the until to ask for next'),
-    event: eventSchema.optional().describe('As you signed it then. Give it a new date and sign it again'),
-    part: eventSchema.optional().describe('In place of an event that does not fit: it with only some of its tags'),
-    nextOffset: nextOffsetSchema,
-  }),
+  result,
 
-  async precheck(call, abilities) {
+  async precheck(call, { db }) {
     refuseOthers(call)
-    if (call.params.id) await ownVersion(abilities, call.customer, call.params.id)
+    if (call.params.id) await ownVersion(db.sql, { author: call.customer, isPrivate: true }, call.params.id)
   },
 
-  async run(call, abilities) {
+  async run(call, { backups, db }) {
     refuseOthers(call)
     const { customer, input: person = { pubkey: customer, hints: [] }, isPrivate, mayDial, signal } = call
-    const { kind, id, until, offset } = call.params
-    const event = id ? await ownVersion(abilities, customer, id) : undefined
-    if (!event && until === undefined) {
-      await abilities.backups.seekVersions(kind, { person, customer, isPrivate, mayDial, signal })
+    const { kind, id, until, offset, from, relay: also } = call.params
+    const asker = { author: customer, isPrivate }
+    if (!id) {
+      const search = { person, customer, standing: call.standing, also, isPrivate, mayDial, signal }
+      const unread = until === undefined ? (await backups.seekVersions(kind, search)).slice(0, MAX_UNREAD) : []
+      return { ...(await listVersions(db.sql, asker, kind, until)), unread: unread.length > 0 ? unread : undefined }
     }
-    const listed = await abilities.backups.versions(customer, event?.kind ?? kind, until)
-    return event && offset > 0
-      ? { ...listed, part: { ...event, tags: event.tags.slice(offset) } }
-      : { ...listed, event }
+    const event = await ownVersion(db.sql, asker, id)
+    const listed = await listVersions(db.sql, asker, event.kind, until)
+    if (from !== undefined) return { ...listed, ...textOf(event, from) }
+    return offset > 0 ? { ...listed, part: { ...event, tags: event.tags.slice(offset) } } : { ...listed, event }
   },
 
   // A cut list is never called `event`: signing it would lose the rest.
-  shrink({ versions, event, part = event, ...rest }, { offset }) {
+  shrink({ versions, event, part = event, text, ...rest }, { offset, from = 0 }) {
     if (versions.length > FEW) {
       const nextUntil = versions[FEW]?.createdAt
-      return { ...rest, versions: versions.slice(0, FEW), nextUntil, ...(event ? { event } : { part }) }
+      return { ...rest, versions: versions.slice(0, FEW), nextUntil, ...(event ? { event } : { part, text }) }
     }
-    const kept = fewer(part?.tags.length ?? 0)
-    if (!part || kept === 0) return undefined
-    return { ...rest, versions, part: { ...part, tags: part.tags.slice(0, kept) }, nextOffset: offset + kept }
+    if (text) {
+      const length = fewer(text.length)
+      return length > 0 ? { ...rest, versions, text: text.slice(0, length), nextFrom: from + length } : undefined
+    }
+    if (!part) return undefined
+    // What does not fit is the content, such as a mute list's private entries, or one tag.
+    const isBeyondParts = offset === 0 && event && Buffer.byteLength(JSON.stringify(event.content)) > TEXT_LENGTH / 2
+    const kept = fewer(part.tags.length)
+    if (isBeyondParts || (event && kept === 0)) return { ...rest, versions, ...textOf(part, 0) }
+    return kept > 0
+      ? { ...rest, versions, part: { ...part, tags: part.tags.slice(0, kept) }, nextOffset: offset + kept }
+      : undefined
   },
 
   example: ['recover', 'find your earlier follow lists'],
-  say({ versions }, { customer, params, pageUrl }) {
-    const [list, entry] = NAMES[versions[0]?.kind ?? params.kind] ?? ['list', 'item']
-    if (versions.length === 0) return [`I found no ${list} of yours, in my archive or on your relays.`]
-    const line = ({ createdAt, entries, added, removed }: Version): string =>
-      `${utcTime(createdAt)}: ${plural(entries, entry)} (+${count(added)}, -${count(removed)})`
-    const where = pageUrl ? `at ${pageUrl}#/backup?person=${npubEncode(customer)}` : "on this bot's status page"
+  say({ versions, unread = [], event }, reader) {
+    const { id, kind } = reader.params
+    const chosen = id && versions.find((version) => version.id === id)
+    if (chosen) return chosenLines(chosen, versions, reader)
+    if (event)
+      return [
+        `That version is from ${utcTime(event.created_at)}.`,
+        howToBringBack(reader.pageUrl, event.pubkey, event.id),
+      ]
+    const none =
+      unread.length > 0
+        ? `I have no ${namesOf(kind).list} of yours so far.`
+        : `I found no ${namesOf(kind).list} of yours, in my archive or on the relays that I know you by. To name one: recover relay=relay.example.com`
     return [
-      `I have ${plural(versions.length, 'version')} of your ${list}:`,
-      ...bullets(versions.map(line)),
-      versions.length > 1 && `To go back to one, you have to sign it yourself, ${where}`,
+      ...(versions[0] ? listLines(versions, versions[0].kind, reader) : [none]),
+      unread.length > 0 && 'I could not read these, which may hold another:',
+      ...bullets(
+        unread.map(({ url, reason }) => `${relayName(url)}: ${reason}`),
+        3,
+      ),
     ]
   },
 })

@@ -1,6 +1,7 @@
 import { z } from 'zod'
 import { Later } from '../src/jobs/job.js'
 import { selectionOf } from '../src/nostr/selection.js'
+import { arrivalLine, withheldInAll } from '../src/people/restore-wording.js'
 import { DAY, now } from '../src/runtime/clock.js'
 import { Problem } from '../src/runtime/problem.js'
 import { bullets, count, plural, relayName, utcTime } from '../src/runtime/wording.js'
@@ -11,6 +12,7 @@ import { typedInteger, typedList, typedPubkey, typedRelayUrl, typedTime } from '
 import { forCustomer } from '../src/store/archive/owner.js'
 import { releaseCopies } from '../src/store/archive/provenance.js'
 import { type Abilities, defineJob, omittedSchema, oneRelay } from './define.js'
+import { includeParam } from './restore.js'
 import { requireRoom } from './room.js'
 import { compressParam, sendEvents } from './send-events.js'
 
@@ -47,9 +49,10 @@ async function resume(id: string, soFar: Result, { restores }: Abilities): Promi
   if (progress) return new Later(soFar, progress)
   if (!relays[0] || !soFar.restore) return soFar
   const { url, offered, accepted, duplicate, refused, reasons } = relays[0]
-  const stopped = offered === 0 ? whyNone(soFar) : relays[0].stopped
+  const restore = { ...soFar.restore, relays, withheld: withheldInAll(soFar.restore.withheld, relays) }
+  const stopped = offered === 0 ? whyNone({ ...soFar, restore }) : relays[0].stopped
   const republished = { url, accepted: accepted + duplicate, refused, reasons, stopped }
-  return { ...soFar, republished, restore: { ...soFar.restore, relays } }
+  return { ...soFar, republished, restore }
 }
 
 /** Half as many gaps that cover at least as much. */
@@ -73,6 +76,7 @@ export const syncRange = defineJob({
     kinds: typedList(typedInteger(0, 65_535), 100).optional().describe('Only these kinds'),
     authors: typedList(typedPubkey, 200).optional().describe('Only these authors, as npub or hex'),
     to: typedRelayUrl.optional().describe('A relay to republish your own events among them to'),
+    include: includeParam,
     compress: compressParam,
   }),
   result,
@@ -100,7 +104,7 @@ export const syncRange = defineJob({
   async run(call, abilities): Promise<Result | Later<Result>> {
     const { synchronizer, config, db } = abilities
     const { id, customer, signal } = call
-    const { since, until, kinds, authors, to } = call.params
+    const { since, until, kinds, authors, to, include } = call.params
     const owner = forCustomer(customer)
     try {
       const { report, events } = await synchronizer.syncRange({
@@ -128,7 +132,10 @@ export const syncRange = defineJob({
       const own = new Set<string>()
       for await (const page of events()) for (const event of page) if (event.pubkey === customer) own.add(event.id)
       const order = { id, customer, urls: [to] }
-      const { withheld, newer } = await abilities.restores.begin(order, (head) => own.has(head.id), true, signal)
+      const wish = { kinds, include, isWanted: (head: { id: string }) => own.has(head.id), withNewer: true, views: [] }
+      const planned = await abilities.restores.plan(order, wish, signal)
+      await abilities.restores.begin(order, planned, signal)
+      const { withheld, newer } = planned
       if (report.found > own.size) withheld['not-yours'] = report.found - own.size
       return resume(id, { ...synced, restore: { relays: [], withheld, newer } }, abilities)
     } finally {
@@ -140,12 +147,13 @@ export const syncRange = defineJob({
 
   shrink: (result) => (result.gaps.length > 1 ? { ...result, gaps: mergeGaps(result.gaps) } : undefined),
 
-  say: ({ url, since, until, found, stored, complete, gaps, republished: to }) => [
+  say: ({ url, since, until, found, stored, complete, gaps, republished: to, restore }) => [
     `I found ${plural(found, 'event')} on ${relayName(url)}, ${count(stored)} of them new to my archive.`,
     `From ${utcTime(since)} to ${utcTime(until)}.`,
     complete ? 'That is all that it offers for that time.' : 'There may be more:',
     ...bullets([...new Set(gaps.map(({ reason }) => reason))], 3),
-    to && `${relayName(to.url)} took ${count(to.accepted)} of yours, and refused ${count(to.refused)}.`,
+    ...(restore?.relays.map(arrivalLine) ?? []),
+    to !== undefined && to.refused > 0 && `It refused ${count(to.refused)}.`,
     to?.stopped && `Not all were sent: ${to.stopped}`,
   ],
 })

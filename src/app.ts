@@ -19,6 +19,7 @@ import { Alerts } from './services/admin/alerts.js'
 import { LOOPS, Switchboard } from './services/admin/switchboard.js'
 import { Api } from './services/api/api.js'
 import { Backups } from './services/backup/backups.js'
+import { StandingBackups } from './services/backup/standing/standing-backups.js'
 import { ConsensusAnswers } from './services/consensus/answers.js'
 import { Consensus } from './services/consensus/consensus.js'
 import { Dvm } from './services/dvm/dvm.js'
@@ -82,6 +83,10 @@ export async function createApp(settings: { config: Config; environment: Environ
   const backups = new Backups(context, synchronizer)
   const plan: Abilities['plan'] = (authors, query, search) => planRelays(context, authors, query, search)
   const restores = new Restores(context)
+  const standing: StandingBackups = new StandingBackups(
+    { context, synchronizer },
+    { write: (...letter) => dvm.letters.write(...letter) },
+  )
   const answers = new ConsensusAnswers(context)
   const switchboard = new Switchboard(context, manager)
   const abilities: Abilities = {
@@ -95,6 +100,7 @@ export async function createApp(settings: { config: Config; environment: Environ
     backups,
     plan,
     restores,
+    standing,
     health,
     switchService: (name, isOn) => switchboard.switchEverywhere(name, isOn),
     ownRelayUrl: () => (config.http.public_url ?? api.url)?.replace(/^http/, 'ws') ?? null,
@@ -147,6 +153,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   // Its name is a field of /health, which programs read.
   await manager.add('errands', backups, { needs })
   await manager.add('restores', restores, { needs })
+  await manager.add('standing-backups', standing, { needs })
   await manager.add('dvm', dvm, { needs: [...needs, 'publisher'] })
   await manager.add('alerts', new Alerts(context, () => manager.statuses(), dvm.letters), { needs })
   await manager.add('relay', relay, { needs })
@@ -190,7 +197,7 @@ export async function createApp(settings: { config: Config; environment: Environ
     for (const loop of LOOPS) await switchboard.set(loop, config[loop].enabled)
     await manager.enable('switchboard')
     await manager.enable('errands')
-    if (takesJobs) for (const name of ['restores', 'dvm']) await manager.enable(name)
+    if (takesJobs) for (const name of ['restores', 'dvm', 'standing-backups']) await manager.enable(name)
     await manager.enable('relay')
     await manager.enable('alerts')
     isServing = true

@@ -17,6 +17,7 @@ const PARTS = [
   'consensus',
   'jobs',
   'plan',
+  'standing',
   'life',
 ]
 /** These run only when they are named: one takes long, and the others are the stages of `life`. */

@@ -1,6 +1,8 @@
 // The results of `backup` and `restore` as tables, for `ask` and for the commands that do the same work.
 import { npubEncode } from 'nostr-tools/nip19'
-import type { Backup, Restore } from '../shapes/backup.js'
+import { type HowTo, planLines, riskLines, withheldLines } from '../people/restore-wording.js'
+import { plainText } from '../runtime/text.js'
+import type { Backup, Restore, RestorePlan } from '../shapes/backup.js'
 import { type Cell, isoTime, tableText } from './output.js'
 
 const tables = (...all: Cell[][][]): string => all.map(tableText).join('\n')
@@ -22,9 +24,12 @@ export function backupText({ relays, ...backup }: Backup): string {
       ['found', `${backup.found} events, ${backup.stored} of them new to the archive`],
       [
         'at risk',
-        `${backup.atRisk}: ${backup.atRisk - backup.onlyHere} on one living relay, ${backup.onlyHere} on none`,
+        `${backup.atRisk}: ${backup.atRisk - backup.onlyHere} seen on one server, ${backup.onlyHere} on none`,
       ],
       ['complete', backup.complete || `no: ${unread} of ${relays.length} relays could not be read whole`],
+      ...(backup.wiped
+        ? [['wiped', `the follow list had ${backup.wiped.entries}, and has ${backup.wiped.left}; see the recover job`]]
+        : []),
       ['digest', backup.digest],
       ...(backup.download
         ? [
@@ -36,23 +41,28 @@ export function backupText({ relays, ...backup }: Backup): string {
   )
 }
 
-export function restoreText({ relays, withheld }: Restore): string {
-  const notes = [
-    ...relays.flatMap(({ url, reasons }) => Object.entries(reasons).map(([reason, count]) => [count, url, reason])),
-    ...Object.entries(withheld).map(([cause, count]) => [count, 'withheld', cause]),
-  ]
-  return tables(
-    [
-      ['relay', 'offered', 'accepted', 'already there', 'refused', 'unsent'],
-      ...relays.map((relay) => [
-        relay.url,
-        relay.offered,
-        relay.accepted,
-        relay.duplicate,
-        relay.refused,
-        relay.unsent,
-      ]),
-    ],
-    ...(notes.length > 0 ? [[['events', 'where', 'why'], ...notes]] : []),
+export const byFlag: HowTo = (option, value) => `add --${option} ${value}`
+const byParam: HowTo = (option, value) => `add --param ${option}=${value}`
+
+const lines = (texts: string[]): string => texts.map((text) => `${plainText(text, 1000)}\n`).join('')
+
+export const riskText = (plan: RestorePlan, howTo: HowTo): string => lines(riskLines(plan, howTo))
+
+export const planText = (plan: RestorePlan, howTo = byParam): string => lines(planLines(plan)) + riskText(plan, howTo)
+
+export function restoreText({ relays, withheld }: Restore, howTo = byParam): string {
+  const counts = relays.map(({ url, offered, accepted, verified, duplicate, refused, unsent }) => {
+    return [url, offered, accepted, verified, duplicate, refused, unsent]
+  })
+  const notes = relays.flatMap(({ url, reasons }) =>
+    Object.entries(reasons).map(([reason, count]) => [count, url, reason]),
   )
+  return [
+    counts.length > 0 &&
+      tableText([['relay', 'offered', 'accepted', 'read back', 'already there', 'refused', 'unsent'], ...counts]),
+    notes.length > 0 && tableText([['events', 'where', 'why'], ...notes]),
+    lines(withheldLines(withheld, howTo).map((line) => `withheld: ${line}`)),
+  ]
+    .filter(Boolean)
+    .join('\n')
 }

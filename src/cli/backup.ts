@@ -5,9 +5,11 @@ import type { Command } from 'commander'
 import type { NostrEvent } from '../nostr/event.js'
 import { hasRightId } from '../nostr/verify.js'
 import { Problem } from '../runtime/problem.js'
+import { listed } from '../runtime/wording.js'
 import type { BackedUp } from '../services/backup/backup.js'
 import { parseOrRefuse } from '../shapes/parse-or-refuse.js'
 import { typedPerson } from '../shapes/person.js'
+import { typedList, typedRelayUrl } from '../shapes/typed-input.js'
 import { packedEvents } from '../store/archive/packed-events.js'
 import type { Sql } from '../store/database.js'
 import { backupText } from './backup-views.js'
@@ -19,6 +21,7 @@ import { writablePath, writeWhole } from './whole-file.js'
 
 interface Options {
   output?: string
+  relay?: string
   wide?: boolean
   full?: boolean
   json?: boolean
@@ -53,6 +56,18 @@ async function checkFile(path: string, wanted: string): Promise<void> {
   if (digest.digest('hex') !== wanted) throw new Problem('unavailable', 'the file does not read back as it was written')
 }
 
+function whyNone({ relays }: BackedUp['report']): string {
+  const unread = relays.filter(({ complete }) => !complete).map(({ url }) => url)
+  const cause =
+    unread.length > 0
+      ? `no event of that key has come, but ${listed(unread.slice(0, 3))} could not be read`
+      : 'no event of that key was found'
+  const advice = relays.some((relay) => relay.listed)
+    ? 'try --wide'
+    : 'no relay list of theirs is known, so name a relay with --relay'
+  return `${cause}, and nothing was written; ${advice}`
+}
+
 export function backupCommand(): Command {
   return defineCommand('backup', "fetch all of a person's events from their relays, and write them as JSON Lines", [
     'npub1... -o me.jsonl',
@@ -63,12 +78,14 @@ export function backupCommand(): Command {
       '-o, --output <file>',
       'it gets this name only when it is whole; by default stdout, with the report on stderr',
     )
+    .option('--relay <urls>', 'also ask these relays, with commas between')
     .option('--wide', 'ask every readable relay, not only theirs and where they were seen')
     .option('--full', 'read again what an earlier backup has read')
     .option('--json', 'print the report as the backup job gives it')
     .addOption(strictOption('a relay was not read whole'))
     .action(async (typed: string, options: Options, command: Command) => {
       const person = parseOrRefuse(typedPerson, typed, '')
+      const also = parseOrRefuse(typedList(typedRelayUrl, 10).optional(), options.relay, '--relay: ')
       const path = options.output === undefined || options.output === '-' ? undefined : writablePath(options.output)
       const bar = new ProgressBar()
       const report = await withApp(settingsOf(command), async (app, signal) => {
@@ -76,7 +93,12 @@ export function backupCommand(): Command {
         await app.run('initializer', signal)
         await app.borrow('synchronizer', 'errands')
         const backedUp = await app.backups.backUp({
-          ...{ person, wide: options.wide, full: options.full, mayDial: () => true, signal },
+          person,
+          also,
+          wide: options.wide,
+          full: options.full,
+          mayDial: () => true,
+          signal,
           onProgress: ({ read, relays, events }) =>
             bar.update({ events, fraction: read / relays, note: `${read} of ${relays} relays read` }),
         })
@@ -92,12 +114,7 @@ export function backupCommand(): Command {
 
       if (path && options.json) printJson(report)
       else (path ? process.stdout : process.stderr).write(options.json ? jsonLines([report]) : backupText(report))
-      if (report.found === 0) {
-        throw new Problem(
-          'not-found',
-          'no event of that key was found, and nothing was written; try --wide, or an nprofile that names a relay',
-        )
-      }
+      if (report.found === 0) throw new Problem('not-found', whyNone(report))
       failIfStrict(options, !report.complete && 'not every relay was read whole')
     })
 }

@@ -9,6 +9,7 @@ import { Problem } from '../runtime/problem.js'
 import { sharedController } from '../runtime/signals.js'
 import { STOP_TIMES } from '../runtime/stop-times.js'
 import { suggest } from '../runtime/suggest.js'
+import { STANDING_PRICE } from '../shapes/backup.js'
 import { readTarget } from '../store/connection/target.js'
 import { announceNewData, lacksDatabase, makeDataDir } from './data-dir.js'
 
@@ -53,7 +54,7 @@ export function settingsOf(
 }
 
 function refuseUnknownJobs(prices: Record<string, number>): void {
-  const names: string[] = jobs.map(({ name }) => name)
+  const names: string[] = [...jobs.map(({ name }) => name), STANDING_PRICE]
   const unknown = Object.keys(prices).find((name) => !names.includes(name))
   if (unknown !== undefined)
     throw new Problem('invalid', `dvm.prices.${unknown}: unknown job; ${suggest(unknown, names)}`)

@@ -1,92 +1,135 @@
 import type { Command } from 'commander'
+import { z } from 'zod'
 import type { NostrEvent } from '../nostr/event.js'
-import { listedRelays, newestFirst, RELAY_LIST } from '../nostr/relay-list.js'
-import type { Target } from '../relay-client/client.js'
+import { IdMarks } from '../nostr/id-marks.js'
+import { withheldInAll } from '../people/restore-wording.js'
 import type { Relay } from '../relay-client/relay.js'
-import { now, pause } from '../runtime/clock.js'
-import { Problem } from '../runtime/problem.js'
-import { offerSome } from '../services/restore/offer.js'
-import { RestoreChooser } from '../services/restore/restore-choice.js'
-import { dealtWith, isDone, newTally, reportOf, stop, type Tally } from '../services/restore/tally.js'
+import { chunks } from '../runtime/chunks.js'
+import { pause } from '../runtime/clock.js'
+import type { RelayView } from '../services/restore/doubts.js'
+import type { Head } from '../services/restore/heads.js'
+import { type Offering, offerSome, PAGE } from '../services/restore/offer.js'
+import { planRestore, rulesFor } from '../services/restore/plan.js'
+import type { RestoreChooser } from '../services/restore/restore-choice.js'
+import { surveyOf } from '../services/restore/survey.js'
+import { dealtWith, isDone, newTally, reportOf, stop } from '../services/restore/tally.js'
+import { OVERRIDES, type Restore } from '../shapes/backup.js'
 import { parseOrRefuse } from '../shapes/parse-or-refuse.js'
-import { typedRelayUrl } from '../shapes/typed-input.js'
-import { restoreText } from './backup-views.js'
+import { typedInteger, typedList, typedRelayUrl, typedWord } from '../shapes/typed-input.js'
+import { byFlag, planText, restoreText, riskText } from './backup-views.js'
 import { defineCommand, settingsOf, stopSignal } from './command.js'
-import { type Dump, openDump } from './dump/dump.js'
+import { openDump } from './dump/dump.js'
 import { printJson } from './output.js'
 import { ProgressBar } from './progress.js'
+import { readContents, writeRelays } from './restore-file.js'
 import { failIfStrict, strictOption } from './strict.js'
 
-const MAX_LISTED = 20
+const optionsSchema = z.object({
+  kinds: typedList(typedInteger(0, 65_535), 1000).optional(),
+  include: typedList(typedWord(OVERRIDES), OVERRIDES.length).optional(),
+  doubtful: typedWord(['send', 'skip']),
+  preview: z.boolean().optional(),
+  json: z.boolean().optional(),
+  strict: z.boolean().optional(),
+})
 
-interface Contents {
-  chooser: RestoreChooser
-  /** As JSON, by id. All is read before anything is sent: the last line may delete the first. */
-  texts: Map<string, Buffer>
-  relayLists: NostrEvent[]
-}
-
-function parsed(json: Buffer): unknown {
-  try {
-    return JSON.parse(json.toString())
-  } catch {
-    return undefined
-  }
-}
-
-async function read(dump: Dump, bar: ProgressBar, signal: AbortSignal): Promise<Contents> {
-  const { verifyEvent } = await import('../nostr/verify.js')
-  const contents: Contents = { chooser: new RestoreChooser(now()), texts: new Map(), relayLists: [] }
-  for await (const records of dump.records(signal)) {
-    for (const { line, json } of records) {
-      const verdict = verifyEvent(parsed(json))
-      if (!verdict.ok) dump.reject(line, verdict.reason)
-      else {
-        const { event } = verdict
-        contents.chooser.add(event)
-        contents.texts.set(event.id, Buffer.from(JSON.stringify(event)))
-        if (event.kind === RELAY_LIST) contents.relayLists.push(event)
-      }
-    }
-    bar.update({ events: contents.texts.size, fraction: dump.fraction, note: 'reading' })
-  }
-  bar.clear()
-  dump.finish(contents.texts.size)
-  return contents
-}
-
-/** The file's words are not the operator's, so these go through the guard. */
-async function writeRelays(lists: NostrEvent[]): Promise<Target[]> {
-  const { validUrls } = await import('../people/list-search.js')
-  const [list] = lists.sort(newestFirst)
-  if (lists.some(({ pubkey }) => pubkey !== list?.pubkey)) {
-    throw new Problem('invalid', "the file has several people's relay lists; name the relays after the file")
-  }
-  const urls = validUrls(list ? listedRelays(list, 'write') : [])
-  if (urls.length > 0 && urls.length <= MAX_LISTED) return urls.map((url) => ({ url, trusted: false }))
-  const fault = list ? `the file's relay list names ${urls.length} write relays` : 'the file has no relay list'
-  throw new Problem('invalid', `${fault}; name the relays after the file`)
-}
-
-async function offerAll(
+/** Asks a relay which of the events it holds, and shows the chooser what it holds that bears on the others. */
+async function viewOf(
   relay: Relay,
-  tally: Tally,
-  texts: Buffer[],
-  save: () => void,
-  signal: AbortSignal,
-): Promise<void> {
-  const load = (from: number, count: number): NostrEvent[] =>
-    texts.slice(from, from + count).map((text) => JSON.parse(text.toString()))
+  heads: Head[],
+  chooser: RestoreChooser,
+  onPage: (events: number) => void,
+): Promise<RelayView> {
+  const held: string[] = []
+  let unread = (await relay.writer.connect())?.message
+  for (const page of unread === undefined ? chunks(heads, PAGE) : []) {
+    const survey = await surveyOf(relay, page)
+    if (!survey?.isWhole) unread = 'it does not say what it holds'
+    if (!survey) break
+    for (const event of survey.related) chooser.learn(event)
+    held.push(...survey.held, ...survey.related.map(({ id }) => id))
+    onPage(page.length)
+  }
+  return { url: relay.url, held: IdMarks.of(held), dropped: IdMarks.NONE, unread }
+}
+
+async function offerAll(relay: Relay, offering: Offering): Promise<void> {
+  const { tally, signal } = offering
   try {
     while (!isDone(tally)) {
-      const dueAt = await offerSome(relay, { tally, load, save, gapMs: 0, signal })
+      const dueAt = await offerSome(relay, offering)
       if (!isDone(tally)) await pause(dueAt * 1000 - Date.now(), signal)
     }
   } catch (error) {
     if (!signal.aborted) throw error
     stop(tally, 'interrupted; run it again to go on')
+  }
+}
+
+const isLost = ({ offered, accepted, duplicate, unsent }: Restore['relays'][number]): boolean =>
+  unsent > 0 || (offered > 0 && accepted + duplicate === 0)
+
+async function restoreFile(file: string, typed: string[], given: object, command: Command): Promise<void> {
+  const { config } = settingsOf(command)
+  const options = parseOrRefuse(optionsSchema, given, '--')
+  const named = [...new Set(typed.map((url) => parseOrRefuse(typedRelayUrl, url, '')))]
+  const [bar, signal] = [new ProgressBar(), stopSignal()]
+  const dump = openDump(file, bar.say)
+  const { chooser, texts, lists } = await readContents(dump, bar, signal)
+  const targets = named.length > 0 ? named.map((url) => ({ url, trusted: true })) : await writeRelays(lists)
+
+  const [{ dialerFor }, { RelayClient }, { honouringExpiry }] = await Promise.all([
+    import('../net/dialer.js'),
+    import('../relay-client/client.js'),
+    import('../services/restore/expiry.js'),
+  ])
+  const client = new RelayClient(dialerFor(config))
+  const sessions = targets.map((target) => client.to(target, { signal }))
+  try {
+    const candidates = chooser.choose(options).heads
+    let asked = 0
+    const onPage = (events: number): void => {
+      asked += events
+      bar.update({ events: asked, fraction: asked / (candidates.length * sessions.length), note: 'asking the relays' })
+    }
+    const views = await Promise.all(sessions.map((relay) => viewOf(relay, candidates, chooser, onPage)))
+    const expiringTo = options.include?.includes('expiring')
+      ? await honouringExpiry(client.dialer, targets, signal)
+      : []
+    const urls = sessions.map(({ url }) => url)
+    const planning = { ...options, urls, expiringTo, views, skipsDoubtful: options.doubtful === 'skip' }
+    const { heads, plan, withheld: fromAll } = planRestore(chooser, planning)
+    bar.clear()
+    if (!options.json) process.stdout.write(`${planText(plan, byFlag)}\n`)
+    else if (plan.doubtful > 0 && !options.preview) process.stderr.write(riskText(plan, byFlag))
+
+    const load = (from: number, count: number): NostrEvent[] =>
+      heads.slice(from, from + count).map(({ id }) => JSON.parse(String(texts.get(id))))
+    const runs = (options.preview ? [] : sessions).map((relay) => ({ relay, tally: newTally(heads.length) }))
+    const save = (): void => {
+      const events = runs.reduce((sum, { tally }) => sum + dealtWith(tally), 0)
+      const waiting = runs.find(({ tally }) => tally.stalled && !isDone(tally))
+      const note = waiting && `${waiting.relay.url}: ${waiting.tally.stalled?.reason}`
+      bar.update({ events, fraction: events / (heads.length * runs.length), note })
+    }
+    await Promise.all(
+      runs.map(({ relay, tally }, place) => {
+        const rules = rulesFor(relay.url, planning, chooser.retractions)
+        const isHeld = (id: string): boolean => views[place]?.held.has(id) ?? false
+        return offerAll(relay, { tally, rules, load, isHeld, save, gapMs: 0, signal })
+      }),
+    )
+    bar.clear()
+
+    const relays = runs.map(({ relay, tally }) => reportOf(relay.url, tally))
+    const withheld = withheldInAll(fromAll, options.preview ? plan.relays : relays)
+    if (options.json) printJson({ relays, withheld, plan, rejected: dump.rejected })
+    else process.stdout.write(restoreText({ relays, withheld }, byFlag))
+    if (relays.some(isLost)) process.exitCode = 1
+    const isShort = relays.some(({ refused, accepted, verified }) => refused > 0 || verified < accepted)
+    failIfStrict(options, (dump.rejected > 0 || isShort) && 'not every event was taken')
   } finally {
-    relay.close()
+    for (const relay of sessions) relay.close()
   }
 }
 
@@ -94,48 +137,15 @@ export function restoreCommand(): Command {
   return defineCommand(
     'restore',
     "offer a file's events to relays, at their pace; exits with 1 if some could not be sent",
-    ['me.jsonl', 'me.jsonl.gz relay.example.com ws://localhost:7777'],
+    ['me.jsonl --preview', 'me.jsonl.gz relay.example.com ws://localhost:7777'],
   )
     .argument('<file>', 'a backup, or anything else that import reads; - is stdin')
     .argument('[relay...]', "by default the write relays of the file's newest relay list")
+    .option('--preview', 'send nothing, and say what would be sent where')
+    .option('--kinds <kinds>', 'only these; messages and drafts are sent only if their kind is named')
+    .option('--include <causes>', 'wiped: also a list that looks wiped; expiring: also events that expire')
+    .option('--doubtful <what>', 'send or skip the notes that their author may have deleted', 'send')
     .option('--json', 'print the report as the restore job gives it')
-    .addOption(strictOption('an event was refused, or the file has a bad one'))
-    .action(async (file: string, typed: string[], options: { json?: boolean; strict?: boolean }, command: Command) => {
-      const { config } = settingsOf(command)
-      const named = [...new Set(typed.map((url) => parseOrRefuse(typedRelayUrl, url, '')))]
-      const [bar, signal] = [new ProgressBar(), stopSignal()]
-      const dump = openDump(file, bar.say)
-      const { chooser, texts, relayLists } = await read(dump, bar, signal)
-      const targets = named.length > 0 ? named.map((url) => ({ url, trusted: true })) : await writeRelays(relayLists)
-      const { ids, withheld } = chooser.choose()
-      const chosen = ids.flatMap((id) => texts.get(id) ?? [])
-
-      const [{ Dialer }, { RelayClient }] = await Promise.all([
-        import('../net/dialer.js'),
-        import('../relay-client/client.js'),
-      ])
-      const client = new RelayClient(new Dialer(config.network))
-      const runs = targets.map((target) => ({ target, tally: newTally(ids.length) }))
-      const show = (): void => {
-        const events = runs.reduce((sum, { tally }) => sum + dealtWith(tally), 0)
-        const waiting = runs.find(({ tally }) => tally.stalled && !isDone(tally))
-        const note = waiting && `${waiting.target.url}: ${waiting.tally.stalled?.reason}`
-        bar.update({ events, fraction: events / (ids.length * runs.length), note })
-      }
-      await Promise.all(
-        runs.map(({ target, tally }) => offerAll(client.to(target, { signal }), tally, chosen, show, signal)),
-      )
-      bar.clear()
-
-      const relays = runs.map(({ target, tally }) => reportOf(target.url, tally))
-      if (options.json) printJson({ relays, withheld, rejected: dump.rejected })
-      else process.stdout.write(restoreText({ relays, withheld }))
-      const isLost = ({ offered, accepted, duplicate, unsent }: (typeof relays)[number]): boolean =>
-        unsent > 0 || (offered > 0 && accepted + duplicate === 0)
-      if (relays.some(isLost)) process.exitCode = 1
-      failIfStrict(
-        options,
-        (dump.rejected > 0 || relays.some(({ refused }) => refused > 0)) && 'not every event was taken',
-      )
-    })
+    .addOption(strictOption('an event was refused or not read back, or the file has a bad one'))
+    .action(restoreFile)
 }

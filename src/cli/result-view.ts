@@ -2,7 +2,7 @@ import type { JobName, JobResult } from '../client/index.js'
 import { wordFacts } from '../shapes/relay-fact-words.js'
 import { softwareName } from '../shapes/software.js'
 import { printAudit } from './audit.js'
-import { backupText, restoreText } from './backup-views.js'
+import { backupText, planText, restoreText } from './backup-views.js'
 import { printChecks } from './check.js'
 import { type Cell, isoTime, printTable } from './output.js'
 import { printComponents } from './status.js'
@@ -120,21 +120,33 @@ const VIEWS: { [Name in JobName]?: (result: JobResult<Name>) => Row } = {
 
   backup(result) {
     process.stdout.write(`${backupText(result)}\n`)
-    return {}
+    return { 'standing until': result.standingUntil && isoTime(result.standingUntil) }
   },
 
-  restore({ relays, withheld, ...rest }) {
+  restore({ relays, withheld, plan, ...rest }) {
+    if (plan) process.stdout.write(`${planText(plan)}\n`)
     process.stdout.write(`${restoreText({ relays, withheld })}\n`)
     return rest
   },
 
-  recover({ versions, event, part, ...rest }) {
+  recover({ versions, event, part, text, ...rest }) {
     printList(
-      ['date', 'entries', 'added', 'removed', 'id'],
-      versions.map(({ createdAt, entries, added, removed, id }) => [isoTime(createdAt), entries, added, removed, id]),
+      ['date', 'entries', 'private bytes', 'added', 'removed', 'id'],
+      versions.map(({ createdAt, entries, privateBytes = 0, added, removed, id }) => [
+        isoTime(createdAt),
+        entries,
+        privateBytes,
+        added,
+        removed,
+        id,
+      ]),
     )
     const next = versions.length > 0 && '--param id=ID --json hands one back, for you to sign anew'
-    return { versions: versions.length, ...rest, next: event || part ? '--json prints the event' : next || undefined }
+    return {
+      versions: versions.length,
+      ...rest,
+      next: event || part || text ? '--json prints the event' : next || undefined,
+    }
   },
 
   'plan-relays'({ relays, uncovered, ...rest }) {

@@ -45,6 +45,10 @@ export interface AskOptions<Name extends JobName = JobName> {
   patienceMs?: number
   /** Aborting cancels the job. */
   signal?: AbortSignal
+  /** The signed request, just before it is sent. Keep it to `resume`. */
+  onRequest?(request: NostrEvent): void
+  /** An earlier request, to go on waiting for its answer in place of making a new one. Only `signal` ends that wait. */
+  resume?: NostrEvent
   onFeedback?(feedback: Feedback): void
   /** Goes on calling `onFeedback` after the result, until `signal` aborts and so cancels it: for `watch-relay`. */
   follow?: boolean
@@ -146,9 +150,10 @@ async function answerTo(platform: Platform, fits: Fits, name: JobName, given: As
   const signer = customerSigner(options.signer ?? keySigner(options.secretKey), platform.verified)
   const asked = JSON.stringify([options.inputs, options.params, options.output])
   if (holdsNsec(asked)) throw secretKeyProblem()
-  const request = await unlessAborted(signRequest(kind, options, signer), options.signal)
+  const request = options.resume ?? (await unlessAborted(signRequest(kind, options, signer), options.signal))
   // Only now is it known who asks.
   if (ownersOfHex(asked).includes(request.pubkey)) throw secretKeyProblem()
+  calling(options.onRequest)(request)
   const chunks = new Chunks(platform.verified)
   let answer: Answer<JobName> | undefined
 

@@ -27,6 +27,8 @@ interface Sending {
   provider?: string
   patienceMs?: number
   follow?: boolean
+  /** It was sent before, so neither a refusal of it as old nor a long silence says that it was not taken. */
+  resume?: NostrEvent
   signal?: AbortSignal
   onIgnored?(): void
 }
@@ -65,6 +67,7 @@ export async function sendRequest<T extends object>(
 
   const outcome = new Promise<T>((resolve, reject) => {
     const giveUp = (): void => {
+      if (options.resume) return
       const causes = feeds.flatMap(({ url, fault }) =>
         fault === undefined ? [] : `${shown(url)}: ${plainText(fault)}`,
       )

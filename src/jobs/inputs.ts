@@ -3,8 +3,8 @@ import { z } from 'zod'
 import type { Context } from '../context.js'
 import { isHex, type NostrEvent } from '../nostr/event.js'
 import type { JobInput } from '../nostr/job-request.js'
-import { listedRelays, RELAY_LIST } from '../nostr/relay-list.js'
-import { findList, invalidUrls, leftOutAs, MAX_LEFT_OUT, validUrls } from '../people/list-search.js'
+import { listedRelays } from '../nostr/relay-list.js'
+import { findRelayList, invalidUrls, leftOutAs, MAX_LEFT_OUT, validUrls } from '../people/list-search.js'
 import { Problem } from '../runtime/problem.js'
 import { withSignal } from '../runtime/signals.js'
 import { parseOrRefuse } from '../shapes/parse-or-refuse.js'
@@ -102,9 +102,7 @@ export class RelayInputs {
     const lists = named.map(({ id, type }, index) => (type === 'job' ? fromJobs[index] : relaysIn(events.get(id))))
     const search = { mayDial: this.mayDial, signal }
     const relayLists = await Promise.all(
-      persons.map((person) =>
-        findList(this.context, person, { kind: RELAY_LIST, what: 'relay list', otherwise: person.otherwise }, search),
-      ),
+      persons.map((person) => findRelayList(this.context, person, search, person.otherwise)),
     )
     const listed = relayLists.flatMap((list) => listedRelays(list, writesForCustomer ? 'write' : 'any'))
     return this.choose(direct, [...lists.flatMap((list) => list ?? []), ...listed], max, signal)

@@ -6,10 +6,11 @@ export const [PROFILE, FOLLOW_LIST, RELAY_LIST, MESSAGE_RELAY_LIST] = [0, 3, 10_
 type List = Pick<NostrEvent, 'kind' | 'tags' | 'content'>
 
 /** Before NIP-65, clients kept `{url: {read, write}}` in the content of the follow list. */
-function relaysInContent(content: string): string[] {
+function relaysInContent(content: string, use: 'any' | 'write'): string[] {
   try {
     const relays: unknown = JSON.parse(content)
-    return typeof relays === 'object' && relays !== null && !Array.isArray(relays) ? Object.keys(relays) : []
+    if (typeof relays !== 'object' || relays === null || Array.isArray(relays)) return []
+    return Object.entries(relays).flatMap(([url, uses]) => (use === 'write' && uses?.write === false ? [] : url))
   } catch {
     return []
   }
@@ -20,7 +21,17 @@ export function listedRelays({ kind, tags, content }: List, use: 'any' | 'write'
   const tagged = tags.flatMap(([name, url, marker]) =>
     (name === 'r' || name === 'relay') && url && (use === 'any' || marker !== 'read') ? [url] : [],
   )
-  return kind === FOLLOW_LIST ? [...tagged, ...relaysInContent(content)] : tagged
+  return kind === FOLLOW_LIST ? [...tagged, ...relaysInContent(content, use)] : tagged
+}
+
+/**
+ * The list that says where a person is, among their lists of any kinds, each kind newest first. Clients have emptied
+ * relay lists by mistake, and some never wrote one, so the follow list stands in, and then an older relay list.
+ */
+export function listOfRelays<L extends List>(lists: L[]): L | undefined {
+  const [current, ...older] = lists.filter(({ kind }) => kind === RELAY_LIST)
+  const follows = lists.find(({ kind }) => kind === FOLLOW_LIST)
+  return [current, follows, ...older].find((list) => list && listedRelays(list).length > 0)
 }
 
 /** Sorts the versions of a replaceable event as NIP-01 ranks them: the one in force comes first. */

@@ -1,22 +1,26 @@
 import type { Context } from '../context.js'
 import { isUnlisted } from '../net/unlisted.js'
 import type { NostrEvent } from '../nostr/event.js'
-import { newestFirst } from '../nostr/relay-list.js'
+import { FOLLOW_LIST, listedRelays, listOfRelays, newestFirst, RELAY_LIST } from '../nostr/relay-list.js'
 import { normalizeRelayUrl } from '../nostr/relay-url.js'
 import { Problem } from '../runtime/problem.js'
 import { withSignal } from '../runtime/signals.js'
 import { plainText } from '../runtime/text.js'
+import { listed } from '../runtime/wording.js'
 import type { LeftOut, Person } from '../shapes/person.js'
 import { currentLists, listCollectors } from '../store/people/lists.js'
 
 const COLLECTORS = 5
 /** Once some version is in hand, slower relays get this long to show a newer one. */
 const GRACE_MS = 2000
+const BY_NPROFILE = 'give an nprofile that names a relay with it'
 
 export interface Search {
   /** Whether a relay may be dialled once more. */
   mayDial(url: string): boolean
   signal: AbortSignal
+  /** Ends the search with what has been found so far. */
+  patience?: AbortSignal
 }
 
 export interface FoundLists {
@@ -24,6 +28,8 @@ export interface FoundLists {
   versions: NostrEvent[]
   /** The relays that had one, and may be named. */
   holders: string[]
+  /** Those that were not heard to the end, and may be named. */
+  unanswered: string[]
   /** The limit on dials kept some relay from being asked. */
   isCutShort: boolean
 }
@@ -52,7 +58,7 @@ export async function searchLists(
   { config, db, dialer, relays }: Context,
   { pubkey, hints }: Person,
   kind: number,
-  { mayDial, signal: parent }: Search,
+  { mayDial, signal: parent, patience }: Search,
 ): Promise<FoundLists> {
   const [versions, collectors] = await Promise.all([
     currentLists(db.sql, kind, [pubkey]),
@@ -67,16 +73,19 @@ export async function searchLists(
   const allowed = sources.filter(({ url }) => mayDial(url))
 
   const holders: string[] = []
+  const answered = new Set<string>()
   const enough = new AbortController()
   let grace: NodeJS.Timeout | undefined
   const startGrace = (): void => {
     if (versions.length > 0) grace ??= setTimeout(() => enough.abort(), GRACE_MS)
   }
   startGrace()
-  await withSignal({ parents: [parent, enough.signal] }, (signal) =>
+  await withSignal({ parents: [parent, patience, enough.signal] }, (signal) =>
     Promise.all(
       allowed.map(async (source) => {
-        const found = (await relays.query(source, { kinds: [kind], authors: [pubkey] }, signal)) ?? []
+        const found = await relays.query(source, { kinds: [kind], authors: [pubkey] }, signal)
+        if (!found) return
+        answered.add(source.url)
         if (found.length > 0 && !isUnlisted(config, source.url)) holders.push(source.url)
         versions.push(...found)
         startGrace()
@@ -87,24 +96,61 @@ export async function searchLists(
   return {
     versions: versions.sort(newestFirst),
     holders: validUrls(holders, 'typed'),
+    unanswered: validUrls(
+      sources.flatMap(({ url }) => (answered.has(url) || isUnlisted(config, url) ? [] : url)),
+      'typed',
+    ),
     isCutShort: allowed.length < sources.length,
   }
+}
+
+/** A person's relay lists; and where the newest names no relay, their follow lists too, which older clients used for that. */
+export async function searchRelayLists(context: Context, person: Person, search: Search): Promise<FoundLists> {
+  const lists = await searchLists(context, person, RELAY_LIST, search)
+  if (lists.versions[0] && listedRelays(lists.versions[0]).length > 0) return lists
+  const mayDial = (url: string): boolean =>
+    !lists.unanswered.includes(validUrls([url], 'typed')[0] ?? '') && search.mayDial(url)
+  const follows = await searchLists(context, person, FOLLOW_LIST, { ...search, mayDial })
+  return {
+    versions: [...lists.versions, ...follows.versions],
+    holders: [...new Set([...lists.holders, ...follows.holders])],
+    unanswered: follows.unanswered,
+    isCutShort: lists.isCutShort,
+  }
+}
+
+function noList({ isCutShort, unanswered }: FoundLists, what: string, otherwise: string): Problem {
+  if (isCutShort) {
+    return new Problem('rate-limited', 'too many jobs are looking for lists on those relays; try again in a minute')
+  }
+  const doubt = unanswered.length > 0 ? `, but ${listed(unanswered.slice(0, 3))} did not answer` : ''
+  return new Problem('not-found', `no ${what} was found for that key${doubt}; ${otherwise}`)
 }
 
 /** The newest version that `searchLists` finds. `what` and `otherwise` go into the Problem if there is none. */
 export async function findList(
   context: Context,
   person: Person,
-  {
-    kind,
-    what,
-    otherwise = 'give an nprofile that names a relay with it',
-  }: { kind: number; what: string; otherwise?: string },
+  { kind, what, otherwise = BY_NPROFILE }: { kind: number; what: string; otherwise?: string },
   search: Search,
 ): Promise<NostrEvent> {
-  const { versions, isCutShort } = await searchLists(context, person, kind, search)
-  if (versions[0]) return versions[0]
-  throw isCutShort
-    ? new Problem('rate-limited', `too many jobs are looking for lists on those relays; try again in a minute`)
-    : new Problem('not-found', `no ${what} (kind ${kind}) was found for that key; ${otherwise}`)
+  const found = await searchLists(context, person, kind, search)
+  if (found.versions[0]) return found.versions[0]
+  throw noList(found, `${what} (kind ${kind})`, otherwise)
+}
+
+/** As `findList`, for the list that says where a person is, which may be their follow list. */
+export async function findRelayList(
+  context: Context,
+  person: Person,
+  search: Search,
+  otherwise = BY_NPROFILE,
+): Promise<NostrEvent> {
+  const found = await searchRelayLists(context, person, search)
+  const list = listOfRelays(found.versions)
+  if (list) return list
+  const isEmpty = found.versions.some(({ kind }) => kind === RELAY_LIST)
+  throw isEmpty
+    ? new Problem('not-found', `that key's relay list (kind ${RELAY_LIST}) is empty; ${otherwise}`)
+    : noList(found, `relay list (kind ${RELAY_LIST})`, otherwise)
 }

@@ -100,13 +100,13 @@ describe.concurrent('backup', () => {
 
 describe.concurrent('restore', () => {
   test('backs up first, sends the lists first and nothing deleted or replaced, and accounts for every event', async () => {
-    const { key, first, second, open, message } = await person()
+    const { key, first, second, open } = await person()
     const [regretted, ...kept] = open
     const deletion = makeEvent({ kind: 5, created_at: 1_600_000_100, tags: [['e', regretted.id]] }, key)
     second.add(deletion)
     const target = await relay({
       events: kept.slice(0, 2),
-      write: ({ kind }) => (kind === 4 ? 'blocked: no messages' : undefined),
+      write: ({ kind }) => (kind === 5 ? 'blocked: no deletions' : undefined),
     })
     const result = await client.ask(
       5770,
@@ -116,28 +116,29 @@ describe.concurrent('restore', () => {
       ],
       key,
     )
-    const none = { offered: 14, accepted: 0, duplicate: 0, refused: 0, unsent: 0 }
+    const none = { offered: 13, accepted: 0, verified: 0, duplicate: 0, refused: 0, unsent: 0 }
     expect(result.relays).toEqual([
       {
         ...none,
         url: `${target.url}/`,
-        accepted: 11,
+        accepted: 10,
+        verified: 10,
         duplicate: 2,
         refused: 1,
-        reasons: { 'blocked: no messages': 1 },
+        reasons: { 'blocked: no deletions': 1 },
       },
       {
         ...none,
         url: DEAD,
-        unsent: 14,
-        reasons: { [result.relays[1].stopped]: 14 },
+        unsent: 13,
+        reasons: { [result.relays[1].stopped]: 13 },
         stopped: expect.stringMatching(/refused/),
       },
     ])
-    expect(result.withheld).toEqual({ deleted: 1, replaced: 1, 'job-request': 1 })
-    expect(idsOf(target.find())).toEqual(idsOf([...kept, deletion]))
+    expect(result.withheld).toEqual({ deleted: 1, replaced: 1, private: 1, 'job-request': 1 })
+    expect(idsOf(target.find())).toEqual(idsOf(kept))
     expect(target.written.slice(0, 2).map(({ kind }) => kind)).toEqual([10002, 5])
-    expect(idsOf(target.written)).toEqual(idsOf([...kept.slice(2), deletion, message]))
+    expect(idsOf(target.written)).toEqual(idsOf([...kept.slice(2), deletion]))
 
     const { relays } = await client.ask(5770, [['param', 'kinds', '5']], key)
     expect(relays).toMatchObject([{ url: `${first.url}/`, accepted: 1 }, { duplicate: 1 }, { unsent: 1 }])
@@ -152,7 +153,7 @@ describe.concurrent('restore', () => {
     await client.send(request)
     await expect
       .poll(() => client.replies(request).map((event) => tag(event, 'status')[2]))
-      .toContain('3 of 14 events done')
+      .toContain('3 of 13 events done')
     const tasks = () =>
       sql`select from graphile_worker._private_jobs where payload ->> 'id' = ${request.id} and locked_at is null`
     await expect.poll(tasks).toHaveLength(1)
@@ -292,8 +293,8 @@ test("the manual's how-to runs as it is written", async () => {
   const written = parsed(readFileSync(join(site.path, 'me.jsonl'), 'utf8'))
   expect([idsOf(written), written.every(isGenuine)]).toEqual([idsOf([...all, follows]), true])
   expect(readdirSync(site.path).filter((name) => name.endsWith('.part'))).toEqual([])
-  for (const filled of [target, first])
-    expect(idsOf(filled.find({ authors: [key.pubkey] }))).toEqual(idsOf([...open, message, follows]))
+  expect(idsOf(target.find())).toEqual(idsOf([...open, follows]))
+  expect(idsOf(first.find({ authors: [key.pubkey] }))).toEqual(idsOf([...open, message, follows]))
   const shown = [digestOf(written), 'replaced', DEAD, follows.id, first.url]
   expect(outputs).toEqual(shown.map((text) => expect.stringContaining(text)))
 })
@@ -341,8 +342,12 @@ browserTest(
   }`)
     expect(await downloaded(() => press('Sign to add your messages'))).toEqual(idsOf([...inForce, message]))
     await press('Restore')
-    await shows('Not offered: 2 replaced')
-    expect(idsOf(second.find())).toEqual(idsOf([...all, ...first.find({ kinds: [3] })]))
+    await shows(/Nothing has been sent yet.*Not offered: 1 wiped/s)
+    await page.getByLabel('Notes that I may have deleted').check()
+    await shows('may have been deleted by you')
+    await press('Send them')
+    await shows(/Done.*took/s)
+    expect(idsOf(second.find({ kinds: [1, 3, 4, 10002] }))).toEqual(idsOf(all))
 
     second.set({ auth: 'write' })
     await press('Show versions')

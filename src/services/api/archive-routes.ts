@@ -10,6 +10,7 @@ import type { ApiParts } from './parts.js'
 import { type App, BAD_REQUEST, errorBody, failure, json } from './replies.js'
 import { DOWNLOAD_PATH, Downloads } from './sharing.js'
 import { signerOf, unauthorized } from './signed-request.js'
+import { addVersionRoutes } from './version-routes.js'
 
 const EXAMPLE = '{"kinds":[1],"limit":100}'
 /** About 3,900 authors or ids. */
@@ -50,6 +51,7 @@ async function streamOf(
 }
 
 export function addArchiveRoutes(app: App, context: Context, parts: ApiParts): void {
+  addVersionRoutes(app, context)
   const authors = typedList(typedPubkey, MAX_PLANNED).optional().describe('People, as npub or hex, with commas between')
   app.openapi(
     {

@@ -2,12 +2,10 @@ import type postgres from 'postgres'
 import type { Context } from '../../context.js'
 import type { EventFilter } from '../../nostr/filter.js'
 import type { Component } from '../../runtime/component.js'
-import { withSignal } from '../../runtime/signals.js'
 import { connectReader } from '../../store/archive/event-queries.js'
 import { type BackedUp, type BackupOrder, type BackupResources, backUp } from './backup.js'
 import { eventLines } from './download.js'
 import { SyncShares } from './sync-shares.js'
-import { listVersions } from './versions.js'
 
 /** Someone who has lost their follow list does not wait for a dead relay. */
 const VERSION_SEARCH_MS = 8000
@@ -37,19 +35,10 @@ export class Backups implements Component {
     return backUp(this.resources, order)
   }
 
-  /** Archives the versions of one list that the person's relays hold, as far as they answer soon. */
-  seekVersions(kind: number, order: BackupOrder): Promise<void> {
-    return withSignal({ parents: [order.signal], timeoutMs: VERSION_SEARCH_MS }, async (signal) => {
-      try {
-        await this.backUp({ ...order, kinds: [kind], signal })
-      } catch (error) {
-        if (order.signal.aborted || !signal.aborted) throw error
-      }
-    })
-  }
-
-  versions(author: string, kind: number, until = Number.MAX_SAFE_INTEGER): ReturnType<typeof listVersions> {
-    return listVersions(this.context.db.sql, { author, kind, until })
+  /** Archives the versions of one list that the person's relays hold, and names those that did not answer soon. */
+  async seekVersions(kind: number, order: BackupOrder): Promise<{ url: string; reason: string }[]> {
+    const { report } = await this.backUp({ ...order, kinds: [kind], patienceMs: VERSION_SEARCH_MS })
+    return report.relays.flatMap(({ url, complete, reason = 'not read' }) => (complete ? [] : { url, reason }))
   }
 
   /** `pubkeys` are the keys that the reader has shown to be theirs. */

@@ -16,6 +16,7 @@ import { LIMITS } from './limits.js'
 import { LiveFeed } from './live-feed.js'
 import { Reader } from './reader.js'
 import { type Accept, Session, type SessionServices } from './session.js'
+import { passOn, SIGNER_MAIL, SIGNER_MAIL_BYTES } from './signer-mail.js'
 import { Subscriptions } from './subscriptions.js'
 import { Wire } from './wire.js'
 
@@ -76,8 +77,9 @@ export class OwnRelay implements Component {
     const { db, config, shares, supervisor } = this.context
     const background = supervisor.begin('relay')
     const [reader, subscriptions] = [new Reader(db.url, shares), new Subscriptions()]
+    const mail = this.context.shares.budget('signer-mail', SIGNER_MAIL_BYTES)
     const services: SessionServices = {
-      accept: this.accept,
+      accept: async (event) => (event.kind === SIGNER_MAIL ? passOn(event, subscriptions, mail) : this.accept(event)),
       publicUrl: config.http.public_url,
       reader,
       search: this.context.search,

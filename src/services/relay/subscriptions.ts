@@ -55,13 +55,20 @@ export class Subscriptions {
     return [...this.all].flatMap(({ awaitsAfter, filters }) => (seq > awaitsAfter ? filters : []))
   }
 
-  broadcast(event: NostrEvent, json?: string, seq?: number, readers: Readers = null): void {
+  /** Those who wait for the event and may have it. */
+  listenersOf(event: NostrEvent, seq?: number, readers: Readers = null): Subscriber[] {
     const tagKeys = event.tags.flatMap(([name, value]) => (name?.length === 1 ? `#${name} ${value}` : []))
     const keys = ['any', `id ${event.id}`, `author ${event.pubkey}`, `kind ${event.kind}`, ...tagKeys]
-    for (const subscriber of new Set(keys.flatMap((key) => [...(this.byKey.get(key) ?? [])]))) {
-      if (seq !== undefined && seq <= subscriber.awaitsAfter) continue
-      if (!subscriber.filters.some((filter) => matches(filter, event))) continue
-      if (!mayRead(event, readers, subscriber.viewer)) continue
+    return [...new Set(keys.flatMap((key) => [...(this.byKey.get(key) ?? [])]))].filter(
+      ({ awaitsAfter, filters, viewer }) =>
+        (seq === undefined || seq > awaitsAfter) &&
+        filters.some((filter) => matches(filter, event)) &&
+        mayRead(event, readers, viewer),
+    )
+  }
+
+  broadcast(event: NostrEvent, json?: string, seq?: number, readers: Readers = null): void {
+    for (const subscriber of this.listenersOf(event, seq, readers)) {
       json ??= JSON.stringify(event)
       subscriber.deliver(event.id, json, seq)
     }

@@ -1,26 +1,38 @@
 // The account of a restore to one relay: what became of each event, and whether to go on.
 import type { Verdict } from '../../relay-client/publish/writer.js'
+import { readRefusal } from '../../relay-client/refusal.js'
 import { HOUR } from '../../runtime/clock.js'
 import { plainText } from '../../runtime/text.js'
 import type { Restore } from '../../shapes/backup.js'
+import { GROUPS } from './heads.js'
 
 const MAX_REASONS = 10
 const MAX_REASON_LENGTH = 120
-/** Refusals in a row after which the rest is not sent. A relay that has taken some may only dislike one kind. */
+/** Refusals in a row after which the rest of a group is not sent. A relay that has taken some may only dislike one kind. */
 const REFUSALS = { fromTheStart: 50, later: 500 }
 /** A relay that is lost midway is waited for as long as it had worked, within these seconds. A ban gets the most. */
 const PATIENCE = { least: 30, most: 6 * HOUR }
 const RETRY = { least: 2, most: 600 }
 
-/** Plain data, so that it can be stored between turns. */
+/** Plain data, so that it can be stored between visits. */
 export interface Tally {
+  /** All that were chosen, those withheld from this relay too. */
   offered: number
   accepted: number
   duplicate: number
   refused: number
   unsent: number
+  withheld: Record<string, number>
+  /** Of the accepted: how many were read back, and the ids of those that are yet to be asked for. */
+  verified: number
+  unverified: string[]
   reasons: [reason: string, count: number][]
+  /** The group that is being offered, and why the rest of it is not sent, if that is so. */
+  group?: number
+  givenUp?: string
   refusedInARow: number
+  /** The last refusal was of our key, and so holds for the next group too. */
+  isShutOut?: boolean
   firstAnswerAt?: number
   /** Since when, and why, the relay takes nothing. */
   stalled?: { since: number; reason: string }
@@ -28,14 +40,17 @@ export interface Tally {
 }
 
 export function newTally(offered: number): Tally {
-  return { offered, accepted: 0, duplicate: 0, refused: 0, unsent: 0, reasons: [], refusedInARow: 0 }
+  const counts = { accepted: 0, duplicate: 0, refused: 0, unsent: 0, verified: 0, refusedInARow: 0 }
+  return { offered, ...counts, withheld: {}, unverified: [], reasons: [] }
 }
 
-/** Events are dealt with in order, so this is also the place of the next. */
-export const dealtWith = ({ accepted, duplicate, refused, unsent }: Tally): number =>
-  accepted + duplicate + refused + unsent
+const sum = (counts: number[]): number => counts.reduce((total, count) => total + count, 0)
 
-export const isDone = (tally: Tally): boolean => dealtWith(tally) >= tally.offered
+/** Events are dealt with in order, so this is also the place of the next. */
+export const dealtWith = ({ accepted, duplicate, refused, unsent, withheld }: Tally): number =>
+  accepted + duplicate + refused + unsent + sum(Object.values(withheld))
+
+export const isDone = (tally: Tally): boolean => dealtWith(tally) >= tally.offered && tally.unverified.length === 0
 
 function noteReason({ reasons }: Tally, text: string, count: number, isKept = false): void {
   const words = plainText(text, MAX_REASON_LENGTH) || 'no reason given'
@@ -62,12 +77,29 @@ export function record(tally: Tally, { outcome, reason }: Verdict, at: number): 
   if (outcome === 'unsent') return
   tally.firstAnswerAt ??= at
   tally.stalled = undefined
-  if (outcome !== 'duplicate') tally.refusedInARow = outcome === 'refused' ? tally.refusedInARow + 1 : 0
+  if (outcome === 'duplicate') return
+  tally.refusedInARow = outcome === 'refused' ? tally.refusedInARow + 1 : 0
+  tally.isShutOut = outcome === 'refused' && ['auth', 'payment'].includes(readRefusal(reason).cause)
+}
+
+/** The next event must not go to this relay. */
+export function withhold({ withheld }: Tally, cause: string): void {
+  withheld[cause] = (withheld[cause] ?? 0) + 1
+}
+
+/** Each group runs from new to old, so that a relay which refuses one group's old events still gets the next one's new. */
+export function enterGroup(tally: Tally, group: number): void {
+  if (group === tally.group) return
+  tally.group = group
+  tally.givenUp = undefined
+  if (!tally.isShutOut) tally.refusedInARow = 0
 }
 
 export function stopIfUnwelcome(tally: Tally): void {
   const most = tally.accepted === 0 ? REFUSALS.fromTheStart : REFUSALS.later
-  if (tally.refusedInARow >= most) stop(tally, `the relay refused ${most} events in a row`)
+  if (tally.refusedInARow < most) return
+  tally.givenUp = `the relay refused ${most} events in a row`
+  if (tally.isShutOut || (tally.group ?? GROUPS.rest) === GROUPS.rest) stop(tally, tally.givenUp)
 }
 
 /** The relay took no event now. Gives the time at which to try again, or stops the restore. */
@@ -81,13 +113,16 @@ export function stall(tally: Tally, { reason, retryAt }: Verdict, at: number): n
 }
 
 export function reportOf(url: string, tally: Tally): Restore['relays'][number] {
-  const { offered, accepted, duplicate, refused, unsent, reasons, stopped } = tally
-  return { url, offered, accepted, duplicate, refused, unsent, reasons: Object.fromEntries(reasons), stopped }
+  const { accepted, verified, duplicate, refused, unsent, stopped } = tally
+  const keptBack = sum(Object.values(tally.withheld))
+  const counts = { offered: tally.offered - keptBack, accepted, verified, duplicate, refused, unsent }
+  const withheld = keptBack > 0 ? tally.withheld : undefined
+  return { url, ...counts, reasons: Object.fromEntries(tally.reasons), withheld, stopped }
 }
 
 export function progressOf(relays: { url: string; tally: Tally }[]): string {
-  const sum = (count: (tally: Tally) => number): number => relays.reduce((total, { tally }) => total + count(tally), 0)
+  const total = (count: (tally: Tally) => number): number => sum(relays.map(({ tally }) => count(tally)))
   const waiting = relays.find(({ tally }) => tally.stalled && !isDone(tally))
   const note = waiting ? `; waiting for ${waiting.url}: ${waiting.tally.stalled?.reason}` : ''
-  return `${sum(dealtWith)} of ${sum(({ offered }) => offered)} events done${note}`
+  return `${total(dealtWith)} of ${total(({ offered }) => offered)} events done${note}`
 }

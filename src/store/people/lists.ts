@@ -3,7 +3,7 @@ import type postgres from 'postgres'
 import type { NostrEvent } from '../../nostr/event.js'
 import { RELAY_LIST } from '../../nostr/relay-list.js'
 import { type EventRow, eventFields, rowToEvent } from '../archive/events.js'
-import { isVisible, STRANGER } from '../archive/visibility.js'
+import { isVisible, STRANGER, type Viewer } from '../archive/visibility.js'
 import type { Sql } from '../database.js'
 
 /** Lists whose sightings say which relays collect them. */
@@ -47,12 +47,18 @@ export async function listCollectors(sql: Sql, limit: number): Promise<string[]>
 /** The ids of the author's own versions of a list that are dated up to `until`, newest first. */
 export async function versionIds(
   sql: Sql,
-  { author, kind, until, limit }: { author: string; kind: number; until: number; limit: number },
+  {
+    author,
+    kind,
+    until,
+    limit,
+    viewer,
+  }: { author: string; kind: number; until: number; limit: number; viewer: Viewer },
 ): Promise<string[]> {
   const rows = await sql<{ id: string }[]>`
     select encode(e.id, 'hex') as id from events e
     where address = ${replaceableAddress(sql, kind, sql`${author}::text`)} and created_at <= ${until}
-      and ${isVisible(sql, { pubkeys: [author], oldVersions: 'own' })}
+      and ${isVisible(sql, viewer)}
     order by created_at desc, e.id limit ${limit}`
   return rows.map(({ id }) => id)
 }

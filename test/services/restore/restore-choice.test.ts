@@ -14,10 +14,11 @@ const event = (id, kind, created_at, tags = [], pubkey = 'me') => ({
   sig: '',
 })
 
-function choose(events, ...options) {
+function choose(events, wish = {}) {
   const chooser = new RestoreChooser(NOW)
   for (const given of events) chooser.add(given)
-  return chooser.choose(...options)
+  const { heads, ...rest } = chooser.choose(wish)
+  return { ids: heads.map(({ id }) => id), ...rest }
 }
 
 const EVENTS = [
@@ -66,12 +67,11 @@ test('in whatever order they come: profile and lists first, then deletions, and 
         'mutes',
         'deletion',
         "a stranger's deletion",
-        'vanish',
         'draft anew',
         'newer note',
         'note',
       ],
-      withheld: { deleted: 3, replaced: 2, expired: 1, protected: 1, ephemeral: 1, 'job-request': 1 },
+      withheld: { deleted: 2, vanished: 2, replaced: 2, expired: 1, protected: 1, ephemeral: 1, 'job-request': 1 },
       newer: 0,
     })
   })
@@ -81,8 +81,8 @@ test('in whatever order they come: profile and lists first, then deletions, and 
 test('a deletion or a newer version counts although it is not wanted itself', () => {
   const isWanted = ({ id }) => ['regretted', 'old profile'].includes(id)
   const withheld = { deleted: 1, replaced: 1 }
-  expect(choose(EVENTS, isWanted)).toEqual({ ids: [], withheld, newer: 0 })
-  expect(choose(EVENTS, isWanted, true)).toEqual({ ids: ['profile'], withheld, newer: 1 })
+  expect(choose(EVENTS, { isWanted })).toEqual({ ids: [], withheld, newer: 0 })
+  expect(choose(EVENTS, { isWanted, withNewer: true })).toEqual({ ids: ['profile'], withheld, newer: 1 })
 })
 
 test.each([

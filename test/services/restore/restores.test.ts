@@ -25,12 +25,8 @@ async function setUp(settings = {}, beside = undefined) {
       archive(events),
       insertJobs(context.db.sql, [{ ...callOf(request, 'restore'), isLight: false }]),
     ])
-    await restores.begin(
-      { id: request.id, customer: key.pubkey, urls },
-      () => true,
-      false,
-      new AbortController().signal,
-    )
+    const [order, { signal }] = [{ id: request.id, customer: key.pubkey, urls }, new AbortController()]
+    await restores.begin(order, await restores.plan(order, { views: [] }, signal), signal)
     return request.id
   }
   const ended = async (id) => {
@@ -50,7 +46,7 @@ test('counts what was taken and what was refused, through AUTH and a rate limit'
     write: ({ kind }) => (kind === 7 ? 'blocked: no reactions' : undefined),
   })
   const { context, begin, ended } = await setUp({ dvm: { rate_limit: { per_host_per_minute: 10_000 } } })
-  const counts = { offered: 63, accepted: 55, duplicate: 5, refused: 3, unsent: 0 }
+  const counts = { offered: 63, accepted: 55, verified: 55, duplicate: 5, refused: 3, unsent: 0 }
   expect(await ended(await begin(key, [...good, ...bad], [target.url]))).toEqual([
     { url: target.url, ...counts, reasons: { 'blocked: no reactions': 3 } },
   ])
@@ -73,7 +69,7 @@ test('another process goes on where one stopped, and leaves out what was deleted
   const before = target.written.length
 
   const { ended } = await setUp({}, first.context)
-  expect(await ended(id)).toMatchObject([{ offered: 10, accepted: 9, duplicate: 0, unsent: 1 }])
+  expect(await ended(id)).toMatchObject([{ offered: 9, accepted: 9, unsent: 0, withheld: { deleted: 1 } }])
   expect(idsOf(target.find())).toEqual(idsOf(notes.slice(1)))
   expect(target.written.length - before).toBe(6)
 })

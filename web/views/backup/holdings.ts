@@ -2,14 +2,12 @@ import type { Backup } from '../../../src/shapes/backup.js'
 import type { Check } from '../../../src/shapes/check.js'
 import { askBot } from '../../ask.js'
 import { type Child, fill, h } from '../../dom.js'
-import { count, day, ms, now, plural, shortKey } from '../../format.js'
-import { badge, button, meter, relayLink, section, table } from '../../widgets.js'
-import { signerOf } from './signer.js'
-import { taskRegion } from './task.js'
+import { count, day, ms, now, plural } from '../../format.js'
+import { badge, meter, relayLink, section, table } from '../../widgets.js'
+import { downloadCard } from './download.js'
 
 type Row = Backup['relays'][number]
 
-const HTTP_AUTH = 27_235
 const MAX_CHECKED = 10
 const LISTED = { now: 'In the relay list', before: 'In an old or other list' }
 
@@ -23,7 +21,7 @@ function health({ complete, found }: Row, check?: Check): Child {
 
 function relayTable({ relays, found: all }: Backup, checks: Check[]): HTMLElement {
   const about = ({ url, listed, reason }: Row): Child => [
-    relayLink(url),
+    url.startsWith('ws') ? relayLink(url) : url,
     h('small', {}, listed ? LISTED[listed] : 'In no list', reason && [': ', h('bdi', {}, reason)]),
   ]
   return table(
@@ -45,43 +43,6 @@ function relayTable({ relays, found: all }: Backup, checks: Check[]): HTMLElemen
   )
 }
 
-function downloadCard({ pubkey, public: open }: Backup): HTMLElement {
-  const href = `archive/events?${new URLSearchParams({ filter: JSON.stringify({ authors: [pubkey] }) })}`
-  const download = `${shortKey(pubkey).slice(0, 12)}.jsonl`
-  const task = taskRegion('Not downloaded')
-  const withMessages = async (): Promise<Child> => {
-    const tags = [
-      ['u', new URL(href, location.href).href],
-      ['method', 'GET'],
-    ]
-    const token = await (await signerOf(pubkey)).signEvent({
-      kind: HTTP_AUTH,
-      created_at: Math.floor(now()),
-      tags,
-      content: '',
-    })
-    const response = await fetch(href, { headers: { Authorization: `Nostr ${btoa(JSON.stringify(token))}` } })
-    if (!response.ok) throw new Error((await response.json()).error.message)
-    const file = URL.createObjectURL(await response.blob())
-    h('a', { href: file, download }).click()
-    setTimeout(() => URL.revokeObjectURL(file), 60_000)
-    return null
-  }
-  return h(
-    'div',
-    { class: 'card' },
-    h('span', { class: 'label' }, 'Your own copy'),
-    h('a', { class: 'figure', href, download }, `Download ${plural(open.events, 'event')}`),
-    h(
-      'small',
-      {},
-      'The public ones, as JSON Lines. ',
-      button('Sign to add your messages', () => task.run(withMessages), { class: 'link' }),
-    ),
-    task.root,
-  )
-}
-
 const card = (label: string, figure: Child, note: Child): HTMLElement =>
   h(
     'div',
@@ -92,8 +53,8 @@ const card = (label: string, figure: Child, note: Child): HTMLElement =>
   )
 
 function riskWords({ atRisk, onlyHere }: Backup): string {
-  if (atRisk === 0) return 'Each is on two living relays or more.'
-  return `${count(atRisk - onlyHere)} on just one living relay, ${count(onlyHere)} on none.`
+  if (atRisk === 0) return 'Each was just seen on two servers or more.'
+  return `${count(atRisk - onlyHere)} seen on just one server, ${count(onlyHere)} on none.`
 }
 
 /** What was saved, what is at risk, and how much of it each relay holds. */

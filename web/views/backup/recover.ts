@@ -1,140 +1,89 @@
-import { verifyEvent } from 'nostr-tools/pure'
-import type { AskOptions, JobResult } from '../../../src/client/browser.js'
-import type { UserSigner } from '../../../src/client/customer-signer.js'
-import type { NostrEvent } from '../../../src/nostr/event.js'
-import { changesBetween, entriesOf } from '../../../src/nostr/list-changes.js'
-import { FOLLOW_LIST, listedRelays, PROFILE, RELAY_LIST } from '../../../src/nostr/relay-list.js'
-import { normalizeRelayUrl } from '../../../src/nostr/relay-url.js'
-import type { Backup, Version } from '../../../src/shapes/backup.js'
+import { namesOf } from '../../../src/nostr/list-changes.js'
+import { FOLLOW_LIST, PROFILE, RELAY_LIST } from '../../../src/nostr/relay-list.js'
+import { looksWiped } from '../../../src/nostr/wipes.js'
+import type { Version } from '../../../src/shapes/backup.js'
 import { askBot } from '../../ask.js'
 import { type Child, h } from '../../dom.js'
-import { count, moment, now, relayName } from '../../format.js'
+import { bytes, count, moment, relayName } from '../../format.js'
 import { badge, button, empty, section, table } from '../../widgets.js'
-import { difference } from './difference.js'
-import { publish } from './publish.js'
-import { signerOf } from './signer.js'
-import { actionForm, taskRegion, type Work } from './task.js'
+import { compareVersion } from './bring-back.js'
+import { cipherOf, signerOf } from './signer.js'
+import { actionForm, lines, taskRegion, type Work } from './task.js'
 
-const KINDS = { [FOLLOW_LIST]: 'Follow list', [PROFILE]: 'Profile', [RELAY_LIST]: 'Relay list' }
-const MAX_RELAYS = 20
-
-/** Encrypted where the signer can: anyone may read an answer in clear on the bot's relay. */
-async function recover(signer: UserSigner, params: AskOptions<'recover'>['params']): Promise<JobResult<'recover'>> {
-  const encrypt = signer.nip44 ? 'nip44' : signer.nip04 ? 'nip04' : undefined
-  return (await askBot('recover', { params, signer, encrypt, onProgress: () => {} })).result
-}
-
-/** Its own signature shows that the bot has changed nothing in what is about to be signed. */
-async function fetchVersion(signer: UserSigner, pubkey: string, id: string): Promise<NostrEvent> {
-  let event: NostrEvent | undefined
-  for (let offset: number | undefined = 0; offset !== undefined; ) {
-    const result: JobResult<'recover'> = await recover(signer, { id, offset })
-    const part = result.event ?? result.part
-    event = part && { ...part, tags: [...(event?.tags ?? []), ...part.tags] }
-    offset = result.nextOffset
-  }
-  if (event?.id === id && event.pubkey === pubkey && verifyEvent(event)) return event
-  throw new Error('what the bot handed back is not what you signed')
-}
-
-/** Their relays, those that hold what is to be replaced, and those that an old relay list names. */
-function destinations({ relays }: Backup, event: NostrEvent): string[] {
-  const named = (event.kind === RELAY_LIST ? listedRelays(event) : []).map((url) => normalizeRelayUrl(url, 'harvested'))
-  const known = relays.filter(({ listed, found }) => listed === 'now' || found > 0)
-  return [...new Set([...named, ...known].flatMap((relay) => ('url' in relay ? relay.url : [])))].slice(0, MAX_RELAYS)
-}
-
-async function comparison(backup: Backup, signer: UserSigner, old: NostrEvent, current: NostrEvent): Promise<Child> {
-  const changes = changesBetween(entriesOf(current), entriesOf(old))
-  const keep = h('input', { type: 'checkbox' })
-  const task = taskRegion('Not published')
-  const bringBack: Work = async (progress) => {
-    progress('Waiting for your signer…')
-    const kept = keep.checked
-      ? current.tags.filter(([name, key = '']) => name === 'p' && changes.removed.includes(key))
-      : []
-    const created_at = Math.max(Math.floor(now()), current.created_at + 1)
-    const event = await signer.signEvent({
-      kind: old.kind,
-      created_at,
-      tags: [...old.tags, ...kept],
-      content: old.content,
-    })
-    progress('Sending it to your relays…')
-    const urls = destinations(backup, event)
-    const faults = await Promise.all(urls.map((url) => publish(url, event, signer)))
-    const taken = faults.filter((fault) => fault === undefined).length
-    const lines = urls.flatMap((url, n) =>
-      faults[n] === undefined ? [] : h('li', {}, h('bdi', {}, `${relayName(url)}: ${faults[n]}`)),
-    )
-    const verdict = badge(taken > 0 ? 'good' : 'bad', taken > 0 ? 'It is back' : 'Not published')
-    return [h('p', {}, verdict, `: ${taken} of ${urls.length} relays took it.`), h('ul', { class: 'reasons' }, lines)]
-  }
-  const canMerge = old.kind === FOLLOW_LIST && changes.removed.length > 0
-  return [
-    h('p', {}, `The version of ${moment(old.created_at)}, against the one in force:`),
-    await difference(old.kind, changes),
-    actionForm(
-      () => task.run(bringBack),
-      h('button', { class: 'primary' }, 'Sign and publish'),
-      canMerge && h('label', {}, keep, `Keep the ${count(changes.removed.length)} too`),
-    ),
-    task.root,
-  ]
-}
+const KINDS = [FOLLOW_LIST, PROFILE, RELAY_LIST, 10_000, 10_003]
 
 function versionTable(versions: Version[], compare: (version: Version) => void): HTMLElement {
   const action = (version: Version): Child =>
     version === versions[0] ? h('span', { class: 'faint' }, 'In force') : button('Compare', () => compare(version))
+  const entries = ({ entries, privateBytes }: Version): Child => [
+    count(entries),
+    privateBytes && h('small', {}, `and ${bytes(privateBytes)} private`),
+  ]
+  const lost = (version: Version): Child => {
+    const before = versions[versions.indexOf(version) + 1]
+    return before && looksWiped(before, version) ? badge('bad', count(version.removed)) : count(version.removed)
+  }
   return table(
     'Versions',
     [
       { title: 'Signed', class: 'wide', cell: ({ createdAt }) => moment(createdAt) },
-      { title: 'Entries', class: 'number', cell: ({ entries }) => count(entries) },
-      { title: 'Gained', class: 'number', cell: ({ added }) => count(added) },
-      {
-        title: 'Lost',
-        class: 'number',
-        cell: ({ removed, entries }) => (removed > entries ? badge('bad', count(removed)) : count(removed)),
-      },
+      { title: 'Entries', class: 'number', cell: entries },
+      { title: 'Gained', class: 'number extra', cell: ({ added }) => count(added) },
+      { title: 'Lost', class: 'number', cell: lost },
       { title: 'Version', cell: action },
     ],
     versions,
   )
 }
 
-export function recoverSection(backup: Backup): HTMLElement {
-  const { pubkey } = backup
-  const options = Object.entries(KINDS).map(([value, name]) =>
-    h('option', { value, selected: value === `${FOLLOW_LIST}` }, name),
+/** For a link that names a version. */
+export function chosenSection(pubkey: string, id: string): HTMLElement {
+  const task = taskRegion('Not compared')
+  const compare = (): Promise<void> => task.run(compareVersion(pubkey, id))
+  queueMicrotask(compare)
+  return section(
+    'Bring back your list',
+    ['Needs your signer. ', button('Start again', compare, { class: 'link' })],
+    task.root,
+  )
+}
+
+export function recoverSection(pubkey: string, relay?: string[]): HTMLElement {
+  const options = KINDS.map((value) =>
+    h(
+      'option',
+      { value },
+      namesOf(value).list.replace(/^./, (first) => first.toUpperCase()),
+    ),
   )
   const kind = h('select', { 'aria-label': 'What to look for' }, options)
   const listing = taskRegion('Not listed')
 
   const list =
     (known: Version[], until?: number): Work =>
-    async (progress) => {
+    async (progress, outdated) => {
+      const signer = await signerOf(pubkey, progress, outdated)
       progress('Looking on your relays…')
-      const signer = await signerOf(pubkey)
-      const { versions: page, nextUntil } = await recover(signer, { kind: known[0]?.kind ?? kind.value, until })
+      const params = { kind: known[0]?.kind ?? kind.value, until, relay }
+      const { result } = await askBot('recover', { params, signer, encrypt: cipherOf(signer), onProgress: () => {} })
+      const { versions: page, nextUntil, unread = [] } = result
       const versions = [...known, ...page.filter(({ id }) => !known.some((version) => version.id === id))]
-      const [newest] = versions
-      if (!newest) return empty('No version was found, in the archive or on your relays.')
+      const doubts = lines(
+        unread.map(({ url, reason }) => `${relayName(url)} was not read, and may hold another: ${reason}`),
+      )
+      if (versions.length === 0) {
+        return [
+          empty(doubts ? 'No version has come so far.' : 'No version was found, in the archive or on your relays.'),
+          doubts,
+        ]
+      }
       const chosen = taskRegion('Not compared')
       const compare = async ({ id }: Version): Promise<void> => {
-        await chosen.run(async (progress) => {
-          progress('Fetching both…')
-          return comparison(
-            backup,
-            signer,
-            await fetchVersion(signer, pubkey, id),
-            await fetchVersion(signer, pubkey, newest.id),
-          )
-        })
+        await chosen.run(compareVersion(pubkey, id))
         chosen.root.scrollIntoView({ block: 'nearest' })
       }
       const older = nextUntil !== undefined && button('Older versions', () => listing.run(list(versions, nextUntil)))
-      return [versionTable(versions, compare), older, chosen.root]
+      return [versionTable(versions, compare), doubts, older, chosen.root]
     }
   return section(
     'Undo a wiped list',

@@ -1,72 +1,106 @@
 import type { JobResult } from '../../../src/client/browser.js'
+import { ADDRESSED_KINDS } from '../../../src/nostr/private-kinds.js'
+import { arrivalLine, type HowTo, planLines, riskLines, withheldLines } from '../../../src/people/restore-wording.js'
 import { askBot } from '../../ask.js'
 import { type Child, h } from '../../dom.js'
-import { count } from '../../format.js'
-import { button, relayLink, section, table } from '../../widgets.js'
+import { count, relayName } from '../../format.js'
+import { badge, button, empty, section } from '../../widgets.js'
+import { followRestore, runningRestore } from './running-restore.js'
 import { signerOf } from './signer.js'
-import { actionForm, taskRegion, type Work } from './task.js'
+import { actionForm, field, lines, taskRegion, type Work } from './task.js'
+import { typedRelays } from './typed.js'
 
-type Row = JobResult<'restore'>['relays'][number]
+type Result = JobResult<'restore'>
 
-const counted = (counts: Record<string, number>): string[] =>
-  Object.entries(counts).map(([what, n]) => `${count(n)}: ${what}`)
+const CHOICES = {
+  doubtful: 'Notes that I may have deleted',
+  wiped: 'A list that looks wiped',
+  expiring: 'Events that expire',
+  kinds: 'Only my messages',
+}
 
-function report({ relays, withheld, leftOut = [] }: JobResult<'restore'>): Child {
-  const number = (title: string, name: 'accepted' | 'duplicate' | 'refused' | 'unsent') => ({
-    title,
-    class: 'number',
-    cell: (row: Row) => count(row[name]),
+type Choice = keyof typeof CHOICES
+
+const howTo: HowTo = (option, value) =>
+  `${value === 'skip' ? 'untick' : 'tick'} “${CHOICES[option === 'include' ? (value as Choice) : option]}”`
+
+function leftOut({ withheld, leftOut = [], backup }: Result, targets: string[] = []): Child {
+  const unread = (backup.unread ?? []).filter(({ url }) => !targets.includes(url))
+  return lines([
+    ...withheldLines(withheld, howTo).map((line) => `Not offered: ${line}`),
+    ...leftOut.map(({ url, reason }) => `Left out: ${url} (${reason})`),
+    ...unread.map(({ url, reason }) => `${relayName(url)} was not read, and may hold more: ${reason}`),
+  ])
+}
+
+function report(result: Result): Child {
+  const relays = result.relays.map((relay) => {
+    const isWhole = relay.verified + relay.duplicate === relay.offered
+    const reasons = Object.entries(relay.reasons).map(
+      ([reason, events]) => `${count(events)} did not arrive: ${reason}`,
+    )
+    return [
+      h('p', {}, badge(isWhole ? 'good' : 'warn', isWhole ? 'Done' : 'Not all'), ' ', h('bdi', {}, arrivalLine(relay))),
+      lines(reasons),
+    ]
   })
-  const about = ({ url, reasons }: Row): Child => [
-    relayLink(url),
-    counted(reasons).map((words) => h('small', {}, h('bdi', {}, words))),
-  ]
-  const columns = [
-    number('Taken', 'accepted'),
-    number('Had', 'duplicate'),
-    number('Refused', 'refused'),
-    number('Unsent', 'unsent'),
-  ]
-  const causes = Object.entries(withheld).map(([cause, n]) => `${count(n)} ${cause}`)
-  return [
-    table('Restored', [{ title: 'Relay', class: 'wide', cell: about }, ...columns], relays),
-    causes.length > 0 && h('p', { class: 'faint' }, `Not offered: ${causes.join(', ')}.`),
-    leftOut.map(({ url, reason }) => h('p', { class: 'faint' }, 'Left out: ', h('bdi', {}, `${url} (${reason})`))),
-  ]
+  return [relays, leftOut(result)]
 }
 
 export function restoreSection(pubkey: string): HTMLElement {
-  const relays = h('input', {
-    'aria-label': 'Relays to restore to',
-    placeholder: 'Your write relays, or name others',
-    spellcheck: 'false',
-  })
+  const relays = field('Relays to restore to', 'Your write relays, or name others')
   const task = taskRegion('Not restored')
-  const restore: Work = async (progress) => {
-    const cancelled = new AbortController()
-    const cancel = button('Cancel', () => cancelled.abort(), { class: 'link' })
-    const show = (words: string): void =>
-      progress([h('bdi', {}, words), ' It goes on if you close this page. ', cancel])
-    progress('Waiting for your signer…')
-    const { result } = await askBot('restore', {
-      inputs: relays.value.split(/[\s,]+/).filter(Boolean),
-      signer: await signerOf(pubkey),
-      signal: cancelled.signal,
-      onProgress: (words) => show(`${words || 'The bot has begun'}.`),
-    }).catch((error) =>
-      Promise.reject(cancelled.signal.aborted ? new Error('you cancelled it; what was sent stays') : error),
-    )
-    return report(result)
+  const chosen = new Set<Choice>()
+  const params = (): Record<string, string | string[] | number[] | undefined> => {
+    const include = (['wiped', 'expiring'] as const).filter((cause) => chosen.has(cause))
+    return {
+      doubtful: chosen.has('doubtful') ? 'send' : 'skip',
+      include: include.length > 0 ? include : undefined,
+      kinds: chosen.has('kinds') ? ADDRESSED_KINDS : undefined,
+    }
   }
+
+  const choices = ({ withheld }: Result): Child => {
+    const isOffered = (name: Choice): boolean => chosen.has(name) || (name === 'kinds' ? 'private' : name) in withheld
+    return (Object.keys(CHOICES) as Choice[]).filter(isOffered).map((name) => {
+      const box = h('input', { type: 'checkbox', checked: chosen.has(name) })
+      box.addEventListener('change', () => {
+        chosen[box.checked ? 'add' : 'delete'](name)
+        void task.run(preview)
+      })
+      return h('label', {}, box, CHOICES[name])
+    })
+  }
+
+  const preview: Work = async (progress, outdated) => {
+    const inputs = typedRelays(relays.value)
+    const signer = await signerOf(pubkey, progress, outdated)
+    const onProgress = (words: string): void => progress(`Nothing is sent yet${words && `; ${words}`}…`)
+    const { result } = await askBot('restore', { inputs, params: { ...params(), preview: true }, signer, onProgress })
+    const { plan = { relays: [], doubtful: 0 } } = result
+    const targets = plan.relays.map(({ url }) => url)
+    const order = { inputs: targets, params: params() }
+    const send = (): Promise<void> => task.run(async (...how) => report(await followRestore(pubkey, order, ...how)))
+    const isAny = plan.relays.some(({ missing }) => missing > 0)
+    return [
+      isAny ? h('p', {}, 'Nothing has been sent yet. This would go:') : empty('There is nothing to send.'),
+      lines([...planLines(plan), ...riskLines(plan, howTo)]),
+      leftOut(result, targets),
+      h('div', { class: 'actions' }, choices(result), isAny && button('Send them', send, { class: 'primary' })),
+    ]
+  }
+
+  if (runningRestore(pubkey))
+    queueMicrotask(() => task.run(async (...how) => report(await followRestore(pubkey, undefined, ...how))))
   return section(
     'Put them back',
     'Needs your signer',
     h(
       'p',
       {},
-      'The bot offers your events to each relay that lacks them, at its pace. Nothing that you deleted or replaced is sent.',
+      'The bot offers your events to each relay that lacks them, at its pace. You see first what would go where.',
     ),
-    actionForm(() => task.run(restore), relays, h('button', { class: 'primary' }, 'Restore')),
+    actionForm(() => runningRestore(pubkey) || task.run(preview), relays, h('button', { class: 'primary' }, 'Restore')),
     task.root,
   )
 }

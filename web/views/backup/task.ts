@@ -1,25 +1,39 @@
 import { type Child, fill, h } from '../../dom.js'
 import { badge } from '../../widgets.js'
 
-export type Work = (progress: (words: Child) => void) => Promise<Child>
+export type Progress = (words: Child) => void
 
-/** A region that shows one piece of work at a time: its progress, and then what it gave or why it failed. */
-export function taskRegion(failure: string): { root: HTMLElement; run(work: Work): Promise<void> } {
+/** `outdated` aborts when the region is given other work, or is cleared. */
+export type Work = (progress: Progress, outdated: AbortSignal) => Promise<Child>
+
+export interface TaskRegion {
+  root: HTMLElement
+  run(work: Work): Promise<void>
+  clear(): void
+}
+
+/** A region that shows the latest piece of work: its progress, and then what it gave or why it failed. */
+export function taskRegion(failure: string): TaskRegion {
   const root = h('div', { class: 'outcome', 'aria-live': 'polite' })
-  const run = async (work: Work): Promise<void> => {
-    if (root.ariaBusy) return
-    root.ariaBusy = 'true'
-    const progress = (words: Child): void => void (words && fill(root, h('p', { class: 'working' }, words)))
-    try {
-      fill(root, await work(progress))
-    } catch (error) {
-      const words = error instanceof Error ? error.message : String(error)
-      fill(root, h('p', { role: 'alert' }, badge('bad', failure), ' ', h('bdi', {}, words)))
-    } finally {
-      root.ariaBusy = null
-    }
+  let latest = new AbortController()
+  const clear = (): void => {
+    latest.abort()
+    latest = new AbortController()
+    fill(root).ariaBusy = null
   }
-  return { root, run }
+  const run = async (work: Work): Promise<void> => {
+    clear()
+    const { signal } = latest
+    root.ariaBusy = 'true'
+    const progress: Progress = (words) =>
+      void (words && !signal.aborted && fill(root, h('div', { class: 'working' }, words)))
+    const outcome = await work(progress, signal).catch((error) => {
+      const words = error instanceof Error ? error.message : String(error)
+      return h('p', { role: 'alert' }, badge('bad', failure), ' ', h('bdi', {}, words))
+    })
+    if (!signal.aborted) fill(root, outcome).ariaBusy = null
+  }
+  return { root, run, clear }
 }
 
 /** A line of fields and buttons that is never really sent. */
@@ -30,4 +44,15 @@ export function actionForm(onSubmit: () => void, ...children: Child[]): HTMLElem
     onSubmit()
   })
   return form
+}
+
+/** For keys and addresses, which a phone must not correct. */
+export function field(label: string, placeholder: string, attributes: Parameters<typeof h>[1] = {}): HTMLInputElement {
+  const asTyped = { maxlength: 2000, autocapitalize: 'off', autocomplete: 'off', spellcheck: 'false' }
+  return h('input', { 'aria-label': label, placeholder, ...asTyped, ...attributes })
+}
+
+export function lines(texts: string[]): Child {
+  const items = texts.map((text) => h('li', {}, h('bdi', {}, text)))
+  return items.length > 0 && h('ul', { class: 'lines' }, items)
 }
