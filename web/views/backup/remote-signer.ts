@@ -3,7 +3,8 @@ import { bytesToHex, hexToBytes, randomBytes } from '@noble/hashes/utils.js'
 import { type BunkerPointer, BunkerSigner, createNostrConnectURI, parseBunkerInput } from 'nostr-tools/nip46'
 import { SimplePool } from 'nostr-tools/pool'
 import { generateSecretKey, getPublicKey } from 'nostr-tools/pure'
-import { type Child, h } from '../../dom.js'
+import { encode } from 'uqr'
+import { type Child, h, svg } from '../../dom.js'
 import { get, ownRelayUrl } from '../../server.js'
 import { copyable } from '../../widgets.js'
 import { actionForm, field, type Progress, taskRegion } from './task.js'
@@ -48,6 +49,18 @@ export function forgetSigner(): void {
   void connected?.close()
   connected = undefined
   sessionStorage.removeItem(SESSION)
+}
+
+function qrCode(text: string): SVGElement {
+  const { size, data } = encode(text, { border: 4 })
+  const squares = data.flatMap((row, y) => row.flatMap((isDark, x) => (isDark ? `M${x} ${y}h1v1h-1z` : [])))
+  const picture = {
+    class: 'qr',
+    viewBox: `0 0 ${size} ${size}`,
+    role: 'img',
+    'aria-label': 'QR code for your signer app',
+  }
+  return svg('svg', picture, svg('path', { d: squares.join('') }))
 }
 
 async function connectToBunker(key: Uint8Array, typed: string, name: string): Promise<BunkerSigner> {
@@ -98,7 +111,8 @@ export async function pair(show: (panel: Child) => void, outdated: AbortSignal):
         { class: 'pairing' },
         h('p', {}, 'This needs a NIP-07 signer in this browser, or a signer app (NIP-46). Your key stays there.'),
         h('a', { class: 'open-signer', href: uri }, 'Open my signer app'),
-        h('p', {}, 'Or paste this into it:'),
+        h('p', {}, 'Or scan this with it, or paste the text into it:'),
+        qrCode(uri),
         copyable(uri, 'the pairing address'),
         h('p', {}, 'Or paste the address that it gives you:'),
         actionForm(connect, bunker, h('button', {}, 'Connect')),
