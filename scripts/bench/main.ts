@@ -20,8 +20,8 @@ const PARTS = [
   'standing',
   'life',
 ]
-/** These run only when they are named: one takes long, and the others are the stages of `life`. */
-const BY_NAME = ['ten-million', 'life/live', 'life/day', 'life/months']
+/** These run only when they are named: two take long, and the others are the stages of `life`. */
+const BY_NAME = ['ten-million', 'erasure', 'life/live', 'life/day', 'life/months']
 
 function row({ name, value, unit, atLeast, atMost }: Figure): string[] {
   const shown = `${Number(value.toPrecision(3)).toLocaleString('en')} ${unit}`
