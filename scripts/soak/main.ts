@@ -5,18 +5,33 @@ import { parseArgs } from 'node:util'
 import { ensureBuilt } from '../../bin/build.js'
 import { printTable } from '../../src/cli/output.js'
 import { freePort } from '../../src/store/embedded/port.js'
+import type { Finding } from './audit.js'
 import { Chance } from './chance.js'
+import { SCENES, soakInFloods } from './floods/part.js'
 import { type Plan, Run } from './run.js'
 import { HEAP_CAP_MB, Site } from './site.js'
 import { World } from './world.js'
 
-const USAGE = 'usage: npm run soak -- [--seed 1] [--minutes 20] [--kills 50]'
+const USAGE = `usage: npm run soak -- [--seed 1] [--minutes 20] [--kills 50] [--scale 1] [PART...]\n\nA PART is faults, floods, or one scene of the floods: ${SCENES.join(', ')}`
 
-function readPlan(): Plan {
+/** `scale` is for trying the floods out at a fraction of their size. */
+function readPlan(): Plan & { hasFaults: boolean; scenes: string[]; scale: number } {
   const option = (fallback: string): { type: 'string'; default: string } => ({ type: 'string', default: fallback })
   try {
-    const { values } = parseArgs({ options: { seed: option('1'), minutes: option('20'), kills: option('50') } })
-    const plan = { seed: values.seed, minutes: Number(values.minutes), kills: Number(values.kills) }
+    const options = { seed: option('1'), minutes: option('20'), kills: option('50'), scale: option('1') }
+    const { values, positionals } = parseArgs({ options, allowPositionals: true })
+    const parts = positionals.length > 0 ? positionals : ['faults', 'floods']
+    const unknown = parts.find((part) => !['faults', 'floods', ...SCENES].includes(part))
+    if (unknown) throw new Error(`there is no part named ${unknown}`)
+    const plan = {
+      seed: values.seed,
+      minutes: Number(values.minutes),
+      kills: Number(values.kills),
+      scale: Number(values.scale),
+      hasFaults: parts.includes('faults'),
+      scenes: SCENES.filter((scene) => parts.includes('floods') || parts.includes(scene)),
+    }
+    if (!(plan.scale > 0 && plan.scale <= 1)) throw new Error('--scale: write a number above 0, up to 1')
     if (!(plan.minutes > 0 && plan.minutes <= 1440)) throw new Error('--minutes: write a number above 0, up to 1440')
     if (!Number.isInteger(plan.kills) || plan.kills < 0) throw new Error('--kills: write a whole number')
     if (process.platform !== 'linux') throw new Error('the soak reads /proc, and so needs Linux')
@@ -41,35 +56,43 @@ function keepRecords(site: Site, run: Run): string {
 
 const plan = readPlan()
 await ensureBuilt()
-const machine = `${cpus().length} x ${cpus()[0]?.model}, Node ${process.versions.node}`
-console.log(
-  `seed ${plan.seed}, ${plan.minutes} minutes, ${plan.kills} kills, heap capped at ${HEAP_CAP_MB} MB; ${machine}`,
-)
-
-const world = new World(new Chance(`${plan.seed} world`))
-await world.start()
-const site = new Site(world, await freePort())
-const run = new Run(plan, site, world)
+console.log(`${cpus().length} x ${cpus()[0]?.model}, Node ${process.versions.node}`)
 const interrupted = new Promise<never>((_, reject) => {
   for (const name of ['SIGINT', 'SIGTERM']) process.on(name, () => reject(new Error('interrupted')))
   process.on('uncaughtException', reject)
 })
+let hasPassed = true
 
-let hasPassed = false
-try {
-  const report = await Promise.race([run.report(), interrupted])
-  for (const [heading, findings] of Object.entries(report)) {
-    console.log(`\n${heading}`)
-    printTable(
-      findings.map(({ what, seen, holds }) => [holds === undefined ? 'skipped' : holds ? 'ok' : 'FAILED', what, seen]),
-    )
+function tell(heading: string, findings: Finding[]): void {
+  console.log(`\n${heading}`)
+  printTable(
+    findings.map(({ what, seen, holds }) => [holds === undefined ? 'skipped' : holds ? 'ok' : 'FAILED', what, seen]),
+  )
+  hasPassed &&= findings.every(({ holds }) => holds !== false)
+}
+
+async function soakInFaults(): Promise<void> {
+  console.log(`seed ${plan.seed}, ${plan.minutes} minutes, ${plan.kills} kills, heap capped at ${HEAP_CAP_MB} MB`)
+  const world = new World(new Chance(`${plan.seed} world`))
+  await world.start()
+  const site = new Site(world, await freePort())
+  const run = new Run(plan, site, world)
+  try {
+    const report = await Promise.race([run.report(), interrupted])
+    for (const [heading, findings] of Object.entries(report)) tell(heading, findings)
+  } finally {
+    await site.remove()
+    console.log(`\nThe log and the samples are in ${keepRecords(site, run)}`)
   }
-  hasPassed = Object.values(report).every((findings) => findings.every(({ holds }) => holds !== false))
+}
+
+try {
+  // The floods are timed, so they come first, while this process has nothing else to do.
+  if (plan.scenes.length > 0) await soakInFloods(plan, interrupted, tell)
+  if (plan.hasFaults) await soakInFaults()
 } catch (error) {
   console.error(error)
-} finally {
-  await site.remove()
+  hasPassed = false
 }
-console.log(`\nLoad average ${loadavg()[2].toFixed(1)}. The log and the samples are in ${keepRecords(site, run)}`)
-console.log(hasPassed ? 'The soak passed.' : 'The soak FAILED.')
+console.log(`\nLoad average ${loadavg()[0].toFixed(1)}. ${hasPassed ? 'The soak passed.' : 'The soak FAILED.'}`)
 process.exit(hasPassed ? 0 : 1)

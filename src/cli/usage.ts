@@ -6,6 +6,7 @@ import { typedInteger } from '../shapes/typed-input.js'
 import type { Horizons } from '../store/archive/meter.js'
 import type { Tier } from '../store/archive/roll-plan.js'
 import { type ArchiveUsage, archiveUsage, type Share } from '../store/archive/usage.js'
+import { type ReserveUsage, reserveUsage } from '../store/shares/reserve-usage.js'
 import { defineCommand, settingsOf } from './command.js'
 import { withArchive } from './existing-archive.js'
 import { type Cell, isoTime, printJson, tableText } from './output.js'
@@ -13,8 +14,8 @@ import { type Cell, isoTime, printJson, tableText } from './output.js'
 const megabytes = (bytes: number): string =>
   `${(bytes / 1e6).toLocaleString('en', { maximumFractionDigits: bytes < 1e8 ? 1 : 0 })} MB`
 
-function tables(usage: ArchiveUsage & Horizons): Cell[][][] {
-  const { events, bytes, databaseBytes, restricted, tiers, kinds, authors, relays } = usage
+function tables(usage: ArchiveUsage & Horizons & { reserve: ReserveUsage }): Cell[][][] {
+  const { events, bytes, databaseBytes, restricted, tiers, kinds, authors, relays, reserve } = usage
   const cells = (share: Share): Cell[] => [
     count(share.events),
     megabytes(share.bytes),
@@ -24,11 +25,13 @@ function tables(usage: ArchiveUsage & Horizons): Cell[][][] {
     const date = tier === 'people' ? usage.peopleHorizon : usage.horizon
     return date ? isoTime(date) : 'none'
   }
+  const within = reserve.size === null ? '' : `, in a reserve of ${megabytes(reserve.size)}`
   const titles = ['events', 'room', 'share']
   return [
     [
       ['archive', `${count(events)} events, ${megabytes(bytes)}`],
       ['restricted', `${count(restricted.events)} events, ${megabytes(restricted.bytes)}`],
+      ['jobs', `${megabytes(reserve.answerBytes)} of answers, ${megabytes(reserve.heldBytes)} of events kept${within}`],
       ['database', megabytes(databaseBytes)],
     ],
     [['tier', ...titles, 'horizon'], ...tiers.map((row) => [row.tier, ...cells(row), horizonOf(row.tier)])],
@@ -38,11 +41,15 @@ function tables(usage: ArchiveUsage & Horizons): Cell[][][] {
       ['relay', ...titles, 'only there'],
       ...relays.map((row) => [row.url ?? '(of encrypted jobs)', ...cells(row), megabytes(row.only.bytes)]),
     ],
+    [
+      ['customer', 'answers', 'events kept'],
+      ...reserve.customers.map((row) => [npubEncode(row.pubkey), megabytes(row.answerBytes), megabytes(row.heldBytes)]),
+    ],
   ]
 }
 
 export function usageCommand(): Command {
-  return defineCommand('usage', 'show what fills the archive, by tier, kind, author and relay', [
+  return defineCommand('usage', 'show what fills the archive, by tier, kind, author, relay and customer', [
     '',
     '--limit 50 --json',
   ])
@@ -53,6 +60,7 @@ export function usageCommand(): Command {
       const usage = await withArchive(settingsOf(command), async ({ context }) => ({
         ...(await archiveUsage(context.db.sql, limit)),
         ...(await context.archive.horizons()),
+        reserve: await reserveUsage(context.db.sql, context.reserve.size, limit),
       }))
       if (options.json) return printJson(usage)
       const texts = tables(usage).flatMap((rows) => (rows.length > 1 ? tableText(rows) : []))

@@ -5,6 +5,7 @@ import { batched } from '../runtime/batcher.js'
 import { Problem } from '../runtime/problem.js'
 import { Postage } from '../shares/postage.js'
 import { type Ending, type FinalState, finishJobs, insertJobs, isUnfinished, type NewJob } from '../store/jobs/jobs.js'
+import { ANSWER_BYTES } from '../store/shares/footprints.js'
 import type { Door, Reply, ReplyChannel, StoredCall } from './door.js'
 import type { Job } from './job.js'
 import { Tab } from './tab.js'
@@ -61,6 +62,7 @@ export class Answers<Abilities = never> {
   }
 
   async open(call: StoredCall): Promise<Exchange> {
+    if (call.standing === 'new') await this.context.shares.precedence.clear
     return { call, channel: await this.doorOf(call).open(call), tab: new Tab(call, this.context.reserve, this.postage) }
   }
 
@@ -92,7 +94,10 @@ export class Answers<Abilities = never> {
     const { id } = exchange.call
     clearTimeout(this.unacknowledged.get(id)?.timer)
     this.unacknowledged.delete(id)
+    const { precedence } = this.context.shares
+    if (exchange.call.standing === 'new') await precedence.clear
     if (await this.commit(this.endingOf(exchange, state, reply))) this.count(exchange.call, state)
+    precedence.end(id)
   }
 
   async fail(exchange: Exchange, problem: Problem, state: FinalState = 'failed'): Promise<void> {
@@ -120,8 +125,8 @@ export class Answers<Abilities = never> {
   }
 
   private endingOf({ call, channel, tab }: Exchange, state: FinalState, { event, publications }: Reply): Ending {
-    // The job's row has a copy.
-    this.context.reserve.charge(call.customer, eventBytes(event))
+    // The job's row has a copy, in place of what was set aside for it.
+    this.context.reserve.charge(call.customer, eventBytes(event) - ANSWER_BYTES)
     return { id: call.id, state, answer: event, dated: channel.dated, publications: tab.charge(publications) }
   }
 }

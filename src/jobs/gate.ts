@@ -7,7 +7,7 @@ import type { Budget } from '../shares/budget.js'
 import { LimitMet } from '../shares/limit.js'
 import { PART } from '../shares/standing.js'
 import type { NewJob } from '../store/jobs/jobs.js'
-import { ROW_BYTES } from '../store/shares/footprints.js'
+import { ANSWER_BYTES, ROW_BYTES } from '../store/shares/footprints.js'
 import { Admissions } from './admissions.js'
 import type { Answers } from './answers.js'
 import type { Call } from './door.js'
@@ -78,8 +78,10 @@ export class Gate {
     if (problem) return this.refuse({ ...row, standing: 'new' }, bytes, problem)
     const mayRunDirectly = row.isLight && !job.maxRelays
     const admission = await this.admissions.admit({ job: row, lane: firstLane(job), bytes, mayRunDirectly, isLate })
-    if (typeof admission === 'object') return this.refuse(admission.job, bytes, admission.limit)
-    return admission === 'new' ? TAKEN : DUPLICATE
+    // Whoever sends a flood is read no further until it has its verdicts.
+    if (admission.job.standing === 'new') await this.context.shares.precedence.clear
+    if (admission.limit) return this.refuse(admission.job, bytes, admission.limit)
+    return admission.isDuplicate ? DUPLICATE : TAKEN
   }
 
   /** A few refusals a minute are stored and answered like jobs. The rest cost no row, and are left to the door to pass on. */
@@ -92,7 +94,7 @@ export class Gate {
     if (reserve.refusal(customer, standing) || !this.stored.take('all', { part: PART[standing] })) {
       return { ...verdict, isUntold: true }
     }
-    reserve.charge(customer, ROW_BYTES.job + bytes)
+    reserve.charge(customer, ROW_BYTES.job + bytes + ANSWER_BYTES)
     return (await this.answers.refuse(job, problem)) ? TAKEN : DUPLICATE
   }
 }

@@ -45,6 +45,7 @@ export class QueueRoom {
       )
     }
     for (const key of keys) this.counts.set(key, (this.counts.get(key) ?? 0) + 1)
-    return Math.min(own + HANDICAP[standing], LOWEST_PRIORITY)
+    // A kind of job that is flooding the queue keeps no other kind waiting either.
+    return Math.min(own + HANDICAP[standing] + (ofKind < room * ASSURED.kind ? 0 : 1), LOWEST_PRIORITY)
   }
 }

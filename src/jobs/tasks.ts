@@ -15,11 +15,12 @@ export interface JobTask {
 }
 
 /**
- * Jobs that one process runs at once. New keys have workers of their own wherever a job may hold one for long, and so do
- * the syncs that have given way. A pool's name is that of its tasks in the queue.
+ * Jobs that one process runs at once. New keys have workers of their own, and so do the syncs that have given way.
+ * A pool's name is that of its tasks in the queue.
  */
 export const POOLS = {
   'job-quick': { lane: 'quick', workers: 16 },
+  'job-quick-new': { lane: 'quick', workers: 4 },
   'job-check': { lane: 'check', workers: 64 },
   'job-check-new': { lane: 'check', workers: 32 },
   'job-sync': { lane: 'sync', workers: 16 },
@@ -38,7 +39,7 @@ export const SYNCS_FOR_A_CUSTOMER = 4
 export const LOWEST_PRIORITY = 2 ** 15 - 1
 
 export function poolOf(lane: Lane, standing: Standing): Pool {
-  return lane === 'quick' || standing !== 'new' ? `job-${lane}` : `job-${lane}-new`
+  return standing === 'new' ? `job-${lane}-new` : `job-${lane}`
 }
 
 /** A long job is validated and priced among the checks, so that a mistake in it is answered without a wait. */

@@ -2,6 +2,7 @@ import { Counter, Gauge, type Registry } from 'prom-client'
 import { Budget, type BudgetPlan } from './budget.js'
 import { Line, type LinePlan } from './line.js'
 import { Memory, type MemoryPlan } from './memory.js'
+import { Precedence } from './precedence.js'
 import { TimeUsed } from './time-used.js'
 
 /**
@@ -11,6 +12,7 @@ import { TimeUsed } from './time-used.js'
 export class Account {
   /** Of clients, by address, through whichever door they came. */
   readonly databaseTime = new TimeUsed()
+  readonly precedence = new Precedence()
   private readonly budgets = new Map<string, Budget>()
   private readonly memories = new Map<string, Memory>()
   private readonly met: Counter<'limit'>
@@ -43,7 +45,7 @@ export class Account {
 
   /** For clients' work in the database. Time that a client has used in any line counts in all of them. */
   line(name: string, plan: LinePlan): Line {
-    return new Line(plan, this.databaseTime, this.counting(name))
+    return new Line(plan, this.databaseTime, this.counting(name), this.precedence)
   }
 
   memory(name: string, plan: MemoryPlan): Memory {

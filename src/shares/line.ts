@@ -1,4 +1,5 @@
 import { LimitMet, type Party } from './limit.js'
+import type { Precedence } from './precedence.js'
 import type { TimeUsed } from './time-used.js'
 
 export interface LinePlan {
@@ -15,6 +16,8 @@ export interface LinePlan {
 }
 
 const RETRY_SECONDS = 20
+/** The work of a party that has used more time than this is bulk work. */
+const BULK_MS = 100
 
 interface Waiter {
   start(): void
@@ -32,6 +35,7 @@ export class Line {
     private readonly plan: LinePlan,
     private readonly time: TimeUsed,
     private readonly onRefusal: () => void = () => {},
+    private readonly precedence?: Precedence,
   ) {}
 
   get isIdle(): boolean {
@@ -44,6 +48,7 @@ export class Line {
     // Whoever waits could not have had a place that is free.
     if (this.mayStart(party)) this.occupy(party, 1)
     else await this.wait(party, signal)
+    if (this.precedence?.clear && this.time.of(party) > BULK_MS) await this.precedence.clear
     const startedAt = performance.now()
     try {
       return await work()

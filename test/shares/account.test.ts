@@ -1,9 +1,10 @@
 import fc from 'fast-check'
-import { describe, expect, test, vi } from 'vitest'
+import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { Budget } from '../../src/shares/budget.js'
 import { LimitMet } from '../../src/shares/limit.js'
 import { Line } from '../../src/shares/line.js'
 import { Memory } from '../../src/shares/memory.js'
+import { Precedence } from '../../src/shares/precedence.js'
 import { TimeUsed } from '../../src/shares/time-used.js'
 
 test('a refusal names the limit and the wait', () => {
@@ -88,6 +89,25 @@ describe('a line', () => {
     await endOne()
     expect([started, line.isIdle]).toEqual([['first', 'fresh'], true])
   })
+})
+
+test('bulk work waits for the jobs of known customers, but for half of the time at most', async () => {
+  vi.useFakeTimers()
+  onTestFinished(() => void vi.useRealTimers())
+  const precedence = new Precedence()
+  for (const id of ['a', 'b']) precedence.begin(id)
+  const { clear } = precedence
+  precedence.end('a')
+  expect(precedence.clear).toBeInstanceOf(Promise)
+  precedence.end('b')
+  expect([await clear, precedence.clear]).toEqual([undefined, undefined])
+
+  let pausedMs = 0
+  for (let ms = 0; ms < 60_000; ms += 10, vi.advanceTimersByTime(10)) {
+    precedence.begin(`endless ${ms}`)
+    if (precedence.clear) pausedMs += 10
+  }
+  expect(pausedMs / 60_000).toBeCloseTo(0.5, 1)
 })
 
 describe('memory', () => {

@@ -5,7 +5,7 @@ import { DAY, now } from '../../src/runtime/clock.js'
 import { Postage } from '../../src/shares/postage.js'
 import { lackOfRoom, shareOf } from '../../src/shares/room.js'
 import { forCustomer } from '../../src/store/archive/owner.js'
-import { releaseCopies } from '../../src/store/archive/provenance.js'
+import { archiveRelayId, insertSightings, releaseCopies } from '../../src/store/archive/provenance.js'
 import { finishJobs, insertJobs } from '../../src/store/jobs/jobs.js'
 import { publish } from '../../src/store/publishing/outbox.js'
 import { readFootprints } from '../../src/store/shares/footprints.js'
@@ -53,6 +53,29 @@ test('a full archive drops nothing for answers, for what jobs bring, or when the
   expect(await tidy()).toBeGreaterThan(0)
   expect(await held(notes)).toHaveLength(560)
   expect(context.archive.health()).toEqual({ status: 'ok' })
+})
+
+test('a full archive drops nothing for copies of its events under many URLs, and those sightings go again', async () => {
+  const { context, sql, store, cover, held, tidy } = await archiveWith(3e6)
+  const notes = bulk(560, OLD)
+  await store(notes, A)
+  const ids = notes.map(({ id }) => id)
+  for (let path = 0; path < 10; path++) {
+    const owner = forCustomer(hex(path))
+    await insertSightings(sql, await archiveRelayId(sql, JUNK + path, false), { ids }, owner)
+    await releaseCopies(sql, owner)
+    await cover(JUNK + path)
+  }
+  expect([await tidy(), (await held(notes)).length]).toEqual([0, 560])
+
+  const relays = async () => (await sql`select count(distinct relay_id) from sightings`)[0].count
+  await context.reserve.measure()
+  expect(await relays()).toBe(11)
+  await sql`update archive_relays set for_jobs_at = for_jobs_at - 3600`
+  for (let times = 0; times < 5; times++) await context.reserve.measure()
+  // A fifth of the reserve holds those of five relays.
+  expect([await relays(), await sql`select from sync_coverage`, await tidy()]).toMatchObject([6, { length: 5 }, 0])
+  expect(await sql`select events from archive_relays where url = ${A}`).toEqual([{ events: 560 }])
 })
 
 test("a short job's end leaves a long job's hold on the same events", async () => {

@@ -73,6 +73,7 @@ export class Envelopes {
   private async step(signal: AbortSignal): Promise<void> {
     // Lets those that came together go into one round.
     await pause(0)
+    if (this.waiting.length > ROUND.count) await this.context.shares.precedence.clear
     const isLatest = this.isLatestNext
     const round = isLatest ? this.waiting.splice(-ROUND.count).reverse() : this.waiting.splice(0, ROUND.count)
     if (round.length === 0) return

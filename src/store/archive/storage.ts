@@ -5,6 +5,7 @@ import type { Config } from '../../config/schema.js'
 import { sizeText } from '../../runtime/wording.js'
 import type { Sql } from '../database.js'
 import { JOB_TABLES, ROW_BYTES } from '../shares/footprints.js'
+import { jobSightingBytes } from '../shares/job-sightings.js'
 import { ARCHIVE_TABLES } from './removal.js'
 
 const MIN_FREE_BYTES = 500e6
@@ -12,6 +13,8 @@ const MIN_FREE_BYTES = 500e6
 const REFILL_SLACK = 1.05
 /** About what the jobs' tables take before there is any job. */
 const EMPTY_JOB_TABLES = 480_000
+/** A row of relay_metadata with its indexes. */
+const CHECK_BYTES = 250
 
 export interface Usage {
   /** The whole database on disk. */
@@ -20,7 +23,7 @@ export interface Usage {
   jobBytes: number
   /** Of those, what is neither the archive's nor the jobs': the catalog, checks, the bot's reports. */
   otherBytes: number
-  /** Of `usedBytes`, the events that are held for customers, which belong to the reserve too; and the most there ever were. */
+  /** Of `usedBytes`, the events that are held for customers and the sightings that only jobs made, which belong to the reserve too; and the most there ever were. */
   heldBytes: number
   mostHeldBytes: number
   /** The estimate of what the archive's rows take. */
@@ -78,16 +81,25 @@ export async function readUsage(sql: Sql, config: Config): Promise<Usage> {
       held as "heldBytes", most_held_bytes as "mostHeldBytes"
     from archive_state s, pg_database_size(current_database()) files, lateral (
       select greatest(0, ${filesOf(sql, JOB_TABLES)} + ${queueFiles} - own_bytes - ${EMPTY_JOB_TABLES}) as job_files,
-        (select coalesce(sum(bytes), 0)::bigint from archive_customers) as held offset 0
+        (select coalesce(sum(bytes), 0)::bigint from archive_customers) + ${jobSightingBytes(sql)} as held offset 0
     ) reserve`
   return { ...usage, freeBytes: disk && disk.bavail * disk.bsize }
 }
 
-/** The bot's reports and announcements share a table with its answers, and only the answers are the jobs' doing. */
+/**
+ * Two kinds of table have rows of the jobs and of the bot itself. Its reports and announcements lie among the answers, and
+ * the checks of relays that only a job has named lie among its own. This notes by how much the files mislead.
+ */
 export async function noteOwnBytes(sql: Sql): Promise<void> {
   await sql`
-    update archive_state set own_bytes = (
-      select coalesce(sum(${ROW_BYTES.event} + pg_column_size(json)), 0) from own_events where address <> id)`
+    with checks as (
+      select nip11_id, nip66_id from relay_metadata where relay_id in (select id from relays where source = 'job')
+    )
+    update archive_state set own_bytes =
+      (select coalesce(sum(${ROW_BYTES.event} + pg_column_size(json)), 0) from own_events where address <> id)
+      - (select count(*) * ${CHECK_BYTES} from checks)
+      - (select coalesce(sum(pg_column_size(document)), 0) from nip11 where id in (select nip11_id from checks))
+      - (select coalesce(sum(pg_column_size(n.*)), 0) from nip66 n where id in (select nip66_id from checks))`
 }
 
 export function isRolling({ when_full }: Config['storage'], { isUpgraded }: Usage): boolean {

@@ -128,28 +128,22 @@ export interface OpenJobs {
   count: number
 }
 
-export interface Backlog {
-  /** Of customers, only the named ones. */
-  open: OpenJobs[]
-  standings: Record<string, Standing>
-}
-
 export const isRegular = (sql: Sql, customer: postgres.Fragment): postgres.Fragment =>
   sql`(${standingOf(sql, customer)} = 'regular')`
 
-export async function backlog(sql: Sql, customers: string[]): Promise<Backlog> {
-  const [row] = await sql<[Backlog]>`
-    select (
-      select coalesce(json_agg(counted), '[]') from (
-        select encode(customer, 'hex') as customer, name, is_light as "isLight", count(*) from jobs where finished_ms is null
+/** Of customers, only the named ones are counted apart. */
+export async function openJobs(sql: Sql, customers: string[]): Promise<OpenJobs[]> {
+  return sql<OpenJobs[]>`
+    select * from (
+      select encode(named, 'hex') as customer, name, is_light as "isLight", count(*), grouping(named) = 0 as is_of_one
+      from (
+        select name, is_light,
+          case when customer in (select decode(hex, 'hex') from unnest(${customers}::text[]) hex) then customer end as named
+        from jobs where finished_ms is null
           -- One whose invoice has expired may wait long for the wallet's last word, and keeps nobody out meanwhile.
           and (state <> 'unpaid' or not exists (select from invoices where job = jobs.id and expires_at < ${now()}))
-        group by grouping sets ((is_light), (is_light, name), (is_light, jobs.customer))
-      ) counted where customer is null or customer = any (${customers}::text[])
-    ) as open, (
-      select json_object_agg(asked, ${standingOf(sql, sql`decode(asked, 'hex')`)}) from unnest(${customers}::text[]) asked
-    ) as standings`
-  return row
+      ) open group by grouping sets ((is_light), (is_light, name), (is_light, named))
+    ) counted where customer is not null or not is_of_one`
 }
 
 /** False if it was forwarded or has ended already. */

@@ -15,6 +15,11 @@ import { openPool, withoutListener } from './queue-pool.js'
 import { type Depth, poolId, takeStock, unlockLostTasks, unlockTasksOfTheDead } from './sweep.js'
 
 const SWEEP_MS = 1000
+/**
+ * A notification does not say whose tasks they are, and each worker that is woken asks the database. So only a few of
+ * each pool are, and each that finds a task wakes a few more.
+ */
+const WOKEN_AT_ONCE = 2
 const RESTART_MS = 1000
 /** So many outages in one attempt may be the task's own doing, and count against it. */
 const OUTAGES_FORGIVEN = 10
@@ -60,8 +65,8 @@ export async function migrateQueue(url: string): Promise<void> {
 /** graphile-worker, and what it leaves to its user: taking over from a dead process, and restarting after an outage. */
 export class WorkQueue implements Component {
   private readonly runningTasks = new Set<string>()
-  /** With its task's name, and a signal that aborts when it takes no more. */
-  private readonly pools = new Map<WorkerPool, { task: string; closing: AbortSignal }>()
+  /** With its task's name, a signal that aborts when it takes no more, and how many tasks may be waiting for it. */
+  private readonly pools = new Map<WorkerPool, { task: string; closing: AbortSignal; unclaimed: number }>()
   private readonly taskNames = new Set<string>()
   private readonly depth: Gauge<'task'>
   /** When the latest sweep that the database answered began. */
@@ -126,8 +131,11 @@ export class WorkQueue implements Component {
   }
 
   private wakeWorkers(count: number, only?: string): void {
-    for (const [pool, { task, closing }] of this.pools)
-      if (!closing.aborted && (only ?? task) === task) pool.nudge(count)
+    for (const [pool, state] of this.pools) {
+      if (state.closing.aborted || (only ?? state.task) !== state.task) continue
+      state.unclaimed = Math.max(state.unclaimed, count - WOKEN_AT_ONCE)
+      pool.nudge(Math.min(count, WOKEN_AT_ONCE))
+    }
   }
 
   private async runWorkers<T>(background: Background, work: Work<T>, stop: AbortSignal): Promise<void> {
@@ -163,7 +171,13 @@ export class WorkQueue implements Component {
       events.once(name, () => events.off('worker:getJob:error', shutDown))
     }
     stop.addEventListener('abort', shutDown)
-    this.pools.set(pool, { task: work.task, closing: closing.signal })
+    const state = { task: work.task, closing: closing.signal, unclaimed: 0 }
+    events.on('job:start', () => {
+      if (state.unclaimed <= 0 || closing.signal.aborted) return
+      state.unclaimed -= WOKEN_AT_ONCE
+      pool.nudge(WOKEN_AT_ONCE)
+    })
+    this.pools.set(pool, state)
     try {
       await pool.promise
     } finally {
