@@ -21,7 +21,7 @@ export const whereToRun = (): HTMLElement =>
   h(
     'p',
     { class: 'faint' },
-    'Run it in a checkout of Relaysonde, after ',
+    'Run a command in a checkout of Relaysonde, after ',
     h('code', {}, 'npm install'),
     '. Where the command is installed, ',
     h('code', {}, 'relaysonde ask'),

@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process'
 import { npubEncode } from 'nostr-tools/nip19'
 import { expect } from 'vitest'
 import { WebSocketServer } from 'ws'
@@ -267,6 +268,15 @@ browserTest('monitors have names, and each says what it thinks of a relay', asyn
   await page.keyboard.press('Enter')
   await expect.poll(() => page.getByRole('row', { name: MARKUP }).innerText()).toMatch(/Open\s+140 ms/)
   await textOf(page).toContain('Nothing')
+})
+
+browserTest("a command to copy gives a shell the relay's address as one word, whatever is in it", async () => {
+  const { api } = await testApi({}, { parts: { jobs } })
+  const url = "wss://relay.example.com/a$(echo)&b'c"
+  const page = await openPage(`${api.url}/#/relay?${new URLSearchParams({ url })}`)
+  const command = await page.getByText('ask audit-relay').innerText()
+  const words = execFileSync('sh', ['-c', command.replace('npm run -s cli --', "printf '%s\\n'")], { encoding: 'utf8' })
+  expect(words.split('\n').slice(0, 4)).toEqual(['ask', 'audit-relay', url, '--relay'])
 })
 
 browserTest('with dvm off, no job is offered', async () => {

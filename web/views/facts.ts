@@ -5,7 +5,7 @@ import { NOTHING } from '../format.js'
 import { empty, section, when } from '../widgets.js'
 
 const FACTS: Record<keyof RelayFacts, [title: string, whenUnknown: string]> = {
-  retention: ['Keeps events', 'Too few of its events have been read.'],
+  retention: ['Oldest events', 'Too few of its events have been read.'],
   unique: ['Only here', 'It takes another relay, read for the same time.'],
   ranked: ['By ranked people', 'Nobody has a rank yet, or too little has been read.'],
   delay: ['New notes', 'It has not been followed live for long enough.'],

@@ -24,10 +24,10 @@ export const CHECKS = {
   live: ['01', 'new events SHOULD be sent to the subscriptions that they match'],
   deletion: ['09', 'a relay SHOULD stop serving the events that their author asks it to delete'],
   expiration: ['40', 'a relay SHOULD NOT send expired events, though it may keep them'],
-  auth: ['42', 'an AUTH MUST get an OK, and the relay must check its challenge and its URL'],
-  count: ['45', 'COUNT gets the number of matching events, and a refusal MUST be a CLOSED'],
-  search: ['50', 'search is a field of the filter, and the events returned SHOULD match it'],
-  negentropy: ['77', 'NEG-OPEN gets a NEG-MSG, or a NEG-ERR for a query that the relay declines'],
+  auth: ['42', 'an AUTH MUST get an OK, and the relay must check its challenge and URL'],
+  count: ['45', 'to support it is to answer COUNT with the number of matching events'],
+  search: ['50', 'to support it is to read the search field; the events returned SHOULD match it'],
+  negentropy: ['77', 'to support it is to answer NEG-OPEN with a NEG-MSG, though single queries may be declined'],
 } as const satisfies Record<string, [nip: string, rule: string]>
 
 export type CheckId = keyof typeof CHECKS
