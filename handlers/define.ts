@@ -19,13 +19,13 @@ import type { Searcher } from '../src/store/search/searcher.js'
 /** What a job can do. Handlers import only the services' types, so that a client can load their schemas cheaply. */
 export interface Abilities {
   monitor: Pick<Monitor, 'check' | 'audit' | 'assertKnownOperator'>
-  synchronizer: Pick<Synchronizer, 'syncRange'>
+  synchronizer: Pick<Synchronizer, 'syncRange' | 'seek'>
   restores: Pick<Restores, 'refuseBeyondLimits' | 'plan' | 'begin' | 'state'>
   answers: Pick<ConsensusAnswers, 'listMonitors' | 'findRelays' | 'relayReport' | 'policy' | 'setPolicy'>
   backups: Pick<Backups, 'backUp' | 'seekVersions'>
   standing: Pick<StandingBackups, 'refuseBeyondLimits' | 'begin' | 'end' | 'until'>
   plan(authors: string[], query: PlanQuery, search?: Search): Promise<Plan>
-  archive: Pick<ArchiveKeeper, 'horizon' | 'refusal' | 'keep'>
+  archive: Pick<ArchiveKeeper, 'horizons' | 'refusal' | 'keep'>
   search: Pick<Searcher, 'find'>
   config: Config
   db: Database

@@ -14,7 +14,7 @@ import { createDatabase, startPostgres } from '../../test/support/postgres.js'
 import { scratchFolder } from '../../test/support/scratch.js'
 import { type Corpus, corpusOf } from './corpus.js'
 import { type Figure, type Part, seconds } from './measure.js'
-import { serveCorpus, strfrySyncRate } from './source.js'
+import { serveCorpus } from './source.js'
 
 const EVENTS = 100_000
 /** nostr-fetch would need minutes for all of them. */
@@ -95,7 +95,6 @@ const archive: Part = async ({ scale }) => {
       [`${source.windows}/second`, 'windows'],
     ])
     const { verify, insert } = await stages(postgres.url, corpus)
-    const strfry = await strfrySyncRate(source.negentropy, corpus, folder.path)
     const fetched = await nostrFetchRate(source.windows, corpus.count * FETCHED_SHARE)
 
     const rate = (name: string, value: number): Figure => ({ name, value, unit: 'events/s' })
@@ -108,7 +107,6 @@ const archive: Part = async ({ scale }) => {
       rate(`verify only (${verifier().name}, all threads)`, verify),
       rate('insert only', insert),
       rate('nostr-fetch, verified and not stored', fetched),
-      ...(strfry ? [rate('strfry sync', strfry), ratio('NIP-77 against strfry sync', first.rate / strfry, 2)] : []),
       ratio('NIP-77 against nostr-fetch', first.rate / fetched, 20),
       ratio('windows against nostr-fetch', windows.rate / fetched, 15),
       ratio('second copy against first, NIP-77', second.rate / first.rate, 3),

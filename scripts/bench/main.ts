@@ -7,6 +7,10 @@ import { TRIAL_SCALE } from './trial.js'
 
 const PARTS = [
   'archive',
+  'versus',
+  'insert',
+  'rank',
+  'tiers',
   'link',
   'relay',
   'filters',

@@ -31,3 +31,13 @@ export function residentMb(pid: number, field: 'VmRSS' | 'VmHWM' | 'RssAnon' = '
   const [, kilobytes] = new RegExp(`${field}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8')) ?? []
   return (Number(kilobytes) * 1024) / 1e6
 }
+
+/** The median of several rounds, and their range. None if there were no rounds. */
+export function spread(name: string, values: number[], unit: string, atLeast?: number): Figure[] {
+  if (values.length === 0) return []
+  return [
+    { name: `${name}, median of ${values.length}`, value: percentile(values, 0.5), unit, atLeast },
+    { name: `${name}, least`, value: Math.min(...values), unit },
+    { name: `${name}, most`, value: Math.max(...values), unit },
+  ]
+}

@@ -110,12 +110,12 @@ const VIEWS: { [Name in JobName]?: (result: JobResult<Name>) => Row } = {
     return { ...state, uptime: percent(uptime), ...rest }
   },
 
-  locate({ relays, ...rest }) {
+  locate({ relays, event, ...rest }) {
     printList(
       ['relay', 'events', 'last seen'],
       relays.map(({ url, events, lastSeen }) => [url, events, isoTime(lastSeen)]),
     )
-    return { relays: relays.length, ...rest }
+    return { relays: relays.length, ...rest, ...(event !== undefined && { event: event && JSON.stringify(event) }) }
   },
 
   backup(result) {

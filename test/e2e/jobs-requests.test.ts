@@ -174,7 +174,11 @@ describe.concurrent('inputs', () => {
         relays: [{ url: `${holder.url}/`, events: count }],
       })
     }
-    expect(await client.ask(5765, [['i', key.pubkey, 'event']])).toEqual({ relays: [], horizon: null })
+    expect(await client.ask(5765, [['i', key.pubkey, 'event']])).toEqual({
+      relays: [],
+      horizon: null,
+      peopleHorizon: null,
+    })
   })
 })
 

@@ -47,5 +47,6 @@ test('with no room for anyone, jobs are refused before payment unless the archiv
   expect(await locate.run({ input: { id: event.id }, params: { limit: 5 } }, context)).toEqual({
     relays: [{ url: SEEN_ON, events: 1, firstSeen: expect.any(Number), lastSeen: expect.any(Number) }],
     horizon: 500,
+    peopleHorizon: null,
   })
 })

@@ -16,12 +16,14 @@ const REST_AFTER_FAILURE = 5 * MINUTE
 
 /** The synchronizer's part in it. */
 export interface ListReader {
-  /** False while there is no room, or the day's download is used up. */
-  mayReadLists(): Promise<boolean>
-  /** The operator's relays that may be asked for anyone's lists, and the test for any other relay. */
-  listSources(): Promise<{ named: string[]; allows(url: string): boolean }>
-  /** Says how many events were new, or that the relay failed. */
-  readLists(url: string, kinds: number[], authors: string[], signal: AbortSignal): Promise<number | 'failed'>
+  readonly lists: {
+    /** While there is no room, or the day's download is used up. */
+    isHeld(): Promise<boolean>
+    /** The operator's relays, the largest that are archived, and the test for any other relay. */
+    sources(): Promise<{ named: string[]; largest: string[]; allows(url: string): boolean }>
+    /** Says how many events were new, or that the relay failed. */
+    fetch(url: string, kinds: number[], authors: string[], signal: AbortSignal): Promise<number | 'failed'>
+  }
 }
 
 export interface Wants {
@@ -46,9 +48,12 @@ export class Visits {
     const { config, db } = this.context
     const fitting = Math.floor((config.storage.max_size ?? Number.POSITIVE_INFINITY) / PEOPLE.bytesForOne)
     const people = await dueVisits(db.sql, Math.min(PEOPLE.most, Math.max(PEOPLE.least, fitting)))
-    if (people.length === 0 || !(await this.reader.mayReadLists())) return { people: 0, lists: 0 }
+    if (people.length === 0 || (await this.reader.lists.isHeld())) return { people: 0, lists: 0 }
     const lists = await this.fetchLists(people, wants, signal)
-    await planReadings(db.sql, await writeRelaysOf(db.sql, people, RELAYS_EACH))
+    const relays = await writeRelaysOf(db.sql, people, RELAYS_EACH)
+    const { largest, allows } = await this.reader.lists.sources()
+    for (const [person, urls] of relays) if (!urls.some(allows)) relays.set(person, largest)
+    await planReadings(db.sql, relays)
     await endVisits(db.sql, people)
     return { people: people.length, lists }
   }
@@ -56,7 +61,7 @@ export class Visits {
   /** One relay after another, so that each is asked only for what is still lacking. */
   private async fetchLists(people: string[], { kinds: wanted, hints }: Wants, signal: AbortSignal): Promise<number> {
     const { sql } = this.context.db
-    const { named, allows } = await this.reader.listSources()
+    const { named, largest, allows } = await this.reader.lists.sources()
     for (const [url, until] of this.resting) if (until <= now()) this.resting.delete(url)
     // Follow lists are asked for apart: they are large, and many people have no relay list.
     const groups = [[FOLLOW_LIST], [PROFILE, RELAY_LIST]].map((kinds) => kinds.filter((kind) => wanted.includes(kind)))
@@ -64,7 +69,7 @@ export class Visits {
     const ask = async (url: string, authors: string[]): Promise<void> => {
       for (const kinds of groups) {
         const lacking = this.resting.has(url) ? [] : await lackingLists(sql, authors, kinds)
-        const stored = lacking.length > 0 ? await this.reader.readLists(url, kinds, lacking, signal) : 0
+        const stored = lacking.length > 0 ? await this.reader.lists.fetch(url, kinds, lacking, signal) : 0
         if (stored === 'failed') this.resting.set(url, now() + REST_AFTER_FAILURE)
         else if (kinds.includes(FOLLOW_LIST)) lists += stored
       }
@@ -72,7 +77,7 @@ export class Visits {
 
     const common = new Set([
       ...named,
-      ...validUrls([...hints, ...(await listCollectors(sql, COLLECTORS))]).filter(allows),
+      ...validUrls([...hints, ...(await listCollectors(sql, COLLECTORS)), ...largest]).filter(allows),
     ])
     for (const url of common) await ask(url, people)
     const writers = new Map<string, string[]>()

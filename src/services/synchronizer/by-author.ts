@@ -1,6 +1,6 @@
 import type { Selection } from '../../nostr/selection.js'
 import type { Span } from '../../nostr/spans.js'
-import { LOOP } from '../../store/archive/owner.js'
+import { LOOP, type Owner } from '../../store/archive/owner.js'
 import type { HostTurns } from './host-turns.js'
 import { isConfigured, overrideFor } from './sources.js'
 import { type Order, type SyncResources, type SyncResult, SyncRun } from './sync-run.js'
@@ -29,4 +29,9 @@ export function readByAuthor(
   return turns.forLoop(order.url, turn, parent, (signal, giveWay) =>
     new SyncRun(resources, { ...order, ...login, ...forPeople, signal, giveWay }).run(),
   )
+}
+
+/** Whether work for people must wait: for room, or because its share of the day's download is used up. */
+export async function isHeldForPeople({ context, traffic }: SyncResources, owner: Owner = LOOP): Promise<boolean> {
+  return ((await context.archive.refusal(owner)) ?? (await traffic.refusal('people'))) !== undefined
 }

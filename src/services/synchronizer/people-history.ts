@@ -6,18 +6,17 @@ import { chunks } from '../../runtime/chunks.js'
 import { DAY, now } from '../../runtime/clock.js'
 import type { Next } from '../../runtime/loop.js'
 import { coverageOf } from '../../store/archive/coverage.js'
-import { LOOP } from '../../store/archive/owner.js'
 import { archiveRelayId } from '../../store/archive/provenance.js'
 import { type DueReading, dueReadings, endReading } from '../../store/people/readings.js'
-import { readByAuthor } from './by-author.js'
+import { isHeldForPeople, readByAuthor } from './by-author.js'
 import { GAVE_WAY, type HostTurns } from './host-turns.js'
 import { coveredUnder, waitAfter } from './ledger.js'
 import { type Reach, reachOf } from './sources.js'
 import type { SyncResources, SyncResult } from './sync-run.js'
 
-const LOOK_MS = 5000
+const LOOK_MS = 3000
 /** A look that finds nothing due is repeated after at least this many times what it took. */
-const IDLE_FACTOR = 200
+const IDLE_FACTOR = 30
 const READINGS_AT_ONCE = 5000
 const AUTHORS_AT_ONCE = 100
 const LANES = 3
@@ -68,7 +67,7 @@ export class PeopleHistory {
   private async round(signal: AbortSignal): Promise<boolean> {
     const { context } = this.resources
     const { archive, config, db } = context
-    if (await this.isHeld()) return false
+    if (await isHeldForPeople(this.resources)) return false
     const { horizon, peopleHorizon } = await archive.horizons()
     const floor = Math.max(peopleHorizon ?? 0, config.synchronizer.time_range.default_start)
     const reach = await reachOf(context)
@@ -80,7 +79,7 @@ export class PeopleHistory {
       let failure: SyncResult | undefined
       for (const { authors, ...progress } of due.filter((reading) => reading.url === url)) {
         for (const some of chunks(authors, AUTHORS_AT_ONCE)) {
-          if (signal.aborted || (await this.isHeld())) return
+          if (signal.aborted || (await isHeldForPeople(this.resources))) return
           failure = await this.takeTurn({ ...progress, authors: some }, { floor, reach, rest, failure }, signal)
         }
       }
@@ -90,11 +89,6 @@ export class PeopleHistory {
     for (const each of ended) if (each.status === 'rejected') throw each.reason
     signal.throwIfAborted()
     return due.length > 0
-  }
-
-  private async isHeld(): Promise<boolean> {
-    const { context, traffic } = this.resources
-    return ((await context.archive.refusal(LOOP)) ?? (await traffic.refusal('people'))) !== undefined
   }
 
   /** `failure` is how the relay has just failed, which stands for this turn too. Resolves to the same for the next. */
@@ -122,7 +116,7 @@ export class PeopleHistory {
     if (result && !failure) this.onTurn(url, result)
     const covered = failure ? [] : (result?.covered ?? [])
     if (subtract(spans, covered).length === 0) await end(covered, 0, rest)
-    else if (!result || result.halt?.message === GAVE_WAY || (await this.isHeld())) {
+    else if (!result || result.halt?.message === GAVE_WAY || (await isHeldForPeople(this.resources))) {
       await end(covered, reading.tries, BUSY_SECONDS)
     } else await end(covered, reading.tries + 1, restAfter(result, reading.tries + 1, interval))
     return result?.halt?.restSeconds === undefined ? undefined : result

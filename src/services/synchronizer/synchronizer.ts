@@ -1,9 +1,7 @@
 import type { Context } from '../../context.js'
 import type { Pointer } from '../../nostr/pointers.js'
-import { selectionOf } from '../../nostr/selection.js'
 import { verifier } from '../../nostr/verify.js'
 import type { Background } from '../../runtime/background.js'
-import { HOUR, now } from '../../runtime/clock.js'
 import {
   type Component,
   type Counts,
@@ -15,16 +13,16 @@ import {
 } from '../../runtime/component.js'
 import { Problem } from '../../runtime/problem.js'
 import { finishBy, withSignal } from '../../runtime/signals.js'
-import type { Party } from '../../shares/limit.js'
-import { LOOP } from '../../store/archive/owner.js'
+import { LimitMet, type Party } from '../../shares/limit.js'
+import type { Customer } from '../../store/archive/owner.js'
 import { VerifierPool } from '../../verifier/verifier-pool.js'
-import { readByAuthor } from './by-author.js'
 import { CROWDED_CHANNEL, HostTurns, hostName } from './host-turns.js'
+import { ListFetcher } from './list-fetcher.js'
 import { SyncLoop } from './loop.js'
 import { type SyncMetrics, syncMetrics } from './metrics.js'
 import { type RangeRequest, type RangeResult, readRange } from './range.js'
 import { type Search, seekEvents } from './seeking.js'
-import { configuredRelays, reachOf } from './sources.js'
+import { reachOf } from './sources.js'
 import type { SyncResources } from './sync-run.js'
 import { Threads } from './threads.js'
 import { Traffic } from './traffic.js'
@@ -32,15 +30,14 @@ import { Traffic } from './traffic.js'
 /** NIP-09 and NIP-62. */
 const DELETION_KINDS = [5, 62]
 
-/** Of the operator's relays, so many are asked for everyone's lists. */
-const LIST_SOURCES = 8
-/** A relay that sends version after version of a list is left after so many for each author, or after this time. */
-const ENOUGH_LISTS = { versions: 10, ms: 60_000 }
+/** A job that seeks waits in the quick lane, so only a few may, and each relay is given little time. */
+const SEEKING = { atOnce: 4, patienceMs: 4000 }
 
 interface Running {
   resources: SyncResources
   loop: SyncLoop
   threads: Threads
+  lists: ListFetcher
   background: Background
 }
 
@@ -50,6 +47,8 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
   private readonly metrics: SyncMetrics
   private readonly turns: HostTurns
   private running?: Running
+  /** The customer of each job that is seeking an event. */
+  private readonly seekers: string[] = []
 
   constructor(private readonly context: Context) {
     this.intervalSeconds = context.config.synchronizer.interval
@@ -67,7 +66,8 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
     const loop = new SyncLoop(resources, this.turns)
     const isLooping = argument !== ONCE
     const threads = new Threads(resources)
-    this.running = { resources, loop, threads, background }
+    const lists = new ListFetcher(resources, this.turns, background.signal)
+    this.running = { resources, loop, threads, lists, background }
     background.signal.addEventListener('abort', await this.turns.listen())
     if (isLooping) for (const work of [loop, threads]) work.start(background)
     const fields = { component: 'synchronizer', verifier: verifier().name, threads: pool.size }
@@ -103,14 +103,25 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
   }
 
   /** Asks relays for one event on a customer's behalf, and archives it. */
-  async seek(pointer: Pointer, search: Omit<Search, 'reach' | 'asksLargest'>): Promise<void> {
+  async seek(
+    pointer: Pointer,
+    search: Pick<Search, 'mayDial' | 'isPrivate' | 'signal'> & { owner: Customer },
+  ): Promise<void> {
     const { resources, background } = this.enabled
-    const { archived } = await reachOf(this.context)
-    // As in any job, the customer may name a relay that the loop would not go to.
-    const reach = { archived, allows: (url: string) => archived.has(url) || !this.context.dialer.screen(url) }
-    await withSignal({ parents: [search.signal, background.signal] }, (signal) =>
-      seekEvents(resources, [pointer], { ...search, reach, asksLargest: true, signal }),
-    )
+    const { atOnce, patienceMs } = SEEKING
+    const own = this.seekers.filter((pubkey) => pubkey === search.owner.pubkey).length
+    if (this.seekers.length >= atOnce || own >= atOnce / 2) throw new LimitMet('too many events are being sought', 5)
+    this.seekers.push(search.owner.pubkey)
+    try {
+      const { archived } = await reachOf(this.context)
+      // As in any job, the customer may name a relay that the loop would not go to.
+      const reach = { archived, allows: (url: string) => archived.has(url) || !this.context.dialer.screen(url) }
+      await withSignal({ parents: [search.signal, background.signal] }, (signal) =>
+        seekEvents(resources, [pointer], { ...search, reach, asksLargest: true, patienceMs, signal }),
+      )
+    } finally {
+      this.seekers.splice(this.seekers.indexOf(search.owner.pubkey), 1)
+    }
   }
 
   /** For ids that a client of the own relay asked for in vain. It returns at once. */
@@ -118,30 +129,9 @@ export class Synchronizer implements Component, Cyclic, ReportsHealth {
     this.running?.threads.want(client, ids, authors)
   }
 
-  async mayReadLists(): Promise<boolean> {
-    const { traffic } = this.enabled.resources
-    return ((await this.context.archive.refusal(LOOP)) ?? (await traffic.refusal('people'))) === undefined
-  }
-
-  async listSources(): Promise<{ named: string[]; allows(url: string): boolean }> {
-    const { config, dialer } = this.context
-    const named = configuredRelays(config).filter((url) => !dialer.screen(url, true))
-    return { named: named.slice(0, LIST_SOURCES), allows: (await reachOf(this.context)).allows }
-  }
-
-  /** Archives these authors' replaceable events, whatever their age. Says how many were new, or that the relay failed. */
-  async readLists(url: string, kinds: number[], authors: string[], parent: AbortSignal): Promise<number | 'failed'> {
-    const { resources, background } = this.enabled
-    const { retention } = this.context.config.storage
-    const spans = [{ since: retention === null ? 0 : Math.max(0, now() - retention), until: now() + HOUR }]
-    const until = performance.now() + ENOUGH_LISTS.ms
-    const isEnough = (taken: number): boolean =>
-      taken > ENOUGH_LISTS.versions * kinds.length * authors.length || performance.now() > until
-    const order = { url, selection: selectionOf({ kinds, authors }), spans, isEnough, turn: 'lists' as const }
-    const result = await withSignal({ parents: [parent, background.signal] }, (signal) =>
-      readByAuthor(resources, this.turns, order, signal),
-    )
-    return result?.stored === 0 && result.halt?.restSeconds !== undefined ? 'failed' : (result?.stored ?? 0)
+  /** For the rank. */
+  get lists(): ListFetcher {
+    return this.enabled.lists
   }
 
   cycle(signal: AbortSignal): Promise<Counts> {

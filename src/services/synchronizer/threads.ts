@@ -13,6 +13,7 @@ import { forCustomer, LOOP, type Owner } from '../../store/archive/owner.js'
 import { readState, writeState } from '../../store/cluster/service-state.js'
 import { cite, lackingTargets, newcomersEvents, peoplesArrivals } from '../../store/people/citations.js'
 import { RANKED_CHANNEL } from '../../store/people/rank.js'
+import { isHeldForPeople } from './by-author.js'
 import { seekEvents } from './seeking.js'
 import { reachOf } from './sources.js'
 import type { SyncResources } from './sync-run.js'
@@ -87,7 +88,7 @@ export class Threads {
     const pointers = [...this.waiting.values()].slice(0, MAX_WAITING / 2)
     for (const { target } of pointers) this.waiting.delete(target)
     const owner = forCustomer(CLIENTS)
-    if (pointers.length === 0 || (await this.isHeld(owner))) return
+    if (pointers.length === 0 || (await isHeldForPeople(this.resources, owner))) return
     if (await this.seek('clients', pointers, owner, signal)) await pause(REST_MS, signal)
     if (this.waiting.size > 0) this.forClients?.wake()
   }
@@ -95,7 +96,7 @@ export class Threads {
   /** The cursors move on only after the seeking, so a kill loses no event. */
   private async seekForPeople(signal: AbortSignal): Promise<{ hasSought: boolean; hasMore: boolean } | undefined> {
     const { sql } = this.resources.context.db
-    if (await this.isHeld(LOOP)) return undefined
+    if (await isHeldForPeople(this.resources)) return undefined
     const head = await archiveHead(sql)
     const stored = await readState<Cursors>(sql, SERVICE, CURSORS)
     const before = stored ?? { arrived: head, entered: 0 }
@@ -145,10 +146,5 @@ export class Threads {
     metrics.sought.inc({ for: asker, found: 'true' }, due.length - unfound.length)
     metrics.sought.inc({ for: asker, found: 'false' }, unfound.length)
     return true
-  }
-
-  private async isHeld(owner: Owner): Promise<boolean> {
-    const { context, traffic } = this.resources
-    return ((await context.archive.refusal(owner)) ?? (await traffic.refusal('people'))) !== undefined
   }
 }

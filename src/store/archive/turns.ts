@@ -103,3 +103,11 @@ export async function addTraffic(sql: Sql, day: number, bytes: number): Promise<
     on conflict (day) do update set bytes = old.bytes + excluded.bytes returning bytes`
   return row.bytes
 }
+
+/** Of `urls`, those on which the archive has seen the most events. */
+export async function largestRelays(sql: Sql, urls: string[], limit: number): Promise<string[]> {
+  const rows = await sql<{ url: string }[]>`
+    select url from unnest(${urls}::text[]) url left join archive_relays using (url)
+    order by events desc nulls last, url limit ${limit}`
+  return rows.map(({ url }) => url)
+}

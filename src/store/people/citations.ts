@@ -76,11 +76,3 @@ export async function cite(sql: postgres.Sql, citers: Map<string, string>): Prom
       where not ${isPerson(sql, sql`e.pubkey`)} on conflict do nothing`,
   ])
 }
-
-/** Of `urls`, those on which the archive has seen the most events. */
-export async function largestRelays(sql: Sql, urls: string[], limit: number): Promise<string[]> {
-  const rows = await sql<{ url: string }[]>`
-    select url from unnest(${urls}::text[]) url left join archive_relays using (url)
-    order by events desc nulls last, url limit ${limit}`
-  return rows.map(({ url }) => url)
-}
