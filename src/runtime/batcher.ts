@@ -1,10 +1,14 @@
+import { setImmediate } from 'node:timers/promises'
+
 /**
  * Turns single calls into batches, one batch at a time. A lone call runs at once; those that come meanwhile go together
- * next, and so share a round trip and a commit. `work` gives one outcome for each item, in order.
+ * next, and so share a round trip and a commit. `work` gives one outcome for each item, in order. With
+ * `gathers`, each batch first waits for the other sockets that are ready, where calls come from many of them at once.
  */
 export function batched<Item, Outcome>(
   size: number,
   work: (items: Item[]) => Promise<Outcome[]>,
+  { gathers = false } = {},
 ): (item: Item) => Promise<Outcome> {
   const waiting: { item: Item; resolve(outcome: Outcome): void; reject(error: unknown): void }[] = []
   let isWorking = false
@@ -12,6 +16,7 @@ export function batched<Item, Outcome>(
   const drain = async (): Promise<void> => {
     isWorking = true
     while (waiting.length > 0) {
+      if (gathers) await setImmediate()
       const batch = waiting.splice(0, size)
       try {
         const outcomes = await work(batch.map(({ item }) => item))

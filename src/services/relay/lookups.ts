@@ -96,15 +96,19 @@ function groupsOf(lookups: Waiting[]): [Waiting, ...Waiting[]][] {
 /** As `find`. It gives undefined at once, and no promise, for a filter that is no look-up. */
 export function shared(find: Find): (lookup: Lookup) => Promise<Page | undefined> | undefined {
   const lines = SORTS.map((sort) => {
-    const join = batched(AT_ONCE, async (lookups: Waiting[]) => {
-      const pages = new Map<Waiting | undefined, Page | undefined>()
-      await Promise.all(
-        groupsOf(lookups).map(async (group) => {
-          for (const [index, page] of (await findTogether(sort, group, find)).entries()) pages.set(group[index], page)
-        }),
-      )
-      return lookups.map((lookup) => pages.get(lookup))
-    })
+    const join = batched(
+      AT_ONCE,
+      async (lookups: Waiting[]) => {
+        const pages = new Map<Waiting | undefined, Page | undefined>()
+        await Promise.all(
+          groupsOf(lookups).map(async (group) => {
+            for (const [index, page] of (await findTogether(sort, group, find)).entries()) pages.set(group[index], page)
+          }),
+        )
+        return lookups.map((lookup) => pages.get(lookup))
+      },
+      { gathers: true },
+    )
     return { sort, join }
   })
   return ({ filter, limit }) => {
