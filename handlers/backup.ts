@@ -107,6 +107,7 @@ export const backup = defineJob({
     const { customer, input: person = { pubkey: customer, hints: [] }, isPrivate, mayDial, signal } = call
     const { wide, full, keep, relay: also } = call.params
     if (keep === false) await abilities.standing.end(customer)
+    const { stored: storedBefore = 0 } = call.notes
     const backedUp = await abilities.backups.backUp({
       person,
       customer,
@@ -117,8 +118,10 @@ export const backup = defineJob({
       isPrivate,
       mayDial,
       signal,
-      onProgress: ({ read, relays, events }) =>
-        call.progress(`read ${read} of ${relays} relays; ${events} events so far`),
+      onProgress: ({ read, relays, events, stored }) => {
+        call.notes.stored = storedBefore + stored
+        call.progress(`read ${read} of ${relays} relays; ${events} events so far`)
+      },
     })
     if (keep) await abilities.standing.begin(backedUp, call.contact)
     const standingUntil = person.pubkey === customer ? await abilities.standing.until(customer) : undefined
@@ -129,6 +132,7 @@ export const backup = defineJob({
     const pages = packedEvents(abilities.db.sql, ids)
     return {
       ...report,
+      stored: storedBefore + report.stored,
       standing: standingUntil !== undefined,
       standingUntil,
       download: site ? `${site}/archive/events?${new URLSearchParams({ filter: JSON.stringify(filter) })}` : null,

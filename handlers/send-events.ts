@@ -25,7 +25,7 @@ export async function sendEvents(
   call: Call<unknown, { compress: 'gzip' | 'none' }>,
   { db, ownRelayUrl }: Abilities,
   { count, pages, filter, oldVersions }: Found,
-): Promise<(Delivered & { limit?: string }) | undefined> {
+): Promise<Delivered | undefined> {
   if (call.output?.trim().toLowerCase() !== NDJSON) return undefined
   // Anyone can read the chunks of a request in clear.
   const viewer: Viewer = { pubkeys: call.isPrivate ? [call.customer] : [], oldVersions }

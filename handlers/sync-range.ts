@@ -106,6 +106,7 @@ export const syncRange = defineJob({
     const { id, customer, signal } = call
     const { since, until, kinds, authors, to, include } = call.params
     const owner = forCustomer(customer)
+    const { stored: storedBefore = 0 } = call.notes
     try {
       const { report, events } = await synchronizer.syncRange({
         url: call.input,
@@ -117,7 +118,10 @@ export const syncRange = defineJob({
         authors,
         maxEvents: config.dvm.max_sync_events,
         private: call.isPrivate,
-        onProgress: ({ found }) => call.progress(`${found} events so far`),
+        onProgress: ({ found, stored }) => {
+          call.notes.stored = storedBefore + stored
+          call.progress(`${found} events so far`)
+        },
         signal,
       })
       const filter = { since: report.since, until: report.until, kinds, authors }
@@ -126,7 +130,7 @@ export const syncRange = defineJob({
         pages: events(),
         filter,
       })
-      const synced = { ...report, delivery, omitted: call.omitted || undefined }
+      const synced = { ...report, stored: storedBefore + report.stored, delivery, omitted: call.omitted || undefined }
       if (!to) return synced
 
       const own = new Set<string>()

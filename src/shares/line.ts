@@ -17,7 +17,7 @@ export interface LinePlan {
 
 const RETRY_SECONDS = 20
 /** The work of a party that has used more time than this is bulk work. */
-const BULK_MS = 100
+const BULK_MS = 50
 
 interface Waiter {
   start(): void

@@ -1,5 +1,5 @@
 /** Bulk work is held back for so long at a stretch at most, and for this part of all time. */
-const MOST_MS = 1000
+const MOST_MS = 3000
 const MOST_PART = 0.5
 /** A shorter pause is not worth its timer. */
 const LEAST_MS = 50

@@ -43,7 +43,7 @@ export interface BackupOrder extends Search {
   /** Relays that have not answered by then are reported as not read. */
   patienceMs?: number
   isPrivate?: boolean
-  onProgress?(progress: { read: number; relays: number; events: number }): void
+  onProgress?(progress: { read: number; relays: number; events: number; stored: number }): void
 }
 
 export interface BackupResources extends ReadingResources {
@@ -87,7 +87,8 @@ class BackupRun {
   private readonly views = new Map<string, Promise<View>>()
   private readonly foundOn = new Map<string, number>()
   private readonly listed = new Map<string, 'now' | 'before'>()
-  private readonly counts = { named: 0, read: 0, stored: 0 }
+  private readonly counts = { named: 0, read: 0 }
+  private readonly storedFrom = new Map<string, number>()
   private readonly author: string
   readonly reader: Owner
   /** Who reads the report. The operator may know all that the author may. */
@@ -119,7 +120,7 @@ class BackupRun {
     const report = {
       pubkey: author,
       found,
-      stored: this.counts.stored,
+      stored: this.stored,
       digest: digestOfPacked(ids),
       complete: relays.length > 0 && relays.every(({ complete }) => complete) && found < limit,
       relays,
@@ -242,19 +243,24 @@ class BackupRun {
       kinds,
       isPrivate,
       isPubliclyNamed: this.listed.has(url),
-      onProgress: (found) => this.noteProgress(url, found),
+      onProgress: (found, storedSoFar) => this.noteProgress(url, found, storedSoFar),
       signal: this.patience,
     })
-    this.counts.stored += stored
+    this.storedFrom.set(url, stored)
     if (seen.size > 0) await this.askListed()
-    this.noteProgress(url, seen.size)
+    this.noteProgress(url, seen.size, stored)
     return { url, held: seen, dropped: reading.dropped, unread: reason, since }
   }
 
-  private noteProgress(url: string, found: number): void {
+  private get stored(): number {
+    return [...this.storedFrom.values()].reduce((sum, count) => sum + count, 0)
+  }
+
+  private noteProgress(url: string, found: number, stored: number): void {
+    this.storedFrom.set(url, stored)
     this.foundOn.set(url, found)
     const events = [...this.foundOn.values()].reduce((most, count) => Math.max(most, count))
-    this.order.onProgress?.({ read: this.counts.read, relays: this.foundOn.size, events })
+    this.order.onProgress?.({ read: this.counts.read, relays: this.foundOn.size, events, stored: this.stored })
   }
 }
 

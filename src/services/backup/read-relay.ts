@@ -40,7 +40,7 @@ export interface ReadingOrder extends Source {
   kinds?: number[]
   isPrivate?: boolean
   isPubliclyNamed?: boolean
-  onProgress?(found: number): void
+  onProgress?(found: number, stored: number): void
   signal: AbortSignal
 }
 
@@ -97,7 +97,7 @@ export async function readRelay(resources: ReadingResources, order: ReadingOrder
     maxEvents: config.dvm.max_sync_events,
     private: order.isPrivate,
     isPubliclyNamed: order.isPubliclyNamed,
-    onProgress: ({ found }) => onProgress?.(found),
+    onProgress: ({ found, stored }) => onProgress?.(found, stored),
     signal: order.signal,
   })
   const { complete, gaps, stored, since, until } = report

@@ -87,7 +87,10 @@ export class Reserve {
     const { size } = this
     const { sql } = this.parts.db
     if (size === undefined) return { own: 0, held: 0 }
-    const [held, standing] = await Promise.all([customerBytes(sql, customer), this.standingOf(customer)])
+    const standing = await this.standingOf(customer)
+    // Each write of a sync asks, so this is where a new key's gives way to a known customer's job.
+    if (standing === 'new') await this.parts.shares.precedence.clear
+    const held = await customerBytes(sql, customer)
     const { own, all } = this.footprints(customer)
     const share = shareOf(size, held.others + all.answers - own.answers, standing)
     return { own: held.own + own.answers, held: held.own, share }
