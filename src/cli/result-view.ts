@@ -115,7 +115,7 @@ const VIEWS: { [Name in JobName]?: (result: JobResult<Name>) => Row } = {
       ['relay', 'events', 'last seen'],
       relays.map(({ url, events, lastSeen }) => [url, events, isoTime(lastSeen)]),
     )
-    return { relays: relays.length, ...rest, ...(event !== undefined && { event: event && JSON.stringify(event) }) }
+    return { relays: relays.length, ...rest, ...(event !== undefined && { event: event && '--json prints it' }) }
   },
 
   backup(result) {

@@ -4,7 +4,7 @@ import { connect } from '../../store/database.js'
 import { computeRank, type RankOrder } from './computation.js'
 
 // Jobs go first when cores are short. Only on Linux does this leave the other threads as they are.
-if (process.platform === 'linux') setPriority(Math.min(19, getPriority() + 10))
+if (process.platform === 'linux') setPriority(Math.min(19, getPriority() + 5))
 
 const { url, order } = workerData as { url: string; order: RankOrder }
 const sql = connect(url, 1)
