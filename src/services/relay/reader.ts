@@ -27,6 +27,17 @@ export interface Asking {
 interface Stage {
   sql: postgres.Sql
   line: Line
+  /** In place of the connections' own limit. */
+  timeoutMs?: number
+}
+
+async function on<T>({ sql, timeoutMs }: Stage, query: (sql: Sql) => Promise<T>): Promise<T> {
+  if (timeoutMs === undefined) return query(sql)
+  const { value } = await sql.begin(async (transaction) => {
+    await transaction`select set_config('statement_timeout', ${String(timeoutMs)}, true)`
+    return { value: await query(transaction) }
+  })
+  return value
 }
 
 const unlessTimedOut = (error: unknown): undefined => {
@@ -59,7 +70,12 @@ export class Reader {
     })
     const costly = { what: 'costly queries', places: 1, mostWaiting: LIMITS.slowQueue }
     this.quick = stage('queries', LIMITS.quickMs, { what: 'queries', places: 3, perParty: 2 })
-    this.brief = stage('costly-queries', Math.min(LIMITS.briefMs, LIMITS.slowMs), costly)
+    // It borrows a connection, so that a process still fits in a pooler's stock pool of 20.
+    this.brief = {
+      sql: this.quick.sql,
+      line: shares.line('costly-queries', costly),
+      timeoutMs: Math.min(LIMITS.briefMs, LIMITS.slowMs),
+    }
     this.long = stage('costly-queries', LIMITS.slowMs, costly)
   }
 
@@ -69,8 +85,8 @@ export class Reader {
       onStart?.()
       return query(sql)
     }
-    const tryOn = ({ sql, line }: Stage): Promise<{ value: T } | undefined> =>
-      line.run(party, () => start(sql), signal).then((value) => ({ value }), unlessTimedOut)
+    const tryOn = (stage: Stage): Promise<{ value: T } | undefined> =>
+      stage.line.run(party, () => on(stage, start), signal).then((value) => ({ value }), unlessTimedOut)
     let answer = await tryOn(this.quick)
     if (!answer && !this.long.line.isIdle && !this.isHeavy(party)) answer = await tryOn(this.brief)
     answer ??= await tryOn(this.long)
@@ -97,7 +113,7 @@ export class Reader {
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.quick, this.brief, this.long].map(({ sql }) => sql.end({ timeout: 0 })))
+    await Promise.all([this.quick, this.long].map(({ sql }) => sql.end({ timeout: 0 })))
   }
 
   private isHeavy(party: Party): boolean {
