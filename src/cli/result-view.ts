@@ -1,4 +1,5 @@
 import type { JobName, JobResult } from '../client/index.js'
+import { utcDay } from '../runtime/wording.js'
 import { wordFacts } from '../shapes/relay-fact-words.js'
 import { softwareName } from '../shapes/software.js'
 import { printAudit } from './audit.js'
@@ -64,10 +65,9 @@ const VIEWS: { [Name in JobName]?: (result: JobResult<Name>) => Row } = {
   'list-monitors'({ monitors, analytics, ...rest }) {
     if (monitors.length === 1) return { ...monitors[0], ...analytics[0], ...rest }
     printList(
-      ['monitor', 'name', 'relays', 'coverage', 'consistency', 'timeliness', 'reliability', 'standing'],
-      analytics.map(({ pubkey, relayCount, coverage, consistency, timeliness, reliability, standing }, index) => [
+      ['monitor', 'relays', 'coverage', 'consistency', 'timeliness', 'reliability', 'standing'],
+      analytics.map(({ pubkey, relayCount, coverage, consistency, timeliness, reliability, standing }) => [
         pubkey.slice(0, 8),
-        monitors[index]?.name,
         relayCount,
         ...[coverage, consistency, timeliness, reliability].map(percent),
         standing,
@@ -98,7 +98,7 @@ const VIEWS: { [Name in JobName]?: (result: JobResult<Name>) => Row } = {
       (facts ? wordFacts(facts) : []).map((fact) => [
         `${fact.figure} ${fact.meaning}`,
         fact.sample,
-        isoTime(fact.measuredAt),
+        utcDay(fact.measuredAt),
       ]),
     )
     printList(

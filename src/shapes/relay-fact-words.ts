@@ -40,7 +40,7 @@ export function wordFacts({ retention, unique, ranked, delay }: RelayFacts): Wor
         'unique',
         unique,
         percent(unique.share),
-        `of its events are on no other relay, of ${unique.otherRelays} compared`,
+        `of its events are nowhere else, in ${plural(unique.otherRelays, 'relay')} read`,
       ),
     ranked && worded('ranked', ranked, percent(ranked.share), 'of its events come from ranked people'),
     delay &&

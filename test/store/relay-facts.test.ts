@@ -50,7 +50,7 @@ test('facts rest on what was read whole and is public, and are null until then',
   await storeCheck(sql, `${one.url}/`)
   const report = await new ConsensusAnswers(context).relayReport({ url: `${one.url}/`, days: 7 })
   expect(relayReport.say(report, { params: { days: 7 } }).join('\n')).toMatch(
-    /40 days is how far back.*\n24.4% of its events are on no other relay.* \(41 events, \d+ \w+ \d{4}\)/,
+    /40 days is how far back.*\n24.4% of its events are nowhere else.* \(41 events, \d+ \w+ \d{4}\)/,
   )
 })
 
