@@ -14,6 +14,9 @@ storage:
   exclude: { kinds: [], authors: [] } # never stored; what is already there stays. To erase it, see relaysonde ban
   retention: null # such as 90d: older events are removed and not fetched again; null keeps all
 
+dataset: # public events, sightings and checks as Parquet. No event is dropped before it is written
+  to: null # a folder, or s3://bucket/prefix with the AWS_* variables set
+
 http: # REST, the status page and the bot's own relay share one port
   host: 127.0.0.1
   port: 7760 # 0 takes any free port

@@ -18,6 +18,12 @@ CREATE TYPE archive_terms AS (
   compared_since bigint
 );
 
+-- One row.
+CREATE TABLE archive_count (
+  seq bigint not null, -- the events up to here are counted in archive_days and archive_kinds
+  salt bigint not null -- of the sketches' hashes, so that nobody can make keys that skew them
+);
+
 -- Those for whom jobs have stored events, and the room that is now held for each.
 CREATE TABLE archive_customers (
   id integer not null generated as identity,
@@ -28,12 +34,33 @@ CREATE TABLE archive_customers (
   PRIMARY KEY (id)
 );
 
+-- The authors of the public events dated on each day (UTC). They stay when the events go.
+CREATE TABLE archive_days (
+  day bigint not null, -- its first second
+  authors bigint not null generated always as sketch_size(author_sketch),
+  author_sketch integer[] not null,
+  PRIMARY KEY (day)
+);
+
 -- Running totals, so that nothing has to count the events.
 CREATE TABLE archive_growth (
   hour bigint not null,
   added bigint not null default 0,
   removed bigint not null default 0,
   PRIMARY KEY (hour)
+);
+
+-- The same for each kind, with its events.
+CREATE TABLE archive_kinds (
+  day bigint not null,
+  events bigint not null,
+  arrivals bigint not null, -- more than `events` if some were dropped and fetched again
+  authors bigint not null generated always as sketch_size(author_sketch),
+  dropped_until bigint not null default 0, -- the date of the newest that was dropped; an arrival up to it may be a return
+  kind integer not null, -- -1 for all of the day's kinds that came too late to get a row
+  id_sketch integer[] not null,
+  author_sketch integer[] not null,
+  PRIMARY KEY (day, kind)
 );
 
 -- Every relay that was ever synced, by the loop, a job or the command.
@@ -111,6 +138,44 @@ CREATE TABLE correspondents (
   PRIMARY KEY (pubkey)
 );
 
+-- One row, while `dataset.to` is set. No event is dropped until it is written there.
+CREATE TABLE dataset_hold (
+  place text not null,
+  trouble text, -- why the latest run failed
+  is_awaited boolean not null default false, -- rolling waits for the next run
+  is_one boolean not null default true,
+  PRIMARY KEY (is_one),
+  CHECK (is_one)
+);
+
+-- One row for each place that a dataset was written to. The cursors follow those in the dataset's own dataset.json.
+CREATE TABLE datasets (
+  place text not null, -- an absolute path, or s3://bucket/prefix
+  id uuid not null,
+  run bigint not null, -- counted before a run begins, so a dataset with a higher one was written from another database
+  began_at bigint not null, -- of the latest run
+  is_made boolean not null default false, -- its dataset.json has been written
+  reach bigint not null default 0, -- the last seq that a run has set out to read
+  seq bigint not null default 0, -- the events up to here are written,
+  sighting bigint not null default 0, -- and late_sightings,
+  check bigint not null default 0,
+  mark bigint not null default 0, -- and these marks of erasure are applied
+  expires_at bigint, -- of the first of its events to expire
+  hidden text, -- the unlisted relays and denied hosts of which it is known to be free
+  write_after bigint not null default 0, -- the bot rests after a run that had to read much of the dataset
+  erase_after bigint not null default 0,
+  PRIMARY KEY (place)
+);
+
+-- Rows of event_deletions that went with their kind 5 before every dataset had applied them.
+CREATE TABLE dropped_deletions (
+  mark bigint not null,
+  created_at bigint not null,
+  target bytea not null,
+  pubkey bytea not null,
+  PRIMARY KEY (mark)
+);
+
 -- What is erased, and never stored again: an event, a person or a kind that the operator has banned, or a key whose
 -- owner has asked to vanish (NIP-62). A banned kind is only kept out.
 CREATE TABLE erasures (
@@ -139,6 +204,7 @@ CREATE TABLE event_deletions (
   PRIMARY KEY (target, pubkey)
 );
 CREATE INDEX event_deletions_mark ON event_deletions USING btree (mark) WHERE mark IS NOT NULL;
+CREATE TRIGGER deletions_are_dropped AFTER DELETE ON event_deletions REFERENCING OLD TABLE AS removed FOR EACH STATEMENT EXECUTE FUNCTION note_dropped_deletions();
 
 CREATE TABLE events (
   seq bigint not null generated as identity, -- order of arrival, with holes; see arrival_horizon()
@@ -253,6 +319,17 @@ CREATE TABLE kept_out (
   PRIMARY KEY (target, type, relay_id),
   FOREIGN KEY (relay_id) REFERENCES archive_relays(id) ON DELETE CASCADE
 );
+
+-- An event is written with the sightings that it has then. These came afterwards. They are numbered under
+-- lock_archive(), and so in the order of commits.
+CREATE TABLE late_sightings (
+  n bigint not null generated as identity,
+  seq bigint not null,
+  seen_at bigint not null,
+  relay_id integer not null,
+  PRIMARY KEY (n)
+);
+CREATE INDEX late_sightings_event ON late_sightings USING btree (seq);
 
 -- Work that one process at a time may do. It is free again as soon as its process is found dead.
 CREATE TABLE leases (
@@ -660,6 +737,7 @@ CREATE TABLE sightings (
   PRIMARY KEY (seq, relay_id)
 ) WITH (autovacuum_vacuum_scale_factor=0.05);
 CREATE INDEX sightings_range ON sightings USING btree (relay_id, created_at);
+CREATE TRIGGER sightings_come_late AFTER INSERT ON sightings REFERENCING NEW TABLE AS added FOR EACH STATEMENT EXECUTE FUNCTION note_late_sightings();
 
 -- People whom the bot goes on backing up. Each column from `is_reminded` on is what they were last told, or what was
 -- last looked at, so that nothing is said twice.
@@ -1336,6 +1414,16 @@ AS $function$
   select pg_notify('relaysonde_erasures', '') where new_state = 'due';
 $function$;
 
+CREATE FUNCTION note_dropped_deletions()
+ RETURNS trigger
+ LANGUAGE plpgsql
+AS $function$
+begin
+  insert into dropped_deletions
+  select mark, created_at, target, pubkey from removed where mark > (select min(mark) from datasets) on conflict do nothing;
+  return null;
+end $function$;
+
 -- Notes that a relay holds events which one rule keeps out of the archive.
 CREATE FUNCTION note_kept_out(relay integer, rule_type text, rule_target bytea, ids bytea[], times bigint[], compared_since bigint, at_ms bigint)
  RETURNS void
@@ -1350,6 +1438,16 @@ AS $function$
   on conflict (target, type, relay_id) do update set seconds = condense(old.seconds + excluded.seconds)
   where not old.seconds @> excluded.seconds;
 $function$;
+
+CREATE FUNCTION note_late_sightings()
+ RETURNS trigger
+ LANGUAGE plpgsql
+AS $function$
+begin
+  insert into late_sightings (seq, seen_at, relay_id)
+  select seq, seen_at, relay_id from added where seq <= (select max(reach) from datasets);
+  return null;
+end $function$;
 
 -- A trigger, so that it holds for whatever removes events: rolling, erasing, or the operator's own SQL.
 CREATE FUNCTION note_search_removals()
@@ -1610,6 +1708,20 @@ CREATE FUNCTION sighting_bytes()
  LANGUAGE sql
  IMMUTABLE PARALLEL SAFE
 RETURN 140;
+
+-- A sketch stands for a set: the 1,024 least hashes of its members, each of 31 bits, in order.
+CREATE FUNCTION sketch_of(hashes integer[])
+ RETURNS integer[]
+ LANGUAGE sql
+ IMMUTABLE PARALLEL SAFE
+RETURN ARRAY(SELECT DISTINCT hash.hash FROM unnest(sketch_of.hashes) hash(hash) ORDER BY hash.hash LIMIT 1024);
+
+-- The size of the set: exact below 1,024, and beyond that with a standard error of 3%.
+CREATE FUNCTION sketch_size(sketch integer[])
+ RETURNS bigint
+ LANGUAGE sql
+ IMMUTABLE PARALLEL SAFE
+RETURN COALESCE(((((1023)::double precision * ((2)::double precision ^ (31)::double precision)) / ((sketch)[1024])::double precision))::bigint, (cardinality(sketch))::bigint, (0)::bigint);
 
 CREATE FUNCTION split_ids(packed bytea)
  RETURNS SETOF bytea

@@ -22,6 +22,7 @@ import { Backups } from './services/backup/backups.js'
 import { StandingBackups } from './services/backup/standing/standing-backups.js'
 import { ConsensusAnswers } from './services/consensus/answers.js'
 import { Consensus } from './services/consensus/consensus.js'
+import { ContinuousDataset } from './services/dataset/continuous.js'
 import { Dvm } from './services/dvm/dvm.js'
 import { Finder } from './services/finder/finder.js'
 import { Initializer } from './services/initializer/initializer.js'
@@ -141,6 +142,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   await manager.add('cluster', context.cluster, { needs: ['initializer'] })
   await manager.add('queue', context.queue, { needs: ['cluster'] })
   await manager.add('storage', context.archive, { needs: ['cluster'] })
+  await manager.add('dataset', new ContinuousDataset(context, environment.aws), { needs: ['cluster'] })
   await manager.add('privacy', new Privacy(context), { needs: ['cluster'] })
   await manager.add('search', new Indexer(context), { needs: ['cluster'] })
   await manager.add('switchboard', switchboard, { needs })
@@ -189,6 +191,7 @@ export async function createApp(settings: { config: Config; environment: Environ
     signal.throwIfAborted()
     await manager.runOnce('initializer', signal)
     await manager.enable('publisher')
+    await manager.enable('dataset')
     await manager.enable('storage')
     await manager.enable('privacy')
     if (config.search.enabled) await manager.enable('search')

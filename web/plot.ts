@@ -9,6 +9,8 @@ interface Plot<Point> {
   /** The first is the one that matters, and is drawn strongest. A null leaves a break in the line. */
   series: { name: string; value(point: Point): number | null }[]
   format(value: number): string
+  /** In place of the reader's own date and time, as for days in UTC. */
+  date?(at: number): string
   whenEmpty: string
 }
 
@@ -41,6 +43,7 @@ export function plot<Point extends { at: number }>({
   points,
   series,
   format,
+  date,
   whenEmpty,
 }: Plot<Point>): HTMLElement {
   const values = points.flatMap((point) => series.flatMap(({ value }) => value(point) ?? []))
@@ -100,7 +103,7 @@ export function plot<Point extends { at: number }>({
       const y = value(point)
       return h('span', { class: `key series-${n}` }, name, ' ', h('b', {}, y === null ? 'none' : format(y)))
     })
-    fill(readout, keys, isPointed && h('time', {}, moment(point.at)))
+    fill(readout, keys, isPointed && h('time', {}, (date ?? moment)(point.at)))
   }
   const rest = (): void => show(points.length, false)
   canvas.addEventListener('pointermove', ({ clientX }) => {
@@ -120,7 +123,7 @@ export function plot<Point extends { at: number }>({
   canvas.addEventListener('blur', rest)
   rest()
 
-  const tick = length >= 2 * 86_400 ? day : clock
+  const tick = date ?? (length >= 2 * 86_400 ? day : clock)
   const ticks = (length > 0 ? [0, 0.5, 1] : [0]).map((share) => h('span', {}, tick(first.at + share * length)))
   return h('figure', { class: 'plot' }, canvas, h('div', { class: 'ticks', 'aria-hidden': 'true' }, ticks), readout)
 }

@@ -1,4 +1,5 @@
 import type { NostrEvent } from '../src/nostr/event.js'
+import type { ArchiveDays } from '../src/shapes/archive-days.js'
 import type { Activity, BotStatus, RelayDossier } from '../src/shapes/bot-status.js'
 import type { MonitorList } from '../src/shapes/monitor-list.js'
 import type { PersonRank } from '../src/shapes/person-rank.js'
@@ -12,6 +13,7 @@ interface Routes {
   'relays/stats': RelayStats
   monitors: MonitorList
   [person: `people/${string}`]: PersonRank
+  'archive/stats': ArchiveDays
   'archive/search': { events: NostrEvent[] }
 }
 

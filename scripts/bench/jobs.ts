@@ -2,33 +2,15 @@ import { type ChildProcess, fork } from 'node:child_process'
 import { once } from 'node:events'
 import { pause } from '../../src/runtime/clock.js'
 import { installation } from '../../test/support/bot.js'
-import { makeRequest, openSocket } from '../../test/support/customer.js'
+import { makeRequest } from '../../test/support/customer.js'
 import { makeKey } from '../../test/support/events.js'
 import { corpusOf } from './corpus.js'
+import { connect } from './job-client.js'
 import { type Part, percentile, seconds } from './measure.js'
 import { serveCorpus } from './source.js'
 
 const IN_FLIGHT = 50
 const UNLIMITED = 10_000_000
-
-async function connect(url: string) {
-  const waiting = new Map<string, (content: string) => void>()
-  const socket = await openSocket(url, ([type, , event]) => {
-    if (type === 'EVENT') waiting.get(event.tags.find(([name]) => name === 'e')[1])?.(event.content)
-  })
-  socket.send('REQ', 'results', { kinds: [6761, 6762] })
-  /** Resolves to the milliseconds until the result, and its content. */
-  const ask = (request) =>
-    new Promise<{ ms: number; content: string }>((resolve) => {
-      const sent = performance.now()
-      waiting.set(
-        request.id,
-        (content) => waiting.delete(request.id) && resolve({ ms: performance.now() - sent, content }),
-      )
-      socket.send('EVENT', request)
-    })
-  return { ask, close: socket.close }
-}
 
 const jobs: Part = async ({ scale }) => {
   const children: ChildProcess[] = []

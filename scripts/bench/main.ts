@@ -16,6 +16,7 @@ const PARTS = [
   'filters',
   'search',
   'search-sync',
+  'dataset',
   'million',
   'sweep',
   'consensus',

@@ -48,6 +48,7 @@ export async function openSite(server: string) {
 
   return {
     sql,
+    path: site.path,
     run: site.run,
     launch: site.launch,
     start(changed: object = {}) {

@@ -2,7 +2,8 @@ import type { Command } from 'commander'
 import type { Context } from '../context.js'
 import { Problem } from '../runtime/problem.js'
 import { defineCommand, settingsOf, withApp } from './command.js'
-import { type Dump, openDump } from './dump/dump.js'
+import { openDataset } from './dump/dataset.js'
+import { type EventSource, openDump } from './dump/dump.js'
 import { printJson } from './output.js'
 import { ProgressBar } from './progress.js'
 import { failIfStrict, strictOption } from './strict.js'
@@ -10,15 +11,19 @@ import { failIfStrict, strictOption } from './strict.js'
 const CHECK_EVERY_MS = 1000
 
 export function importCommand(): Command {
-  const examples = ['events.jsonl', 'backup.json.gz --strict', '< events.jsonl']
-  return defineCommand('import', 'verify the events in a file, and add them to the archive', examples)
-    .argument('[file]', 'JSON Lines, an array, relay messages or a script backup, gzipped or not; by default stdin')
+  const examples = ['events.jsonl', 'backup.json.gz --strict', '< events.jsonl', './dataset']
+  return defineCommand('import', 'verify the events in a file or a dataset, and add them to the archive', examples)
+    .argument(
+      '[file]',
+      "JSON Lines, an array, relay messages or a script backup, gzipped or not; or a dataset's folder or s3:// URL; by default stdin",
+    )
     .option('--json', 'print the counts as JSON')
     .addOption(strictOption('anything was rejected'))
     .action(async (file: string | undefined, options: { json?: boolean; strict?: boolean }, command: Command) => {
       const settings = settingsOf(command)
       const progress = new ProgressBar()
-      const dump = openDump(file, progress.say)
+      const dataset = file === undefined ? undefined : openDataset(file, settings.environment.aws, progress.say)
+      const dump = dataset ?? openDump(file, progress.say)
       const { valid, stored, ephemeral, excluded } = await withApp(
         settings,
         async (app, signal) => {
@@ -44,7 +49,7 @@ export function importCommand(): Command {
 
 async function importEvents(
   { db, config, archive }: Context,
-  dump: Dump,
+  dump: EventSource,
   progress: ProgressBar,
   signal: AbortSignal,
 ): Promise<{ valid: number; stored: number; ephemeral: number; excluded: number }> {
@@ -75,7 +80,7 @@ async function importEvents(
       if (performance.now() - checkedAt > CHECK_EVERY_MS) {
         checkedAt = performance.now()
         const refusal = await archive.refusal(OPERATOR)
-        if (refusal) throw new Problem('unavailable', `stopped before line ${records[0]?.line}: ${refusal}`)
+        if (refusal) throw new Problem('unavailable', `stopped before ${dump.where(records[0]?.line ?? 0)}: ${refusal}`)
       }
       for (const { line, json } of records) {
         ingest.add(json, line)

@@ -11,6 +11,7 @@ import { backupCommand } from './backup.js'
 import { banCommand, bansCommand, eraseCommand, unbanCommand } from './bans.js'
 import { checkCommand } from './check.js'
 import { configCommand } from './config.js'
+import { datasetCommand } from './dataset.js'
 import { exportCommand } from './export.js'
 import { importCommand } from './import.js'
 import { restoreCommand } from './restore.js'
@@ -59,6 +60,7 @@ function program(): Command {
     restoreCommand,
     exportCommand,
     importCommand,
+    datasetCommand,
     usageCommand,
     banCommand,
     unbanCommand,

@@ -3,6 +3,7 @@ import ipaddr from 'ipaddr.js'
 import { decode } from 'nostr-tools/nip19'
 import { z } from 'zod'
 import { readPubkey } from '../nostr/nip19.js'
+import { PLACE_HINT, readPlace } from './dataset-place.js'
 
 const section = z.strictObject
 const whole = (min: number, max = 2 ** 31 - 1): z.ZodInt => z.int().min(min).max(max)
@@ -89,6 +90,7 @@ export const configSchema = section({
     exclude: section({ kinds: z.array(whole(0, 65_535)), authors: z.array(pubkey) }),
     retention: duration.nullable(),
   }),
+  dataset: section({ to: path.refine((text) => readPlace(text) !== undefined, PLACE_HINT).nullable() }),
   http: section({ host: z.string().min(1), port: whole(0, 65_535), public_url: httpUrl.nullable() }),
   relay: section({ eose_hints: z.boolean() }),
   nostr: section({ relays: z.array(relayUrl), unlisted_relays: z.array(relayUrl), nip66_relays: z.array(relayUrl) }),

@@ -30,6 +30,7 @@ describe.concurrent('with no bot', () => {
       'restore',
       'export',
       'import',
+      'dataset',
       'usage',
       'ban',
       'unban',

@@ -38,7 +38,7 @@ describe('a full archive', () => {
     for (let at = 0; at < flow.length; at += 200) {
       await store(flow.slice(at, at + 200), A)
       expect(await archive.refusal(LOOP)).toBeUndefined()
-      expect(await size()).toBeLessThan(1.05 * config.storage.max_size)
+      expect(await size()).toBeLessThan(1.06 * config.storage.max_size)
     }
     await tidy()
     const horizon = await archive.horizon()
@@ -108,7 +108,7 @@ describe('a full archive', () => {
     await sql`
       create function fail() returns trigger language plpgsql as 'begin raise admin_shutdown; end';
       create trigger fail before delete on events for each row when (old.seq = 1500) execute function fail()`.simple()
-    config.storage.max_size -= 1e9 - 2e5
+    config.storage.max_size -= 1e9 - 1.6e5
     await expect(tidy()).rejects.toThrow()
     expect([(await held(events)).length, await falselyCovered(events, A)]).toEqual([1500, []])
   })

@@ -6,6 +6,7 @@ import { plot } from '../plot.js'
 import { get, takesJobs } from '../server.js'
 import type { View, Visit } from '../view.js'
 import { badge, heading, section, type Tone } from '../widgets.js'
+import { dayCharts } from './days.js'
 import { howToAsk, recentJobs } from './jobs.js'
 
 type Component = BotStatus['components'][string]
@@ -166,9 +167,10 @@ function connectionList({ components, homeRelays, jobs }: BotStatus): Child {
 }
 
 export function overviewView({ update }: Visit): View {
-  const [title, plots, health, jobs] = [
+  const [title, plots, days, health, jobs] = [
     h('div'),
     h('div', { class: 'thirds' }),
+    h('div', { class: 'halves', hidden: true }),
     h('div', { class: 'thirds' }),
     h('div'),
   ]
@@ -181,7 +183,7 @@ export function overviewView({ update }: Visit): View {
   )
   return {
     title: 'Overview',
-    root: h('div', { class: 'page' }, h('div', { class: 'hero' }, title, check), plots, health, jobs),
+    root: h('div', { class: 'page' }, h('div', { class: 'hero' }, title, check), plots, days, health, jobs),
     async refresh(status) {
       const hasJobs = status.jobs.length > 0
       check.hidden = !takesJobs(status)
@@ -204,6 +206,9 @@ export function overviewView({ update }: Visit): View {
       const activity = await get('status/activity')
       refill(plots, trends(status, activity))
       refill(jobs, hasJobs && recentJobs(activity.recentJobs.slice(0, 6)))
+      const charts = dayCharts(await get('archive/stats'))
+      days.hidden = !charts
+      refill(days, charts)
     },
   }
 }

@@ -11,8 +11,19 @@ const MAX_LISTED = 20
 const MAX_PREAMBLE = { bytes: 2 ** 25, badLines: 100_000 }
 const FORMATS = 'JSON Lines, a JSON array, relay messages or a script backup, gzipped or not'
 
+/** What `import` reads from. */
+export interface EventSource {
+  readonly rejected: number
+  readonly fraction?: number
+  records(signal: AbortSignal): AsyncGenerator<DumpRecord[]>
+  /** A record's place, in words. */
+  where(line: number): string
+  reject(line: number, reason: string): void
+  finish(valid: number): void
+}
+
 /** A file of events as clients and relays export them, read once and in little memory, with an account of its faults. */
-export class Dump {
+export class Dump implements EventSource {
   /** Bad lines so far: those found here, and those given to `reject`. */
   rejected = 0
   private bytesRead = 0
@@ -61,11 +72,15 @@ export class Dump {
     }
   }
 
+  where(line: number): string {
+    return `line ${line}`
+  }
+
   /** The first few are listed by number, and the rest only counted. */
   reject = (line: number, reason: string): void => {
     this.reasons.set(reason, (this.reasons.get(reason) ?? 0) + 1)
     if (++this.rejected > MAX_LISTED) return
-    this.unsaid.push(`line ${line}: ${reason}`)
+    this.unsaid.push(`${this.where(line)}: ${reason}`)
     if (this.holdsEvents) this.sayBadLines()
   }
 

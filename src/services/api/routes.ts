@@ -20,6 +20,7 @@ import { addPolicyRoutes } from './policy-routes.js'
 import { type App, errorBody, errorReply, json } from './replies.js'
 import { addSearchRoute } from './search-route.js'
 import { byTimeUsed, DOWNLOAD_PATH } from './sharing.js'
+import { addStatsRoute } from './stats-route.js'
 import { addDetailRoutes, addSummaryRoute } from './status-routes.js'
 
 const MAX_BODY_BYTES = 16_384
@@ -150,6 +151,7 @@ export function createApp(context: Context, parts: ApiParts): App {
   addDetailRoutes(app, context, parts.answers)
   addConsensusRoutes(app, parts.answers)
   addListRoutes(app, context)
+  addStatsRoute(app, context)
   addArchiveRoutes(app, context, parts)
   addPolicyRoutes(app, context, parts.answers)
   addManagement(app, context)

@@ -1,17 +1,21 @@
 import pLimit from 'p-limit'
 import { Counter, type Registry } from 'prom-client'
+import { type Place, placeName, readPlace } from '../../config/dataset-place.js'
 import type { Config } from '../../config/schema.js'
 import { type Span, unite } from '../../nostr/spans.js'
 import type { Background } from '../../runtime/background.js'
 import { now, pause } from '../../runtime/clock.js'
 import { type Component, type Enabling, type Health, ONCE, type ReportsHealth } from '../../runtime/component.js'
 import type { Logger } from '../../runtime/log.js'
+import { AT_ONCE } from '../../runtime/loop.js'
 import { abortable, finishBy } from '../../runtime/signals.js'
 import type { Supervisor } from '../../runtime/supervisor.js'
 import type { Cluster } from '../cluster/cluster.js'
 import type { Database } from '../database.js'
+import { holdFor } from '../dataset/hold.js'
 import { type Terms, termsOf } from '../erasure/terms.js'
 import type { Reserve } from '../shares/reserve.js'
+import { countSome } from './days.js'
 import { type Horizons, Meter } from './meter.js'
 import type { Customer, Owner } from './owner.js'
 import { insertSightings, unwantedSpans } from './provenance.js'
@@ -22,6 +26,9 @@ import { applyRetention, forgetHorizon, releaseKept, trimVersions, vacuum } from
 
 const TIDYING = 'tidying the archive'
 const TIDY_EVERY_MS = 60_000
+const COUNT_EVERY_MS = 30_000
+/** So that counting a whole archive after an upgrade leaves the database to others. */
+const COUNT_REST_MS = 200
 /** Between two looks at whether another process has made room. */
 const WAIT_MS = 1000
 /** Less is no room for a job. */
@@ -93,6 +100,12 @@ export class ArchiveKeeper implements Component, ReportsHealth {
         await this.tidy(signal)
       },
     })
+    this.background.loop({
+      name: 'counting events by day',
+      everyMs: COUNT_EVERY_MS,
+      restMs: COUNT_REST_MS,
+      step: async () => ((await countSome(this.parts.db.sql)) ? AT_ONCE : undefined),
+    })
   }
 
   async disable(deadline?: AbortSignal): Promise<void> {
@@ -102,6 +115,11 @@ export class ArchiveKeeper implements Component, ReportsHealth {
 
   get terms(): Terms {
     return termsOf(this.parts.config)
+  }
+
+  /** Where events are written before they are dropped. */
+  get datasetPlace(): Place | undefined {
+    return readPlace(this.parts.config.dataset.to ?? '')
   }
 
   health(): Health {
@@ -181,6 +199,12 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     return this.meter.noteDiskFull()
   }
 
+  /** Ends a pause that the dataset caused, without waiting for the next pass. */
+  noteDatasetWritten(): void {
+    if (this.meter.isStuck && this.meter.heldBack)
+      void this.background.spawn(TIDYING, this.tidy(this.background.signal))
+  }
+
   /** One pass of retention, rolling and vacuum, after any that is under way here. Says how many events it removed. */
   async tidy(signal: AbortSignal): Promise<number> {
     // Whoever began that one is told if it fails.
@@ -223,6 +247,8 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     const { storage } = this.parts.config
     const keptAuthors = storage.keep.authors
     const counts = { retention: 0, versions: 0, room: 0 }
+    // A command may be the first to run with this setting.
+    if (this.datasetPlace) await holdFor(sql, placeName(this.datasetPlace))
     await releaseKept(sql, signal)
     if (storage.retention !== null) counts.retention = await applyRetention(sql, now() - storage.retention, signal)
     if (isRolling(storage, await this.meter.usage())) counts.versions = await trimVersions(sql, keptAuthors, signal)
@@ -263,9 +289,10 @@ export class ArchiveKeeper implements Component, ReportsHealth {
     if (pinnedRefusal(usage, max_size, marks)) return 0
     const { heldBytes, horizon, hasTiers } = usage
     const state = { usedBytes, comingBytes: usedBytes - usage.usedBytes, heldBytes, horizon, hasTiers }
-    const { events, isEnough } = await roll(sql, { ...marks, ...state, keptAuthors: keep.authors }, signal)
+    const { events, isEnough, heldBack } = await roll(sql, { ...marks, ...state, keptAuthors: keep.authors }, signal)
+    this.meter.heldBack = heldBack
     this.meter.isStuck = !isEnough && (await this.meter.freshUsage()).usedBytes > marks.limit
-    this.restUntil = startedAt + STUCK_REST * (performance.now() - startedAt)
+    this.restUntil = heldBack ? 0 : startedAt + STUCK_REST * (performance.now() - startedAt)
     return events
   }
 

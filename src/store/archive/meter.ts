@@ -33,6 +33,8 @@ export class Meter {
   paused?: string
   /** Rolling found too little to drop. */
   isStuck = false
+  /** The reason for that, if it is the dataset. */
+  heldBack?: string
   private reading?: { usage: Promise<Usage>; until: number; bytesSince: number; heldSince: number }
   private diskFullUntil = 0
   private readonly gauges: Record<'paused' | 'horizon' | 'peopleHorizon' | 'used', Gauge>
@@ -109,7 +111,7 @@ export class Meter {
     const { max_size } = config.storage
     const usage = await readUsage(db.sql, config)
     const remedy = isRolling(config.storage, usage) ? 'raise it' : undefined
-    const stuck = this.isStuck ? sizeRefusal(max_size, ALL_KEPT) : undefined
+    const stuck = this.isStuck ? sizeRefusal(max_size, this.heldBack ?? ALL_KEPT) : undefined
     const marks = this.marks(usage)
     const reached = marks ? stuck : judgeUsage({ ...usage, freeBytes: undefined }, max_size, remedy)
     const full = pinnedRefusal(usage, max_size, marks) ?? reached

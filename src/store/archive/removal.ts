@@ -2,6 +2,8 @@
 import type postgres from 'postgres'
 import { now } from '../../runtime/clock.js'
 import type { Sql } from '../database.js'
+import { isWritten, untilWritten } from '../dataset/hold.js'
+import { countLeaving } from './days.js'
 import type { Tier } from './roll-plan.js'
 
 type Fragment = postgres.Fragment
@@ -69,6 +71,8 @@ export interface Removal {
 export interface Removed {
   events: number
   bytes: number
+  /** Why it stopped at events that the dataset still needs, if it did. */
+  heldBack?: string
 }
 
 type Candidate = [seq: number, createdAt: number, size: number]
@@ -92,16 +96,23 @@ function nextBatch(candidates: Candidate[], bytes: number, lastSecond?: number):
   return candidates.splice(0, end < 0 ? candidates.length : end)
 }
 
-/** Each batch commits together with its loss of coverage, so a kill at any moment leaves what is marked covered whole. */
+/**
+ * Each batch commits together with its loss of coverage, so a kill at any moment leaves what is marked covered whole.
+ *
+ * No event goes before it is counted, and written to `dataset.to`. A removal that is to free `bytes` waits for that, since
+ * it would otherwise take newer events in their place. Any other leaves those for its next time.
+ */
 export async function removeEvents(sql: postgres.Sql, removal: Removal, signal: AbortSignal): Promise<Removed> {
   const { among, where, uncover, isUnwanted, movesHorizon, bytes = Number.POSITIVE_INFINITY } = removal
-  const removed = { events: 0, bytes: 0 }
+  const removed: Removed = { events: 0, bytes: 0 }
+  const waits = Number.isFinite(bytes)
+  const mayGo = sql`${where} and ${isWritten(sql)}`
   let lastSecond: number | undefined
   for (let hasMore = bytes > 0; hasMore; ) {
     const most = Math.min(CANDIDATES, BATCH_EVENTS + Math.ceil(Math.max(0, bytes - removed.bytes) / 600))
     const rows = await sql`
       select e.seq, e.created_at, e.size from (${among(lastSecond ?? 0)}) found,
-        lateral (select * from events e where e.seq = found.seq and ${where} offset 0) e
+        lateral (select * from events e where e.seq = found.seq and ${waits ? where : mayGo} offset 0) e
       order by found.created_at limit ${most}`.values()
     const candidates = [...rows] as Candidate[]
     hasMore = candidates.length === most
@@ -109,6 +120,10 @@ export async function removeEvents(sql: postgres.Sql, removal: Removal, signal: 
       signal.throwIfAborted()
       const batch = nextBatch(candidates, bytes - removed.bytes, lastSecond)
       if (batch.length === 0) return removed
+      const seqs = batch.map(([seq]) => seq)
+      const heldBack = waits && (await untilWritten(sql, seqs, signal))
+      if (heldBack) return { ...removed, heldBack }
+      await countLeaving(sql, seqs, signal)
       lastSecond = batch.at(-1)?.[1]
       const horizon = Math.min(now(), (lastSecond ?? 0) + 1)
       // In one round trip, so that the writers never wait for this process.
@@ -119,8 +134,8 @@ export async function removeEvents(sql: postgres.Sql, removal: Removal, signal: 
             seqs, ${uncover === 'exactly'}, ${uncover === 'before' ? 0 : null}, ${isUnwanted}, ${Date.now()}) as bytes
           from (
             select array(
-              select e.seq from unnest(${`{${batch.map(([seq]) => seq).join()}}`}::text::bigint[]) given,
-                lateral (select seq from events e where e.seq = given and ${where} offset 0) e
+              select e.seq from unnest(${`{${seqs.join()}}`}::text::bigint[]) given,
+                lateral (select seq from events e where e.seq = given and ${mayGo} offset 0) e
             ) as seqs offset 0) chosen`,
         sql`
           update archive_state set horizon = greatest(horizon, ${horizon}),

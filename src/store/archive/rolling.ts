@@ -81,6 +81,8 @@ class Roll {
   events = 0
   /** Bytes still to be freed. */
   needed: number
+  /** Why it ended at events that the dataset still needs. */
+  heldBack?: string
   private readonly future = now() + CLOCK_SLACK
 
   constructor(
@@ -117,7 +119,7 @@ class Roll {
       uncover: 'exactly',
       isUnwanted: false,
     })
-    if (this.needed <= 0) return
+    if (this.needed <= 0 || this.heldBack) return
 
     const sample = await drawSample(sql, this.order)
     // The sample gives the tiers' shares of what is stored more surely than their sizes.
@@ -166,10 +168,12 @@ class Roll {
   }
 
   private async drop({ where, bytes = this.needed, ...removal }: Removal): Promise<void> {
+    if (this.heldBack) return
     const chosen = this.sql`${where} and ${isDroppable(this.sql, this.order.keptAuthors)}`
     const removed = await removeEvents(this.sql, { ...removal, where: chosen, bytes }, this.signal)
     this.events += removed.events
     this.needed -= removed.bytes
+    this.heldBack = removed.heldBack
   }
 }
 
@@ -181,8 +185,8 @@ export async function roll(
   sql: postgres.Sql,
   order: RollOrder,
   signal: AbortSignal,
-): Promise<{ events: number; isEnough: boolean }> {
+): Promise<{ events: number; isEnough: boolean; heldBack?: string }> {
   const round = new Roll(sql, order, signal)
   await round.run()
-  return { events: round.events, isEnough: round.needed <= 0 }
+  return { events: round.events, isEnough: round.needed <= 0, heldBack: round.heldBack }
 }

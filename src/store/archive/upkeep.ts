@@ -4,6 +4,8 @@ import { now, pause } from '../../runtime/clock.js'
 import { abortable } from '../../runtime/signals.js'
 import { readState, writeState } from '../cluster/service-state.js'
 import type { Sql } from '../database.js'
+import { isWritten } from '../dataset/hold.js'
+import { DAY_TABLES } from './days.js'
 import { ARCHIVE_TABLES, datedUpTo, isDroppable, isNeededDeletion, removeEvents } from './removal.js'
 import { isPinned } from './storage.js'
 
@@ -76,7 +78,8 @@ export async function trimVersions(sql: postgres.Sql, keptAuthors: string[], sig
   let total = 0
   for (let after = (await readState<number>(sql, 'storage', 'versions')) ?? 0; ; ) {
     const [{ upTo }] = await sql<[{ upTo: number | null }]>`
-      select max(seq) as "upTo" from (select seq from events where seq > ${after} order by seq limit ${ARRIVALS_BATCH}) e`
+      select max(seq) as "upTo" from (select seq from events where seq > ${after} order by seq limit ${ARRIVALS_BATCH}) e
+      where ${isWritten(sql)}`
     if (upTo === null) return total
     const surplus = surplusVersions(sql, after, upTo)
     const among = (since: number): postgres.Fragment => sql`select * from (${surplus}) v where created_at >= ${since}`
@@ -108,7 +111,7 @@ export async function vacuum(sql: postgres.Sql, deadBytes: number, signal: Abort
     await sql`update archive_state set pinned_before = ${before}`
     return false
   }
-  await abortable(sql`vacuum (index_cleanup on) ${sql(ARCHIVE_TABLES)}`, signal)
+  await abortable(sql`vacuum (index_cleanup on) ${sql([...ARCHIVE_TABLES, ...DAY_TABLES])}`, signal)
   await sql`update archive_state set dead_bytes = greatest(0, dead_bytes - ${deadBytes}), pinned_before = null`
   return true
 }

@@ -16,8 +16,8 @@ export type Mark = { mark: number } & (
 
 /**
  * The next marks after `cursor`, which begins at 0. None is missed, whatever the writers do meanwhile. A ban is listed
- * until it is lifted, a request to vanish for ever, and a deletion while the archive holds its kind 5: so read these
- * before that is dropped. One that is renewed with a later date comes again.
+ * until it is lifted, a request to vanish for ever, and a deletion while the archive holds its kind 5 or a dataset has
+ * yet to apply it. One that is renewed with a later date comes again.
  */
 export async function marksAfter(sql: Sql, cursor: number, limit: number): Promise<Mark[]> {
   const rows = await sql<{ found: Mark }[]>`
@@ -29,7 +29,10 @@ export async function marksAfter(sql: Sql, cursor: number, limit: number): Promi
       union all
       (select mark, json_build_object(
           'mark', mark, 'type', 'deletion', 'pubkey', encode(pubkey, 'hex'), 'target', encode(target, 'hex'), 'until', created_at)
-        from event_deletions where mark > ${cursor} order by mark limit ${limit})
+        from (
+          select mark, pubkey, target, created_at from event_deletions
+          union all select mark, pubkey, target, created_at from dropped_deletions
+        ) deletions where mark > ${cursor} order by mark limit ${limit})
     ) marks order by mark limit ${limit}`
   return rows.map(({ found }) => found)
 }
@@ -37,6 +40,7 @@ export async function marksAfter(sql: Sql, cursor: number, limit: number): Promi
 /** The cursor for a reader who begins now, and takes only events that are visible. */
 export async function lastMark(sql: Sql): Promise<number> {
   const [{ mark }] = await sql<[{ mark: number }]>`
-    select greatest((select max(mark) from erasures), (select max(mark) from event_deletions), 0) as mark`
+    select greatest((select max(mark) from erasures), (select max(mark) from event_deletions),
+      (select max(mark) from dropped_deletions), 0) as mark`
   return mark
 }
