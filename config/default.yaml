@@ -133,6 +133,7 @@ consensus:
 dvm:
   enabled: true
   direct_messages: true # answer NIP-17 and NIP-04 messages; never for a key that has a person's own profile
+  feeds: [missed, popular, network] # announced to apps once http.public_url is set
   rate_limit:
     per_minute: 60 # jobs for each customer
     per_host_per_minute: 60 # jobs, from all customers, that make the bot dial one host

@@ -135,6 +135,11 @@ CREATE TABLE correspondents (
   inbox_dated bigint not null default 0,
   sought_at bigint not null default 0,
   helped_at bigint not null default 0,
+  reads text[] not null default '{}'::text[], -- the read relays of their kind 10002, as last found
+  talked_at bigint not null default 0, -- of the last reply that was no job's
+  idle smallint not null default 0, -- such replies in a row
+  quiet_until bigint not null default 0, -- what is written before this gets none
+  question jsonb, -- the command that a "yes" stands for, encrypted
   PRIMARY KEY (pubkey)
 );
 
@@ -338,6 +343,19 @@ CREATE TABLE leases (
   token uuid not null,
   PRIMARY KEY (name),
   FOREIGN KEY (process) REFERENCES processes(id) ON DELETE CASCADE
+);
+
+-- A row goes when a relay takes its message, or after 20 minutes. It has no foreign key, since it is written first.
+CREATE TABLE letters (
+  id bytea not null, -- own_events.id
+  written_at bigint not null,
+  due_at bigint, -- when to try something else; null while there is nothing to try
+  tries smallint not null default 0, -- wraps made for it before this one
+  -- The throwaway key of a gift wrap, to date it anew or add proof of work. It opens the wrap, but not the seal in it.
+  wrap_key bytea,
+  spare text[] not null, -- other relays by which the reader may be reached
+  refusals jsonb not null default '[]'::jsonb,
+  PRIMARY KEY (id)
 );
 
 -- One row for each long list that is not replaced. Follow lists hold two thirds of all tags, and a GIN index takes them

@@ -9,6 +9,7 @@ import { planRelays } from './plan-relays.js'
 import { recover } from './recover.js'
 import { relayReport } from './relay-report.js'
 import { restore } from './restore.js'
+import { searchNotes, searchPeople } from './search-jobs.js'
 import { syncRange } from './sync-range.js'
 import { watchRelay } from './watch-relay.js'
 
@@ -26,5 +27,7 @@ export const jobs = [
   restore,
   recover,
   planRelays,
+  searchNotes,
+  searchPeople,
   admin,
 ] as const

@@ -131,6 +131,7 @@ export const restore = defineJob({
 
   resume,
 
+  isIrreversible: true,
   example: ['restore', 'put your notes back on your relays'],
   // A person cannot stop a restore once it runs, so what is in doubt waits for their word.
   messageDefaults: { doubtful: 'skip' },

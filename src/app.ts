@@ -1,5 +1,6 @@
 import { collectDefaultMetrics } from 'prom-client'
 import type { Abilities } from '../handlers/define.js'
+import { feeds } from '../handlers/feeds/index.js'
 import { jobs } from '../handlers/index.js'
 import { search } from '../handlers/search.js'
 import { unwatch } from '../handlers/unwatch.js'
@@ -18,6 +19,7 @@ import { abortable } from './runtime/signals.js'
 import { Alerts } from './services/admin/alerts.js'
 import { LOOPS, Switchboard } from './services/admin/switchboard.js'
 import { Api } from './services/api/api.js'
+import { Assertions } from './services/assertions/assertions.js'
 import { Backups } from './services/backup/backups.js'
 import { StandingBackups } from './services/backup/standing/standing-backups.js'
 import { ConsensusAnswers } from './services/consensus/answers.js'
@@ -37,6 +39,7 @@ import { Restores } from './services/restore/restores.js'
 import { Indexer } from './services/search/indexer.js'
 import { Bunker } from './services/signer/bunker.js'
 import { LocalKey } from './services/signer/local-key.js'
+import { serviceKey } from './services/signer/service-keys.js'
 import { SignerSlot } from './services/signer/signer-slot.js'
 import { Synchronizer } from './services/synchronizer/synchronizer.js'
 import type { HealthReport } from './shapes/bot-status.js'
@@ -109,6 +112,8 @@ export async function createApp(settings: { config: Config; environment: Environ
   const dvm = new Dvm(context, {
     jobs,
     messageJobs: config.search.enabled ? [search, unwatch] : [unwatch],
+    feeds,
+    keyNamed: (name) => serviceKey(context, name),
     abilities,
     sender: publisher,
     checker: monitor,
@@ -154,6 +159,7 @@ export async function createApp(settings: { config: Config; environment: Environ
   await manager.add('consensus', new Consensus(context, () => health().components.dvm?.relays), { needs })
   // Its name is a field of /health, which programs read.
   await manager.add('errands', backups, { needs })
+  await manager.add('assertions', new Assertions(context, () => serviceKey(context, 'rank')), { needs })
   await manager.add('restores', restores, { needs })
   await manager.add('standing-backups', standing, { needs })
   await manager.add('dvm', dvm, { needs: [...needs, 'publisher'] })
@@ -200,6 +206,7 @@ export async function createApp(settings: { config: Config; environment: Environ
     for (const loop of LOOPS) await switchboard.set(loop, config[loop].enabled)
     await manager.enable('switchboard')
     await manager.enable('errands')
+    await manager.enable('assertions')
     if (takesJobs) for (const name of ['restores', 'dvm', 'standing-backups']) await manager.enable(name)
     await manager.enable('relay')
     await manager.enable('alerts')

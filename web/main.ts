@@ -4,6 +4,7 @@ import { now, span } from './format.js'
 import { get, takesJobs } from './server.js'
 import type { View, Visit } from './view.js'
 import { backupView } from './views/backup.js'
+import { feedsView } from './views/feeds.js'
 import { jobsView } from './views/jobs.js'
 import { monitorsView } from './views/monitors.js'
 import { overviewView } from './views/overview.js'
@@ -21,6 +22,7 @@ const VIEWS = new Map<string, (visit: Visit) => View>([
   ['/relay', relayView],
   ['/monitors', monitorsView],
   ['/people', peopleView],
+  ['/feeds', feedsView],
   ['/search', searchView],
   ['/jobs', jobsView],
   ['/backup', backupView],
@@ -30,6 +32,7 @@ const VIEWS = new Map<string, (visit: Visit) => View>([
 const NEEDS = new Map<string, (status: BotStatus) => boolean>([
   ['/jobs', ({ jobs }) => jobs.length > 0],
   ['/backup', takesJobs],
+  ['/feeds', takesJobs],
   ['/search', ({ components }) => components.search?.state !== 'disabled'],
 ])
 

@@ -1,6 +1,7 @@
 import type { NostrEvent } from '../src/nostr/event.js'
 import type { ArchiveDays } from '../src/shapes/archive-days.js'
 import type { Activity, BotStatus, RelayDossier } from '../src/shapes/bot-status.js'
+import type { FeedList } from '../src/shapes/feeds.js'
 import type { MonitorList } from '../src/shapes/monitor-list.js'
 import type { PersonRank } from '../src/shapes/person-rank.js'
 import type { RelayList, RelayStats } from '../src/shapes/relay-state.js'
@@ -12,6 +13,7 @@ interface Routes {
   relays: RelayList
   'relays/stats': RelayStats
   monitors: MonitorList
+  feeds: FeedList
   [person: `people/${string}`]: PersonRank
   'archive/stats': ArchiveDays
   'archive/search': { events: NostrEvent[] }

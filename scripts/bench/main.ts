@@ -17,6 +17,7 @@ const PARTS = [
   'search',
   'search-sync',
   'dataset',
+  'feeds',
   'million',
   'sweep',
   'consensus',

@@ -181,6 +181,7 @@ export const configSchema = section({
   dvm: section({
     enabled: z.boolean(),
     direct_messages: z.boolean(),
+    feeds: z.array(z.string()),
     rate_limit: section({ per_minute: whole(1), per_host_per_minute: whole(1), total_per_minute: whole(1) }),
     max_queued: whole(1),
     max_sync_events: whole(1),

@@ -4,6 +4,7 @@ import type { Context } from '../context.js'
 import { isHex, type NostrEvent } from '../nostr/event.js'
 import type { JobInput } from '../nostr/job-request.js'
 import { listedRelays } from '../nostr/relay-list.js'
+import { withKeysForAddresses } from '../people/addresses.js'
 import { findRelayList, invalidUrls, leftOutAs, MAX_LEFT_OUT, validUrls } from '../people/list-search.js'
 import { Problem } from '../runtime/problem.js'
 import { withSignal } from '../runtime/signals.js'
@@ -62,7 +63,7 @@ function relaysIn(event: NostrEvent | undefined): string[] {
   return listedRelays(event)
 }
 
-/** Turns the people, events and jobs in a job's input into the relays that they name. */
+/** Turns NIP-05 addresses into keys; and the people, events and jobs in a job's input into the relays that they name. */
 export class RelayInputs {
   constructor(
     private readonly context: Context,
@@ -73,11 +74,13 @@ export class RelayInputs {
 
   /** Undefined while a job that it builds on has not finished. */
   async resolve(
-    given: JobInput[],
-    { maxRelays: max, writesForCustomer }: Pick<Job, 'maxRelays' | 'writesForCustomer'>,
+    typed: JobInput[],
+    { maxRelays: max, writesForCustomer, takesText }: Pick<Job, 'maxRelays' | 'writesForCustomer' | 'takesText'>,
     call: StoredCall,
     signal: AbortSignal,
   ): Promise<Resolved | undefined> {
+    const search = { mayDial: this.mayDial, signal }
+    const given = takesText ? typed : await withKeysForAddresses(this.context.dialer, typed, search)
     const inputs = given.length === 0 && writesForCustomer ? [{ value: call.customer, type: 'text' }] : given
     const [references, people] = [inputs.filter(isReference), inputs.filter(isPerson)]
     const direct = inputs.filter((input) => !references.includes(input) && !people.includes(input))
@@ -100,7 +103,6 @@ export class RelayInputs {
       signal,
     )
     const lists = named.map(({ id, type }, index) => (type === 'job' ? fromJobs[index] : relaysIn(events.get(id))))
-    const search = { mayDial: this.mayDial, signal }
     const relayLists = await Promise.all(
       persons.map((person) => findRelayList(this.context, person, search, person.otherwise)),
     )

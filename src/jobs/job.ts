@@ -107,6 +107,8 @@ export interface Job<Abilities = never, Input = unknown, Params extends z.ZodObj
   shrink?(result: Result, params: z.output<Params>): Result | undefined
   /** A direct message that asks for it, and what that gets in a few words. The help leads with the jobs that have one. */
   example?: [message: string, gets: string]
+  /** What it does cannot be undone, so a message that only seems to ask for it is asked about first. */
+  isIrreversible?: boolean
   /** All that follows its name in a direct message is its one input, as it was typed. */
   takesText?: boolean
   /** Params that a direct message always has. One that writes another value is refused. */
@@ -115,6 +117,13 @@ export interface Job<Abilities = never, Input = unknown, Params extends z.ZodObj
   messageDefaults?: Record<string, string>
   /** The result as a direct message, short and in plain words. Without it, the result's fields are listed. */
   say?(result: Result, reader: Reader<z.output<Params>>): Lines
+  /** The command that a "yes" to that message will stand for, such as the job itself after its preview. */
+  offer?(result: Result, reader: Reader<z.output<Params>>): string | undefined
+}
+
+/** In millisats. */
+export function priceOf(job: Job, params: Record<string, unknown>, prices: Record<string, number>): number | undefined {
+  return job.price ? job.price(params, prices) : prices[job.name]
 }
 
 export type { JobCall as Call }

@@ -14,7 +14,7 @@ import { publish } from '../store/publishing/outbox.js'
 import type { Answers, Exchange } from './answers.js'
 import { withoutInput } from './discretion.js'
 import { RelayInputs } from './inputs.js'
-import { Later, type Notes, type Target } from './job.js'
+import { Later, type Notes, priceOf, type Target } from './job.js'
 import type { Payments } from './payments/payments.js'
 import { Syncs } from './syncs.js'
 import { firstLane, type JobTask, LOWEST_PRIORITY, POOLS, type Pool, poolOf, queueJob, SLOW_POOL } from './tasks.js'
@@ -175,7 +175,7 @@ export class Runner<Abilities> {
       const targets = job.targets?.(input, params) ?? []
       // What an encrypted job finds is not stored, and so answers no other.
       await this.admit(isPrivate ? targets.map(({ url }) => ({ url })) : targets, standing, signal)
-      const price = job.price ? job.price(params, config.dvm.prices) : config.dvm.prices[job.name]
+      const price = priceOf(job, params, config.dvm.prices)
       if (price) return this.payments.request(exchange, price, signal)
     }
     if (!stored.isForwarded) await this.answers.begin(exchange, job, stored.isPaid)

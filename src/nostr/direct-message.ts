@@ -66,9 +66,11 @@ export interface Letter {
   answers?: string
 }
 
+/** `wrapKey` is for this one gift wrap. */
 export async function sealMessage(
   { to, text, cipher, writtenAt, answers }: Letter,
   signer: Signer,
+  wrapKey: Uint8Array = generateSecretKey(),
 ): Promise<NostrEvent> {
   const tags = [['p', to], ...(answers ? [['e', answers]] : [])]
   if (cipher === 'nip04') {
@@ -81,5 +83,5 @@ export async function sealMessage(
   }
   const rumor = { pubkey: signer.pubkey, created_at: writtenAt, kind: CHAT_MESSAGE, tags, content: text }
   const seal = await enclose({ id: getEventHash(rumor), ...rumor }, SEAL, signer, [])
-  return enclose(seal, GIFT_WRAP, localSigner(generateSecretKey()), [['p', to]])
+  return enclose(seal, GIFT_WRAP, localSigner(wrapKey), [['p', to]])
 }

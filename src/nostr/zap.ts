@@ -53,13 +53,18 @@ export function readInvoice(bolt11: string): Invoice | undefined {
   }
 }
 
+/** The signed request that a receipt quotes. */
+export function zapRequestIn(receipt: Pick<NostrEvent, 'tags'>): NostrEvent | undefined {
+  const verified = verifyEvent(parseJson(tagValue(receipt, 'description') ?? ''))
+  return verified.ok && verified.event.kind === ZAP_REQUEST_KIND ? verified.event : undefined
+}
+
 /** The payment that a signed NIP-57 receipt proves and the event that it was for, or why it proves none. */
 export function checkZapReceipt(receipt: NostrEvent, recipient: ZapRecipient): (Invoice & { target: string }) | string {
   if (receipt.pubkey !== recipient.provider) return "it is not signed by the server of the bot's Lightning address"
   const description = tagValue(receipt, 'description') ?? ''
-  const verified = verifyEvent(parseJson(description))
-  if (!verified.ok || verified.event.kind !== ZAP_REQUEST_KIND) return 'its description is not a signed zap request'
-  const request = verified.event
+  const request = zapRequestIn(receipt)
+  if (!request) return 'its description is not a signed zap request'
   const [target, ...otherTargets] = new Set(tagValues(request, 'e'))
   if (!target || otherTargets.length > 0 || tagValue(receipt, 'e') !== target) return 'it does not name one event'
   if (

@@ -53,15 +53,16 @@ export function invalidUrls(texts: string[]): LeftOut[] {
   })
 }
 
-/** Seeks a person's list in the archive, on the home and hinted relays, and on relays that collect lists. */
+/** Seeks a person's list, or their lists of several kinds, in the archive, on the home and hinted relays, and on relays that collect lists. */
 export async function searchLists(
   { config, db, dialer, relays }: Context,
   { pubkey, hints }: Person,
-  kind: number,
+  kind: number | number[],
   { mayDial, signal: parent, patience }: Search,
 ): Promise<FoundLists> {
+  const kinds = [kind].flat()
   const [versions, collectors] = await Promise.all([
-    currentLists(db.sql, kind, [pubkey]),
+    Promise.all(kinds.map((each) => currentLists(db.sql, each, [pubkey]))).then((lists) => lists.flat()),
     listCollectors(db.sql, COLLECTORS),
   ])
   const home = validUrls(config.nostr.relays, 'typed')
@@ -83,7 +84,7 @@ export async function searchLists(
   await withSignal({ parents: [parent, patience, enough.signal] }, (signal) =>
     Promise.all(
       allowed.map(async (source) => {
-        const found = await relays.query(source, { kinds: [kind], authors: [pubkey] }, signal)
+        const found = await relays.query(source, { kinds, authors: [pubkey] }, signal)
         if (!found) return
         answered.add(source.url)
         if (found.length > 0 && !isUnlisted(config, source.url)) holders.push(source.url)

@@ -11,6 +11,13 @@ function editDistance(a: string, b: string): number {
   return above[b.length] ?? 0
 }
 
+/** Whether `typed` is `word` with a letter wrong, or two swapped. Among short words, that is most often another word. */
+export function isSlipFor(typed: string, word: string): boolean {
+  if (word.length < 5 || typed[0] !== word[0] || Math.abs(typed.length - word.length) > 2) return false
+  const hasSameLetters = [...typed].sort().join() === [...word].sort().join()
+  return editDistance(typed, word) <= (hasSameLetters || word.length > 7 ? 2 : 1)
+}
+
 /** What to tell someone who typed a name that is not among `choices`. */
 export function suggest(typed: string, choices: readonly string[]): string {
   const distance = (choice: string): number => editDistance(typed.toLowerCase(), choice)

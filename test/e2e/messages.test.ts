@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import NDK, { giftUnwrap, giftWrap, NDKEvent, NDKPrivateKeySigner } from '@nostr-dev-kit/ndk'
+import { getPow } from 'nostr-tools/nip13'
 import { afterAll, describe, expect, test, vi } from 'vitest'
 import { DAY, now } from '../../src/runtime/clock.js'
 import { correspondent } from '../support/correspondent.js'
@@ -35,6 +36,16 @@ const person = (scheme?) => correspondent(bot.pubkey, scheme)
 const hears = (who, on = open) => poll(() => who.read(on))
 const like = (...patterns) => patterns.map((pattern) => expect.stringMatching(pattern))
 const makeDue = ({ url }) => sql`update watches set checked_at = checked_at - 400 where url = ${`${url}/`}`
+
+/** The bot's answer to one message. */
+async function exchange(who, text) {
+  const before = who.read(open)
+  open.add(who.write(text))
+  await hears(who).toHaveLength(before.length + 1)
+  const after = who.read(open)
+  for (const known of before) after.splice(after.indexOf(known), 1)
+  return after[0]
+}
 
 /** Whatever was sent before this has been dealt with. */
 async function settle(on = open) {
@@ -135,12 +146,13 @@ describe.concurrent('a running bot', () => {
     expect(open.find({ '#p': [victim.pubkey] })).toEqual([])
   })
 
-  test('gives help once an hour, and still names mistakes', async () => {
+  test('gives help once an hour, a line otherwise, and names mistakes', async () => {
     const alice = person()
-    open.add(alice.write('hello'), alice.write('anyone there?'))
-    await hears(alice).toEqual(like(/check relay.example.com.*relay-report \(21 sats\)/s))
-    for (const text of ['help', 'check', `check ${open.url} maxage=0`, `check ${denied.url}`])
-      open.add(alice.write(text))
+    const help = /check relay.example.com.*relay-report \(21 sats\)/s
+    expect(await exchange(alice, 'hi')).toMatch(help)
+    expect(await exchange(alice, 'anyone there?')).toBe('I did not understand that. Write "help" to see what I can do.')
+    expect(await exchange(alice, 'Help!')).toMatch(help)
+    for (const text of ['check', `check ${open.url} maxage=0`, `check ${denied.url}`]) open.add(alice.write(text))
     await poll(() =>
       alice
         .read(open)
@@ -151,10 +163,101 @@ describe.concurrent('a running bot', () => {
       'Sorry: there is no option "maxage"; did you mean max_age?\nFor example: check relay.example.com',
       expect.stringMatching(/^Sorry: ws:.* asked to be left alone/),
     ])
-    expect(alice.read(open)).toHaveLength(4)
+    expect(alice.read(open)).toHaveLength(6)
     await sql`update correspondents set helped_at = helped_at - 3601 where pubkey = decode(${alice.key.pubkey}, 'hex')`
-    open.add(alice.write('hello again'))
-    await hears(alice).toHaveLength(5)
+    expect(await exchange(alice, 'hello again')).toMatch(help)
+  })
+
+  test('lets a bot that answers everything have the last word, and still takes its commands', async () => {
+    const other = person('nip04')
+    const replies = []
+    for (let round = 0; round < 12; round++) replies.push(await exchange(other, `Automatic reply number ${round}`))
+    expect(replies.map((text) => text.includes('only commands'))).toEqual([...Array(11).fill(false), true])
+    open.add(other.write('Automatic reply again'), other.write('And again'))
+    expect(await exchange(other, 'list')).toMatch(/^I know/)
+    expect(await exchange(other, 'thanks')).toBe('You are welcome.')
+    expect(other.read(open)).toHaveLength(14)
+  })
+
+  test('asks before a guess starts a restore or a payment', async () => {
+    const [alice, bob, target] = [person(), person(), await relay()]
+    open.add(makeEvent({}, alice.key))
+    expect(await exchange(alice, `put my notes back on ${target.url}`)).toMatch(
+      /^Did you mean "restore ws:.*Write "yes"/s,
+    )
+    expect(JSON.stringify(await sql`select question from correspondents`)).not.toContain(target.url)
+    expect(await exchange(alice, 'no')).toMatch(/start nothing/)
+    expect(await exchange(alice, 'yes')).toMatch(/no open question/)
+    expect(await sql`select from jobs where customer = decode(${alice.key.pubkey}, 'hex')`).toEqual([])
+    await exchange(alice, `restor ${target.url}`)
+    open.add(alice.write('Yes please'))
+    await poll(() => target.find({ authors: [alice.key.pubkey] })).toHaveLength(1)
+
+    expect(await exchange(bob, `relay-reprot ${target.url}`)).toMatch(/^Did you mean "relay-report .*It costs 21 sats/s)
+    expect(await exchange(bob, 'ok')).toMatch(/^That costs 21 sats/)
+    expect(await exchange(bob, 'yes')).toMatch(/no open question/)
+  })
+
+  test('takes plain words, a bare relay and a NIP-05 address', async () => {
+    const [alice, carol] = [person(), makeKey()]
+    const holder = await relay({
+      events: makeEvents(2, () => ({ key: carol })),
+      onRequest({ url }, response) {
+        if (!url.startsWith('/.well-known/')) return false
+        response.end(JSON.stringify({ names: { carol: carol.pubkey }, relays: { [carol.pubkey]: [holder.url] } }))
+        return true
+      },
+    })
+    const { host } = new URL(holder.url)
+    expect(await exchange(alice, `${holder.url}.`)).toMatch(/is online/)
+    expect(await exchange(alice, `Please back up Carol@${host}`)).toMatch(/I saved 2 events/)
+    expect(await exchange(alice, `backup dave@${host}`)).toMatch(/^Sorry: .* names no key for dave/)
+  })
+
+  test("finds a kind 10050 that is only on the sender's write relay, and without one uses their read relays", async () => {
+    const [alice, bob, inbox, reading] = [person(), person(), await relay(), await relay()]
+    const writing = await relay({ events: [alice.inboxAt(inbox.url)] })
+    const tags = [
+      ['r', writing.url, 'write'],
+      ['r', reading.url, 'read'],
+    ]
+    for (const who of [alice, bob]) open.add(makeEvent({ kind: 10002, tags }, who.key), who.write('list'))
+    await hears(alice, inbox).toHaveLength(1)
+    for (const on of [reading, open]) await hears(bob, on).toHaveLength(1)
+    expect([alice.read(reading), alice.read(open), bob.read(writing)]).toEqual([[], [], []])
+  })
+
+  const needsDate = ({ created_at }) =>
+    created_at < now() - 600 ? 'invalid: event timestamp too far from server time' : undefined
+  const needsWork = ({ id }) => (getPow(id) < 10 ? `pow: difficulty ${getPow(id)} is less than 10` : undefined)
+  test.each([
+    ['a present date', needsDate],
+    ['proof of work', needsWork],
+    ['one and then the other', (event) => needsDate(event) ?? needsWork(event)],
+  ])('sends a reply again to an inbox that wants %s', async (_, write) => {
+    const [alice, inbox] = [person(), await relay({ write })]
+    open.add(alice.inboxAt(inbox.url), alice.write('list'))
+    await hears(alice, inbox).toEqual(like(/^I know/))
+    expect(alice.read(open)).toEqual([])
+  })
+
+  test.each(['pow: difficulty 28 is required', 'restricted: members only', 'blocked: no'])(
+    'sends a reply by another way after "%s"',
+    async (reason) => {
+      const [alice, inbox] = [person(), await relay({ write: () => reason })]
+      open.add(alice.inboxAt(inbox.url), alice.write('list'))
+      await hears(alice).toEqual(like(/^I know/))
+    },
+  )
+
+  test('sends a reply by another way when the inbox is down', async () => {
+    const [alice, inbox] = [person(), await relay()]
+    await inbox.stop()
+    open.add(alice.inboxAt(inbox.url), alice.write('list'))
+    const hurry = () => sql`
+      update letters set due_at = 0 where id in (select event_id from outbox where relay_url = ${`${inbox.url}/`}) returning 1`
+    await poll(hurry).toHaveLength(1)
+    await hears(alice).toEqual(like(/^I know/))
   })
 
   test('puts the invoice in its reply, and answers when it is paid', async () => {

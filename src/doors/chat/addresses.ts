@@ -1,17 +1,18 @@
 import type { Filter } from 'nostr-tools/filter'
 import type { Context } from '../../context.js'
 import type { NostrEvent } from '../../nostr/event.js'
-import { listedRelays, MESSAGE_RELAY_LIST, newestFirst, RELAY_LIST } from '../../nostr/relay-list.js'
+import { listedRelays, MESSAGE_RELAY_LIST, RELAY_LIST } from '../../nostr/relay-list.js'
 import { isSameServer } from '../../nostr/relay-url.js'
 import type { Cipher } from '../../nostr/signer.js'
-import { searchLists, validUrls } from '../../people/list-search.js'
+import { validUrls } from '../../people/list-search.js'
+import { newestOfKind, seekOwnLists } from '../../people/own-lists.js'
 import { now, within } from '../../runtime/clock.js'
 import { withSignal } from '../../runtime/signals.js'
 import { type InboxList, inboxOf, saveInbox } from '../../store/jobs/messages.js'
 import type { Destination } from '../../store/publishing/outbox.js'
 import type { ReplyRelays } from '../reply-relays.js'
 
-const SEARCH_MS = 4000
+const SEARCH_MS = 3000
 /** The messages of one exchange share a search. */
 const FRESH_SECONDS = 10
 const MAX_KEPT = 10
@@ -28,6 +29,12 @@ export interface Addressee {
   asOf: number
 }
 
+export interface Route {
+  ways: Destination[]
+  /** Other relays that they use, in case none of the ways takes the message. */
+  spare: string[]
+}
+
 /** Finds the relays by which a direct message reaches a person. */
 export class Addresses {
   constructor(
@@ -36,50 +43,65 @@ export class Addresses {
     private readonly readHome: ReadHome,
   ) {}
 
-  /** Their kind 10050, or else where they wrote. A client that has only NIP-04 knows nothing of that list. */
-  async of({ pubkey, cipher, cameBy, asOf }: Addressee): Promise<Destination[]> {
-    const inbox = this.reachable((await this.inbox(pubkey, asOf)).urls, pubkey)
-    return inbox.length > 0 && cipher === 'nip44' ? inbox : distinct([...inbox, ...this.reachable(cameBy, pubkey)])
+  /**
+   * Their kind 10050, or else their read relays and where they wrote. A client that has only NIP-04 knows nothing of the
+   * first list. If the only way is the relay at `despite`, which may be down, every other that is known is added.
+   */
+  async of({ pubkey, cipher, cameBy, asOf }: Addressee, despite?: string): Promise<Route> {
+    const { urls, reads } = await this.inbox(pubkey, asOf)
+    const ways = this.reachable(urls, pubkey)
+    const isListed = ways.length > 0
+    if (!isListed) ways.push(...this.reachable(reads, pubkey))
+    if (!isListed || cipher === 'nip04') ways.push(...this.reachable(cameBy, pubkey))
+    if (despite && ways.every(({ url }) => isSameServer(url, despite))) {
+      ways.push(...this.reachable(reads, pubkey), ...this.relays.home)
+    }
+    const tried = validUrls(
+      ways.map(({ url }) => url),
+      'typed',
+    )
+    return {
+      ways: distinct(ways),
+      spare: validUrls([...cameBy, ...reads], 'typed').filter((url) => !tried.includes(url)),
+    }
   }
 
-  /** For news of the relay at `url`, which may be down. If that is their only way, every other that is known is added. */
-  async besides(url: string, addressee: Addressee): Promise<Destination[]> {
-    const usual = await this.of(addressee)
-    if (usual.some((way) => !isSameServer(way.url, url))) return usual
-    const list = await this.newest(addressee.pubkey, RELAY_LIST)
-    const theirs = list ? listedRelays({ ...list, tags: list.tags.filter((tag) => tag[2] !== 'write') }) : []
-    return distinct([...usual, ...this.reachable(theirs, addressee.pubkey), ...this.relays.home])
-  }
-
-  private reachable(urls: string[], pubkey: string): Destination[] {
-    return [...this.relays.homeAmong(urls), ...this.relays.othersAmong(urls, pubkey)]
+  /** Those that may be written to now. Letters with one `subject` count once against a host's limit. */
+  reachable(urls: string[], subject: string): Destination[] {
+    return [...this.relays.homeAmong(urls), ...this.relays.othersAmong(urls, subject)]
   }
 
   private async inbox(pubkey: string, asOf: number): Promise<InboxList> {
     const { sql } = this.context.db
-    const held = (await inboxOf(sql, pubkey)) ?? { urls: [], dated: 0, soughtAt: 0 }
+    const held = (await inboxOf(sql, pubkey)) ?? { urls: [], dated: 0, reads: [], soughtAt: 0 }
     if (held.soughtAt > asOf - FRESH_SECONDS) return held
-    const list = await this.newest(pubkey, MESSAGE_RELAY_LIST)
-    const found = list && { urls: validUrls(listedRelays(list), 'typed').slice(0, MAX_KEPT), dated: list.created_at }
-    const inbox = { ...(found && found.dated >= held.dated ? found : held), soughtAt: now() }
+    const lists = await this.seek(pubkey)
+    const [list, relayList] = [newestOfKind(lists, MESSAGE_RELAY_LIST), newestOfKind(lists, RELAY_LIST)]
+    const { urls, dated } =
+      list && list.created_at >= held.dated ? { urls: urlsIn(list), dated: list.created_at } : held
+    const inbox = { urls, dated, reads: relayList ? urlsIn(relayList) : held.reads, soughtAt: now() }
     await saveInbox(sql, pubkey, inbox)
     return inbox
   }
 
-  /** A relay that is slow to show a list must not hold the answer up for long. */
-  private async newest(pubkey: string, kind: number): Promise<NostrEvent | undefined> {
+  private seek(pubkey: string): Promise<NostrEvent[]> {
     const mayDial = (url: string): boolean => this.relays.homeAmong([url]).length === 0 && this.relays.mayDial(url)
-    const elsewhere = withSignal({ timeoutMs: SEARCH_MS }, (signal) =>
-      searchLists(this.context, { pubkey, hints: [] }, kind, { mayDial, signal }).catch((error) => {
-        if (!signal.aborted) throw error
+    const besides = within(SEARCH_MS, this.readHome({ kinds: [MESSAGE_RELAY_LIST, RELAY_LIST], authors: [pubkey] }))
+    return withSignal({}, (signal) =>
+      seekOwnLists(this.context, { pubkey, hints: [] }, [MESSAGE_RELAY_LIST], {
+        mayDial,
+        signal,
+        stepMs: SEARCH_MS,
+        besides,
       }),
     )
-    const [atHome, found] = await Promise.all([
-      within(SEARCH_MS, this.readHome({ kinds: [kind], authors: [pubkey] })),
-      elsewhere,
-    ])
-    return [...(atHome ?? []), ...(found?.versions ?? [])].sort(newestFirst)[0]
   }
+}
+
+/** The relays of a list on which its author reads. */
+function urlsIn(list: NostrEvent): string[] {
+  const tags = list.tags.filter((tag) => tag[2] !== 'write')
+  return validUrls(listedRelays({ ...list, tags }), 'typed').slice(0, MAX_KEPT)
 }
 
 function distinct(ways: Destination[]): Destination[] {

@@ -12,6 +12,7 @@ import { pageUrlOf } from '../nip90/announcements.js'
 import type { Addressee } from './addresses.js'
 import { refuseUnknownParams } from './command.js'
 import type { Letters } from './letters.js'
+import { askQuestion } from './questions.js'
 import { refusalLines, resultLines } from './result-text.js'
 
 /** Whoever wrote for a long job hears after this time that it takes a while. */
@@ -73,9 +74,12 @@ export class ChatChannel implements ReplyChannel {
 
   async answer(job: Job, params: Record<string, unknown>, result: unknown): Promise<Reply> {
     const { context, letters, call } = this.parts
-    const reachedBy = (await letters.addresses.of(this.addressee)).map(({ url }) => url)
+    const reachedBy = (await letters.addresses.of(this.addressee)).ways.map(({ url }) => url)
     const reader = { customer: call.customer, params, pageUrl: pageUrlOf(context.config), reachedBy }
-    return this.say(resultLines(job, result, reader))
+    const offered = job.offer?.(result, reader)
+    const asking = { id: call.id, sender: call.customer, cipher: this.parts.cipher, writtenAt: call.askedAt }
+    if (offered) await askQuestion(context, asking, offered)
+    return this.say([...resultLines(job, result, reader), offered && `Write "yes" for: ${offered}`])
   }
 
   fail(problem: Problem): Promise<Reply> {

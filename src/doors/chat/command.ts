@@ -8,23 +8,33 @@ import { listed, sats } from '../../runtime/wording.js'
 import { pageUrlOf } from '../nip90/announcements.js'
 
 /** Some clients put a Markdown comment before a message. */
-const CLIENT_MARK = /^\[\/\/\]: # \([^)]*\)/
+export const CLIENT_MARK = /^\[\/\/\]: # \([^)]*\)/
 /** What a phone's keyboard or a sentence leaves around a word. */
 const PUNCTUATION = /^["“'‘<(]+|["”'’>).,!?]+$/g
+
+const MENTION_MARK = /^@(?=npub1|nprofile1)/i
 
 export interface Command extends Pick<Order, 'inputs' | 'params'> {
   job: Job
 }
 
-/** A job's name or its first word, then its inputs and `name=value` params. Undefined for anything else. */
-export function readCommand(text: string, jobs: readonly Job[]): Command | undefined {
-  const message = text.replace(CLIENT_MARK, '')
-  const [first = '', ...words] = message
+export const wordsOf = (text: string): string[] =>
+  text
     .split(/[\s\p{Cf}]+/u)
     .map((word) => word.replace(PUNCTUATION, ''))
     .filter(Boolean)
-  const verb = first.toLowerCase().replace(/^\/|:$/g, '')
-  const job = jobs.find(({ name }) => name === verb) ?? jobs.find(({ name }) => name.startsWith(`${verb}-`))
+
+/** By its name, or the first word of that. */
+export function jobNamed(word: string, jobs: readonly Job[]): Job | undefined {
+  const verb = word.toLowerCase().replace(/^\/|:$/g, '')
+  return jobs.find(({ name }) => name === verb) ?? jobs.find(({ name }) => name.startsWith(`${verb}-`))
+}
+
+/** A job's name or its first word, then its inputs and `name=value` params. Undefined for anything else. */
+export function readCommand(text: string, jobs: readonly Job[]): Command | undefined {
+  const message = text.replace(CLIENT_MARK, '')
+  const [first = '', ...words] = wordsOf(message)
+  const job = jobNamed(first, jobs)
   if (!job) return undefined
   if (job.takesText) {
     const value = message.slice(message.indexOf(first) + first.length).trim()
@@ -37,11 +47,19 @@ export function readCommand(text: string, jobs: readonly Job[]): Command | undef
     const [, name, value = ''] = /^([a-z][a-z_-]*)=(.*)$/i.exec(word) ?? []
     const key = name?.toLowerCase().replaceAll('-', '_')
     if (key) params.set(key, [...(params.get(key) ?? []), value])
-    else inputs.push({ value: word, type: 'text' })
+    else inputs.push({ value: word.replace(MENTION_MARK, ''), type: 'text' })
   }
   // "find me a good relay" is a sentence, and to ignore its words would answer something else.
   if (inputs.length > 0 && job.input.description === 'none') return undefined
   return { job, inputs, params: { ...job.messageDefaults, ...job.messageParams, ...Object.fromEntries(params) } }
+}
+
+/** What `readCommand` reads back. A param that was typed is a list, and one that every message has is not. */
+export function commandText({ job, inputs, params }: Command): string {
+  const typed = Object.entries(params).flatMap(([name, values]) =>
+    Array.isArray(values) ? values.map((value) => `${name}=${value}`) : [],
+  )
+  return [job.name, ...inputs.map(({ value }) => value), ...typed].join(' ')
 }
 
 /** A NIP-90 client sends params of its own, which are ignored. From a person, an unknown one is a slip, as is a value that a message cannot have. */
@@ -66,7 +84,7 @@ export function helpLines(jobs: readonly Job[], config: Config): Lines {
     ...jobs.flatMap((job) => (job.example ? [`• ${job.example[0]}`, `   ${job.example[1]}${price(job)}`] : [])),
     '',
     others.length > 0 && `I also know ${listed(others)}.`,
-    'I send this help once an hour at most.',
+    'Plain words work too, such as "back up my notes".',
     pageUrlOf(config),
   ]
 }

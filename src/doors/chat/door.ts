@@ -1,4 +1,3 @@
-import { hash } from 'node:crypto'
 import type { Context } from '../../context.js'
 import type { Call, Door, ReplyChannel, StoredCall } from '../../jobs/door.js'
 import { type Gate, MAX_AHEAD_SECONDS } from '../../jobs/gate.js'
@@ -10,14 +9,13 @@ import { orderTags, readOrder } from '../../nostr/job-request.js'
 import type { Cipher } from '../../nostr/signer.js'
 import type { Background } from '../../runtime/background.js'
 import { DAY, HOUR, now } from '../../runtime/clock.js'
-import type { Budget } from '../../shares/budget.js'
 import { readState, writeState } from '../../store/cluster/service-state.js'
-import { isHelpDue, markHelped, markOpened, pruneMessages } from '../../store/jobs/messages.js'
-import { publish } from '../../store/publishing/outbox.js'
+import { markOpened, pruneMessages } from '../../store/jobs/messages.js'
+import { pruneLetters } from '../../store/publishing/letters.js'
 import { unsealTags } from '../sealed-tags.js'
-import { holdsSecretKey, secretKeyRefusal } from '../secret-keys.js'
 import { ChatChannel } from './channel.js'
-import { type Command, helpLines, readCommand } from './command.js'
+import type { Command } from './command.js'
+import { Conversation } from './conversation.js'
 import { Envelopes } from './envelopes.js'
 import type { Letters } from './letters.js'
 
@@ -25,9 +23,6 @@ import type { Letters } from './letters.js'
 const MAX_MESSAGE_AGE_SECONDS = DAY
 /** Twice wrapped, this holds about 3,000 characters. */
 const MAX_CONTENT_LENGTH = 8000
-const HELPS_PER_MINUTE = 30
-/** An automatic reply may begin like a command. Left unanswered once, it stops. */
-const REPEATS_PER_HOUR = 30
 
 /** Since when a key has been reading its messages. */
 type Opening = { pubkey: string; since: number } | null
@@ -45,15 +40,14 @@ export interface Arrival {
   isLate: boolean
 }
 
-/** Turns direct messages into private jobs of their senders, and gives help for the rest. */
+/** Turns direct messages into private jobs of their senders, and answers the rest in a few words. */
 export class ChatDoor<Abilities = never> implements Door<Abilities> {
   readonly name = 'chat'
   /** Messages written before this are not the bot's to answer. Undefined while it reads none. */
   private since?: number
   private readonly verdicts = new Verdicts()
   private readonly envelopes: Envelopes
-  private readonly helps: Budget
-  private readonly repeats: Budget
+  private readonly conversation: Conversation
 
   constructor(
     private readonly context: Context,
@@ -63,8 +57,7 @@ export class ChatDoor<Abilities = never> implements Door<Abilities> {
     background: Background,
   ) {
     this.envelopes = new Envelopes(context, background)
-    this.helps = context.shares.budget('helps', { limit: HELPS_PER_MINUTE })
-    this.repeats = context.shares.budget('repeated-messages', { limit: REPEATS_PER_HOUR, windowSeconds: HOUR })
+    this.conversation = new Conversation(context, jobs, letters)
   }
 
   async open(call: StoredCall): Promise<ReplyChannel> {
@@ -102,8 +95,10 @@ export class ChatDoor<Abilities = never> implements Door<Abilities> {
     return this.verdicts.has(id)
   }
 
-  prune(): Promise<void> {
-    return pruneMessages(this.context.db.sql, now() - MAX_MESSAGE_AGE_SECONDS - BACKDATING_SECONDS - HOUR)
+  async prune(): Promise<void> {
+    const { sql } = this.context.db
+    await pruneMessages(sql, now() - MAX_MESSAGE_AGE_SECONDS - BACKDATING_SECONDS - HOUR)
+    await pruneLetters(sql)
   }
 
   /** Takes a verified event. The verdict says nothing of what is inside. If it rejects, offer the event again later. */
@@ -129,14 +124,9 @@ export class ChatDoor<Abilities = never> implements Door<Abilities> {
 
   private async answer(event: NostrEvent, message: Message, { relay, isLate }: Arrival): Promise<void> {
     const cameBy = relay ? [relay] : []
-    if (await holdsSecretKey(this.context, message.text, message.sender)) return this.warn(event, message, cameBy)
-    const command = readCommand(message.text, this.jobs)
-    if (!command) return message.isToGroup ? undefined : this.help(message, cameBy)
-    const words = hash('sha256', `${message.sender} ${message.text}`, 'base64')
-    if (this.repeats.take(words, { sharedAs: message.id })) {
-      await this.gate.take(await this.callOf(message, command, cameBy), command.job, isLate)
-    }
-    await markOpened(this.context.db.sql, event)
+    const start = async (command: Command): Promise<Verdict> =>
+      this.gate.take(await this.callOf(message, command, cameBy), command.job, isLate)
+    if (await this.conversation.answer({ ...message, cameBy }, start)) await markOpened(this.context.db.sql, event)
   }
 
   private async callOf(message: Message, command: Command, cameBy: string[]): Promise<Call> {
@@ -144,26 +134,5 @@ export class ChatDoor<Abilities = never> implements Door<Abilities> {
     const tags = JSON.stringify([...orderTags(command), ['relays', ...cameBy]])
     const record: ChatRecord = { cipher, sealed: await this.context.signer.encrypt(cipher, customer, tags) }
     return { id, door: this.name, name: command.job.name, customer, askedAt, isPrivate: true, record }
-  }
-
-  private async warn(event: NostrEvent, { id, sender, writtenAt, cipher }: Message, cameBy: string[]): Promise<void> {
-    if (!this.repeats.take(`secret key ${sender}`, { sharedAs: id }) || !this.helps.take('all', { sharedAs: id }))
-      return
-    const recipient = { pubkey: sender, cipher, cameBy, writtenAt: Math.max(now(), writtenAt + 1), answers: id }
-    const letter = await this.letters.write(recipient, [`⚠️ Careful: ${secretKeyRefusal(false).message}.`])
-    await this.context.db.sql.begin(async (sql) => {
-      await markOpened(sql, event)
-      await publish(sql, [letter])
-    })
-  }
-
-  private async help({ id, sender, writtenAt, cipher }: Message, cameBy: string[]): Promise<void> {
-    const { config, db } = this.context
-    if (!(await isHelpDue(db.sql, sender, writtenAt)) || !this.helps.take('all', { sharedAs: sender })) return
-    const recipient = { pubkey: sender, cipher, cameBy, writtenAt: Math.max(now(), writtenAt + 1), answers: id }
-    const letter = await this.letters.write(recipient, helpLines(this.jobs, config))
-    await db.sql.begin(async (sql) => {
-      if (await markHelped(sql, sender, writtenAt)) await publish(sql, [letter])
-    })
   }
 }

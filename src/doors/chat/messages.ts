@@ -7,11 +7,11 @@ import { pause } from '../../runtime/clock.js'
 import { sharedController } from '../../runtime/signals.js'
 import type { Announcer } from '../nip90/announcer.js'
 import type { ChatDoor } from './door.js'
-import { listenForMessages } from './listener.js'
+import { type Listener, listenForMessages } from './listener.js'
 
 /** Decides whether and where the bot reads its direct messages. Those of a key that is a person's own are theirs. */
 export class Messages {
-  private readonly listening = new Set<string>()
+  private readonly listening = new Map<string, Listener>()
   private closing = sharedController()
 
   constructor(
@@ -20,6 +20,10 @@ export class Messages {
     private readonly announcer: Announcer,
     private readonly background: Background,
   ) {}
+
+  get trouble(): string {
+    return [...this.listening.values()].flatMap(({ trouble }) => trouble ?? []).join('; ')
+  }
 
   /** Before the bot says that it is ready, so that what is written from then on counts. */
   begin(): Promise<void> {
@@ -39,8 +43,7 @@ export class Messages {
     }
     for (const relay of reachable) {
       if (!door.isReading || listening.has(relay.url) || !announcer.hasAsked(relay.url)) continue
-      listening.add(relay.url)
-      listenForMessages(context, relay, door, this.background, this.closing.signal)
+      listening.set(relay.url, listenForMessages(context, relay, door, this.background, this.closing.signal))
     }
   }
 

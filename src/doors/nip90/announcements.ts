@@ -1,8 +1,8 @@
 import { z } from 'zod'
+import { publicRelayUrl } from '../../config/public-relay.js'
 import type { Config } from '../../config/schema.js'
 import type { Job } from '../../jobs/job.js'
-import { listedHomeRelays } from '../../net/unlisted.js'
-import { addressOf, type NostrEvent } from '../../nostr/event.js'
+import { isUnlisted, listedHomeRelays } from '../../net/unlisted.js'
 import type { Draft } from '../../nostr/job-reply.js'
 import { MESSAGE_RELAY_LIST } from '../../nostr/relay-list.js'
 import { publicUrl } from '../../runtime/secrets.js'
@@ -15,11 +15,14 @@ const ABOUT = 'I find Nostr relays, check them and archive their events.'
 
 export const HANDLER_KIND = 31_990
 
-export const handlerId = (job: Job): string => `relaysonde-${job.name}`
+export const handlerId = (job: Pick<Job, 'name'>): string => `relaysonde-${job.name}`
 
-/** `admin` is of no use to anyone where the config names no admin. */
-export function advertised<Offered extends Pick<Job, 'name'>>(jobs: readonly Offered[], { admin }: Config): Offered[] {
-  return jobs.filter(({ name }) => name !== 'admin' || admin.allowed_pubkeys.length > 0)
+/** `admin` is of no use to anyone where the config names no admin, nor a search where that is off. */
+export function advertised<Offered extends Pick<Job, 'name'>>(jobs: readonly Offered[], config: Config): Offered[] {
+  const { admin, search } = config
+  return jobs.filter(({ name }) =>
+    name === 'admin' ? admin.allowed_pubkeys.length > 0 : search.enabled || !name.startsWith('search'),
+  )
 }
 
 /** The status page, where it is public. */
@@ -45,10 +48,20 @@ export function describeParams(job: Job): Record<string, ParamSummary> {
 }
 
 function relaysOf(config: Config): string[] {
-  const { http } = config
-  return [...listedHomeRelays(config), ...(http.public_url ? [http.public_url.replace(/^http/, 'ws')] : [])].map(
-    publicUrl,
-  )
+  return [listedHomeRelays(config).map(publicUrl), publicRelayUrl(config) ?? []].flat()
+}
+
+/** Where the monitor's reports go. Amethyst and nostr.watch look for them on their author's write relays. */
+export function reportRelays(config: Config): string[] {
+  return config.monitor.enabled ? config.nostr.nip66_relays.filter((url) => !isUnlisted(config, url)) : []
+}
+
+function relayListTags(config: Config): string[][] {
+  const both = relaysOf(config)
+  const written = reportRelays(config)
+    .map(publicUrl)
+    .filter((url) => !both.includes(url))
+  return [...both.map((url) => ['r', url]), ...written.map((url) => ['r', url, 'write']), OWN_MARK]
 }
 
 /** Kind 10050. An empty one says that messages are no longer read. */
@@ -75,7 +88,7 @@ export function identityDrafts(config: Config, lud16: string | undefined, byMess
   }
   return [
     { kind: 0, tags: [OWN_MARK], content: JSON.stringify(metadata) },
-    { kind: 10_002, tags: [...relaysOf(config).map((url) => ['r', url]), OWN_MARK], content: '' },
+    { kind: 10_002, tags: relayListTags(config), content: '' },
   ]
 }
 
@@ -101,18 +114,8 @@ export function handlerDraft(job: Job, config: Config): Draft {
   return { kind: HANDLER_KIND, tags, content: JSON.stringify(content) }
 }
 
-/** NIP-09, for the announcement of a job that is no longer offered. */
-export function withdrawalDraft(handler: NostrEvent): Draft {
-  const tags = [
-    ['e', handler.id],
-    ['a', String(addressOf(handler))],
-    ['k', String(HANDLER_KIND)],
-  ]
-  return { kind: 5, tags, content: '' }
-}
-
 /** `noRoom` is why the archive can take nothing for a new customer, if that is so. */
-export function heartbeatDraft(job: Job, at: number, noRoom?: string): Draft {
+export function heartbeatDraft(job: Pick<Job, 'name' | 'needsRoom'>, at: number, noRoom?: string): Draft {
   const hindrance = job.needsRoom ? noRoom : undefined
   const tags = [
     ['d', handlerId(job)],

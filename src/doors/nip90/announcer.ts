@@ -1,14 +1,15 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { Context } from '../../context.js'
 import type { Job } from '../../jobs/job.js'
-import { type NostrEvent, tagValue } from '../../nostr/event.js'
-import type { Draft } from '../../nostr/job-reply.js'
+import type { NostrEvent } from '../../nostr/event.js'
 import { MESSAGE_RELAY_LIST, PROFILE, RELAY_LIST } from '../../nostr/relay-list.js'
 import type { Relay } from '../../relay-client/relay.js'
 import { now } from '../../runtime/clock.js'
+import type { Next } from '../../runtime/loop.js'
 import { forCustomer } from '../../store/archive/owner.js'
 import { readState, writeState } from '../../store/cluster/service-state.js'
-import { type Destination, ownEventAt, publish, withdraw } from '../../store/publishing/outbox.js'
+import { publishCurrent, takeBack } from '../../store/publishing/current.js'
+import { type Destination, ownEventAt, publish } from '../../store/publishing/outbox.js'
 import {
   advertised,
   HANDLER_KIND,
@@ -18,12 +19,15 @@ import {
   identityDrafts,
   inboxDraft,
   OWN_MARK,
-  withdrawalDraft,
+  reportRelays,
 } from './announcements.js'
 import type { Sender } from './channel.js'
 
 /** How long the profile waits for every home relay, before it goes to those that have answered. */
 const PATIENCE_SECONDS = 5
+const ASK_AGAIN_MS = 600_000
+
+const isForeign = ({ tags }: NostrEvent): boolean => !tags.some((tag) => isDeepStrictEqual(tag, OWN_MARK))
 
 /** Tells the network who the bot is, what it offers and that it is alive. */
 export class Announcer {
@@ -35,6 +39,9 @@ export class Announcer {
   private readonly introducedTo = new Set<string>()
   private readonly foreignKinds = new Set<number>()
   private isStored = false
+  /** Kinds 0 and 10002 as they were published; none for a person's key. */
+  private identity: NostrEvent[] = []
+  private readonly knownAsMonitor = new Set<string>()
 
   constructor(
     private readonly context: Context,
@@ -47,11 +54,12 @@ export class Announcer {
   }
 
   async announceJobs(): Promise<void> {
-    await this.publish(
-      this.jobs.map((job) => handlerDraft(job, this.context.config)),
-      this.home,
-    )
-    for (const job of this.allJobs) if (!this.jobs.includes(job)) await this.takeBack(job)
+    const { config, db, signer } = this.context
+    const drafts = this.jobs.map((job) => handlerDraft(job, config))
+    await publishCurrent(db.sql, signer, drafts, this.home)
+    for (const job of this.allJobs.filter((each) => !this.jobs.includes(each))) {
+      await takeBack(db.sql, signer, { kind: HANDLER_KIND, d: handlerId(job) }, this.home)
+    }
   }
 
   /** Says how many it sent. */
@@ -81,8 +89,8 @@ export class Announcer {
     const ask = async (relay: Relay): Promise<void> => {
       const held = await relay.query({ kinds: [PROFILE, RELAY_LIST, MESSAGE_RELAY_LIST], authors: [signer.pubkey] })
       if (held) answered.push(relay.url)
-      for (const { kind, tags } of held ?? []) {
-        if (tags.some((tag) => isDeepStrictEqual(tag, OWN_MARK)) || this.foreignKinds.has(kind)) continue
+      for (const { kind } of held?.filter(isForeign) ?? []) {
+        if (this.foreignKinds.has(kind)) continue
         this.foreignKinds.add(kind)
         const finding = `this key has a kind ${kind} that the bot did not write`
         log.warn({ component: 'dvm' }, `${finding}, so that is left alone, and so are the key's direct messages`)
@@ -90,19 +98,38 @@ export class Announcer {
     }
     await Promise.all(reachable.filter(({ url }) => !this.introducedTo.has(url)).map(ask))
     if (answered.length === 0 && this.isStored) return
-    const takesMessages = !(await this.isPersonal(answered)) && config.dvm.direct_messages
+    const isPersonal = await this.isPersonal(answered)
+    const takesMessages = !isPersonal && config.dvm.direct_messages
     const hasInbox = takesMessages || (await ownEventAt(db.sql, { kind: MESSAGE_RELAY_LIST, pubkey: signer.pubkey }))
     const drafts = [
       ...identityDrafts(config, this.lud16, takesMessages ? this.jobs : []),
       ...(hasInbox ? [inboxDraft(config, takesMessages)] : []),
     ].filter(({ kind }) => !this.foreignKinds.has(kind))
     this.takesMessages = takesMessages
-    await this.publish(
-      drafts,
-      answered.map((url) => ({ url, trusted: true })),
-    )
+    const relays = answered.map((url) => ({ url, trusted: true }))
+    const published = await publishCurrent(db.sql, signer, drafts, relays)
+    this.identity = isPersonal ? [] : published.filter(({ kind }) => kind !== MESSAGE_RELAY_LIST)
     for (const url of answered) this.introducedTo.add(url)
     this.isStored = true
+  }
+
+  /** A loop's step: gives the relays that carry the monitor's reports its profile and relay list too, on the same terms. */
+  async introduceMonitor(signal: AbortSignal): Promise<Next | undefined> {
+    const { config, db, relays, signer } = this.context
+    if (this.identity.length === 0 || (this.home.length > 0 && this.introducedTo.size === 0)) return undefined
+    for (const url of reportRelays(config)) {
+      if (this.knownAsMonitor.has(url) || config.nostr.relays.includes(url)) continue
+      const destination = { url, trusted: true }
+      const held = await relays.query(destination, { kinds: [PROFILE, RELAY_LIST], authors: [signer.pubkey] }, signal)
+      if (!held) continue
+      const events = held.some(isForeign) ? [] : this.identity
+      await publish(
+        db.sql,
+        events.map((event) => ({ event, relays: [destination] })),
+      )
+      this.knownAsMonitor.add(url)
+    }
+    return { waitMs: ASK_AGAIN_MS }
   }
 
   hasAsked(url: string): boolean {
@@ -117,31 +144,5 @@ export class Announcer {
     const isPersonal = this.foreignKinds.size > 0 || (wasPersonal && !hasAskedAll)
     if (isPersonal !== wasPersonal) await writeState(db.sql, 'dvm', 'personal-key', isPersonal ? signer.pubkey : null)
     return isPersonal
-  }
-
-  private async takeBack(job: Job): Promise<void> {
-    const { db, signer } = this.context
-    const held = await ownEventAt(db.sql, { kind: HANDLER_KIND, pubkey: signer.pubkey, d: handlerId(job) })
-    if (!held) return
-    const event = await signer.sign({ ...withdrawalDraft(held), created_at: Math.max(now(), held.created_at) })
-    await db.sql.begin(async (sql) => {
-      await withdraw(sql, held.id)
-      await publish(sql, [{ event, relays: this.home }])
-    })
-  }
-
-  /** What has not changed is sent as it was signed, so a restart makes no new versions. */
-  private async publish(drafts: Draft[], relays: Destination[]): Promise<void> {
-    const { db, signer } = this.context
-    const current = async (draft: Draft): Promise<NostrEvent> => {
-      const held = await ownEventAt(db.sql, { kind: draft.kind, pubkey: signer.pubkey, d: tagValue(draft, 'd') })
-      if (held?.content === draft.content && isDeepStrictEqual(held.tags, draft.tags)) return held
-      return signer.sign({ ...draft, created_at: Math.max(now(), (held?.created_at ?? 0) + 1) })
-    }
-    const events = await Promise.all(drafts.map(current))
-    await publish(
-      db.sql,
-      events.map((event) => ({ event, relays })),
-    )
   }
 }

@@ -5,8 +5,9 @@ import type { Job } from '../../jobs/job.js'
 import { refused, type Verdict } from '../../jobs/verdicts.js'
 import { expirationOf, type NostrEvent, tagValues } from '../../nostr/event.js'
 import { feedbackDraft } from '../../nostr/job-reply.js'
-import { cipherOf, readOrder } from '../../nostr/job-request.js'
+import { cipherOf, type Order, readOrder } from '../../nostr/job-request.js'
 import { holdsNsec, ownersOfHex } from '../../nostr/secret-keys.js'
+import type { Signer } from '../../nostr/signer.js'
 import { batched } from '../../runtime/batcher.js'
 import { DAY, HOUR, now } from '../../runtime/clock.js'
 import { ban } from '../../store/erasure/bans.js'
@@ -21,9 +22,13 @@ const NOTICES_PER_MINUTE = 6000
 /** Bans are kept for ever, so strangers may cause only a few. */
 const SECRET_KEY_BANS = { limit: 100, windowSeconds: DAY }
 
-interface Parts<Abilities> {
+export interface Nip90Parts<Abilities> {
+  /** The door's. Default: `nip90`. */
+  name?: string
   /** The allow-list: no other kind is ever read as a job. */
   jobs: readonly Job<Abilities>[]
+  /** By name, for jobs that have a key of their own. A request is for one of those only if it names that key. */
+  ownKeys?: ReadonlyMap<string, Signer>
   gate: Gate
   relays: ReplyRelays
   sender: Sender
@@ -38,7 +43,7 @@ class SecretKeyChannel extends Nip90Channel {
 
 /** Jobs as NIP-90 events. Its record of a call is the signed request, which stays encrypted if it came so. */
 export class Nip90Door<Abilities = never> implements Door<Abilities> {
-  readonly name = 'nip90'
+  readonly name: string
   readonly jobs: readonly Job<Abilities>[]
   private readonly isJob = batched(200, async (ids: string[]) => {
     const known = await knownJobIds(this.context.db.sql, ids)
@@ -47,13 +52,23 @@ export class Nip90Door<Abilities = never> implements Door<Abilities> {
 
   constructor(
     private readonly context: Context,
-    private readonly parts: Parts<Abilities>,
+    private readonly parts: Nip90Parts<Abilities>,
   ) {
+    this.name = parts.name ?? 'nip90'
     this.jobs = parts.jobs
   }
 
-  jobFor({ kind }: NostrEvent): Job | undefined {
-    return this.jobs.find((job) => job.kind === kind)
+  /** The keys that requests may name. */
+  get providers(): string[] {
+    return [...new Set(this.jobs.map((job) => this.signerFor(job).pubkey))]
+  }
+
+  jobFor(request: NostrEvent): Job | undefined {
+    const named = tagValues(request, 'p')
+    return this.jobs.find(
+      (job) =>
+        job.kind === request.kind && (!this.parts.ownKeys?.has(job.name) || named.includes(this.signerFor(job).pubkey)),
+    )
   }
 
   has(id: string): boolean {
@@ -63,7 +78,7 @@ export class Nip90Door<Abilities = never> implements Door<Abilities> {
   /** Takes a verified request. `isLate` marks one found by catching up. If it rejects, offer the request again later. */
   async take(request: NostrEvent, job: Job, isLate: boolean): Promise<Verdict> {
     const { gate } = this.parts
-    const unfit = this.has(request.id) ? undefined : this.whyUnfit(request)
+    const unfit = this.has(request.id) ? undefined : this.whyUnfit(request, job)
     if (unfit) return refused(unfit)
     if (!(await this.showsSecretKey(request))) return gate.take(this.callOf(request, job), job, isLate)
     await this.keepOutOfArchive(request)
@@ -72,7 +87,8 @@ export class Nip90Door<Abilities = never> implements Door<Abilities> {
 
   /** Says on the home relays why a request was not taken. Best effort: nothing is stored, so a flood of them costs no room. */
   async tell(request: NostrEvent, reason: string): Promise<void> {
-    const { shares, signer } = this.context
+    const { shares } = this.context
+    const signer = this.signerFor(this.jobFor(request))
     // A remote signer has too few signatures to spare.
     if (signer.isRemote || !shares.budget('refusals-unstored', { limit: NOTICES_PER_MINUTE }).take('all')) return
     // Another process may have taken it.
@@ -88,24 +104,37 @@ export class Nip90Door<Abilities = never> implements Door<Abilities> {
   }
 
   async open(call: StoredCall): Promise<ReplyChannel> {
-    const { config, db, signer } = this.context
+    const { config, db } = this.context
+    const signer = this.signerFor(call)
     const { relays: replyRelays, sender } = this.parts
     const request = call.record as NostrEvent
     const cipher = cipherOf(request)
-    const hidden = cipher ? await unsealTags(signer, cipher, request.pubkey, request.content) : []
-    const order = readOrder([...request.tags, ...(hidden ?? [])])
+    const readable = await this.orderIn(call)
+    const order = readable ?? readOrder(request.tags)
     const relays = [...replyRelays.home, ...replyRelays.othersAmong(order.relays, request.id)]
-    const contact = hidden && { cipher: 'nip44' as const, cameBy: [...config.nostr.relays, ...order.relays] }
+    const contact = readable && { cipher: 'nip44' as const, cameBy: [...config.nostr.relays, ...order.relays] }
     const isSecret = cipher && (await holdsSecretKey(this.context, JSON.stringify(order), request.pubkey))
     // The bot's key would open it for as long as the row is kept.
     if (isSecret) await replaceRecord(db.sql, call.id, { ...request, content: '' })
     const Channel = isSecret ? SecretKeyChannel : Nip90Channel
-    return new Channel({ request, order: hidden && order, relays, contact, signer, sender }, call.dated)
+    return new Channel({ request, order: readable, relays, contact, signer, sender }, call.dated)
+  }
+
+  /** Undefined if the request cannot be decrypted. */
+  async orderIn(call: StoredCall): Promise<Order | undefined> {
+    const request = call.record as NostrEvent
+    const cipher = cipherOf(request)
+    const hidden = cipher ? await unsealTags(this.signerFor(call), cipher, request.pubkey, request.content) : []
+    return hidden && readOrder([...request.tags, ...hidden])
   }
 
   async resultIn(call: StoredCall, { content }: NostrEvent): Promise<unknown> {
     const cipher = cipherOf(call.record as NostrEvent)
-    return JSON.parse(cipher ? await this.context.signer.decrypt(cipher, call.customer, content) : content)
+    return JSON.parse(cipher ? await this.signerFor(call).decrypt(cipher, call.customer, content) : content)
+  }
+
+  private signerFor(job: Pick<Job, 'name'> | undefined): Signer {
+    return (job && this.parts.ownKeys?.get(job.name)) ?? this.context.signer
   }
 
   /** Only the order is searched for hex, since the other tags are full of keys and ids. */
@@ -127,9 +156,9 @@ export class Nip90Door<Abilities = never> implements Door<Abilities> {
     return { id, door: this.name, name, customer, askedAt, isPrivate: cipherOf(request) !== undefined, record: request }
   }
 
-  private whyUnfit(request: NostrEvent): string | undefined {
+  private whyUnfit(request: NostrEvent, job: Job): string | undefined {
     const providers = tagValues(request, 'p')
-    if (providers.length > 0 && !providers.includes(this.context.signer.pubkey)) {
+    if (providers.length > 0 && !providers.includes(this.signerFor(job).pubkey)) {
       return 'blocked: the request names another provider in its p tag'
     }
     if (request.created_at < now() - MAX_AGE_SECONDS) return 'invalid: the request is more than an hour old'

@@ -37,6 +37,8 @@ export class Inbox {
   constructor(
     private readonly context: Context,
     private readonly door: Nip90Door,
+    /** For jobs under other keys, which are heard only where a request names one. */
+    others: Nip90Door,
     /** Rejects if the event could not be dealt with. */
     private readonly accept: (event: NostrEvent, isLate: boolean) => Promise<unknown>,
     private readonly background: Background,
@@ -44,6 +46,10 @@ export class Inbox {
     const { signal } = background
     const kinds = door.jobs.map(({ kind }) => kind)
     const { config, relays, signer } = context
+    const named = {
+      kinds: [...new Set([...kinds, ...others.jobs.map(({ kind }) => kind)])],
+      '#p': [signer.pubkey, ...others.providers],
+    }
     const urls = new Map(config.nostr.relays.map((url) => [canonicalUrl(url), url]))
     this.homes = [...urls.values()].map((url) => {
       const relay = relays.to({ url, trusted: true }, { signer, signal, socket: { pingMs: 15_000 } })
@@ -53,7 +59,7 @@ export class Inbox {
         take: (events, isStored) => this.logged(isStored ? this.takeLate(relay, events) : this.take(events)),
         onChange: () => this.noteChange(home),
       }
-      const filters = [{ kinds }, { kinds, '#p': [signer.pubkey] }]
+      const filters = [{ kinds }, named]
       const home = { relay, followers: filters.map((filter) => relay.follower({ ...following, filters: [filter] })) }
       return home
     })

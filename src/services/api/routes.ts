@@ -11,6 +11,7 @@ import { healthReportSchema } from '../../shapes/bot-status.js'
 import { describeIssues } from '../../shapes/typed-input.js'
 import { addArchiveRoutes } from './archive-routes.js'
 import { addConsensusRoutes } from './consensus-routes.js'
+import { addFeedRoute } from './feed-route.js'
 import { addListRoutes } from './list-routes.js'
 import { addManagement, RELAY_PATHS } from './management.js'
 import { addPage } from './page.js'
@@ -152,6 +153,7 @@ export function createApp(context: Context, parts: ApiParts): App {
   addConsensusRoutes(app, parts.answers)
   addListRoutes(app, context)
   addStatsRoute(app, context)
+  addFeedRoute(app, context)
   addArchiveRoutes(app, context, parts)
   addPolicyRoutes(app, context, parts.answers)
   addManagement(app, context)

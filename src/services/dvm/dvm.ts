@@ -3,6 +3,10 @@ import { Addresses, type ReadHome } from '../../doors/chat/addresses.js'
 import { ChatDoor } from '../../doors/chat/door.js'
 import { Letters } from '../../doors/chat/letters.js'
 import { Messages } from '../../doors/chat/messages.js'
+import { Redelivery } from '../../doors/chat/redelivery.js'
+import { FEED_KIND } from '../../doors/feed/door.js'
+import type { Feed } from '../../doors/feed/feed.js'
+import { openFeeds } from '../../doors/feed/open.js'
 import { HEARTBEAT_SECONDS } from '../../doors/nip90/announcements.js'
 import { Announcer } from '../../doors/nip90/announcer.js'
 import { cancelJobs, DELETION_KIND } from '../../doors/nip90/cancellation.js'
@@ -19,6 +23,7 @@ import { type JobTask, POOLS, type Pool, SLOW_POOL } from '../../jobs/tasks.js'
 import { refused, type Verdict } from '../../jobs/verdicts.js'
 import { GIFT_WRAP, LEGACY_MESSAGE } from '../../nostr/direct-message.js'
 import type { NostrEvent } from '../../nostr/event.js'
+import type { Signer } from '../../nostr/signer.js'
 import { ZAP_RECEIPT_KIND } from '../../nostr/zap.js'
 import type { Background } from '../../runtime/background.js'
 import {
@@ -50,6 +55,10 @@ export interface DvmParts<Abilities> {
   jobs: readonly Job<Abilities>[]
   /** Those that only a direct message can ask for. */
   messageJobs?: readonly Job<Abilities>[]
+  /** All that there are; `dvm.feeds` chooses among them. */
+  feeds?: readonly Feed[]
+  /** Gives the key that is kept under a name. */
+  keyNamed(name: string): Promise<Signer>
   abilities: Abilities
   sender: Sender
   checker: Checker
@@ -66,9 +75,10 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
   private readonly payments: Payments
   private readonly runner: Runner<Abilities>
   private readonly nip90: Nip90Door<Abilities>
+  private readonly relays: ReplyRelays
   private background: Background
   private diskFullUntil = 0
-  private running?: { inbox: Inbox; announcer: Announcer; messages: Messages }
+  private running?: { inbox: Inbox; announcer: Announcer; messages: Messages; feeds: Nip90Door }
 
   constructor(
     private readonly context: Context,
@@ -77,6 +87,7 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     const { jobs, sender, abilities, walletUrl } = parts
     const relays = new ReplyRelays(context)
     const readHome: ReadHome = async (filter) => (await this.running?.inbox.stored(filter))?.events ?? []
+    this.relays = relays
     this.background = context.supervisor.begin('dvm')
     this.letters = new Letters(context, new Addresses(context, relays, readHome))
     this.answers = new Answers(context)
@@ -90,17 +101,22 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
 
   async enable(): Promise<void> {
     const { context, answers, letters, payments, runner } = this
-    const { jobs, messageJobs = [], sender, checker } = this.parts
+    const { jobs, messageJobs = [], feeds: known = [], keyNamed, sender, checker } = this.parts
     const background = context.supervisor.begin('dvm')
     this.background = background
     const chat = new ChatDoor(context, [...jobs, ...messageJobs], this.gate, letters, background)
-    for (const door of [this.nip90, chat]) answers.addDoor(door)
+    const feeds = await openFeeds(
+      context,
+      { known, keyNamed, gate: this.gate, relays: this.relays, sender },
+      background,
+    )
+    for (const door of [this.nip90, chat, feeds]) answers.addDoor(door)
     const watcher = new Watcher(context, checker, answers, letters)
     const announcer = new Announcer(context, jobs, sender, payments.lud16)
-    const inbox = new Inbox(context, this.nip90, (event, isLate) => this.hear(event, isLate), background)
+    const inbox = new Inbox(context, this.nip90, feeds, (event, isLate) => this.hear(event, isLate), background)
     const messages = new Messages(context, chat, announcer, background)
     await messages.begin()
-    this.running = { inbox, announcer, messages }
+    this.running = { inbox, announcer, messages, feeds }
 
     background.signal.addEventListener('abort', await context.db.listen(CANCELLED_CHANNEL, (id) => runner.abort(id)))
     context.reserve.start(background)
@@ -118,6 +134,9 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
     keep('finding stranded jobs', 2 * TEND_MS, () => runner.queueStranded())
     keep('freeing workers', TEND_MS, async () => runner.makeWay())
     keep('watching relays', 2 * TEND_MS, () => watcher.tend(background))
+    const redelivery = new Redelivery(context, letters.addresses)
+    keep('sending messages again', 2 * TEND_MS, (signal) => redelivery.step(signal))
+    keep('introducing the monitor', 2 * TEND_MS, (signal) => announcer.introduceMonitor(signal))
     keep('announcing', 2 * TEND_MS, async () => {
       await announcer.introduce(inbox.reachable)
       await messages.tend(inbox.reachable)
@@ -137,12 +156,13 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
   }
 
   health(): Health {
+    const { inbox, messages } = this.running ?? {}
     const trouble = Date.now() < this.diskFullUntil ? DISK_FULL : this.payments.trouble
     const waited = (pools: Pool[]): number =>
       Math.max(...pools.map((pool) => this.context.queue.waiting(pool).waitedSeconds))
     const unbegun = waited(ALL_POOLS.filter((pool) => pool !== SLOW_POOL))
     const backlog = unbegun >= LONG_WAIT_SECONDS ? `a job has waited ${span(unbegun)} for a worker` : undefined
-    const health = degradedBy(backlog, degradedBy(trouble, this.running?.inbox.health()))
+    const health = degradedBy(backlog, degradedBy(trouble, degradedBy(messages?.trouble, inbox?.health())))
     return { ...health, oldestWaitingSeconds: waited(ALL_POOLS) }
   }
 
@@ -159,15 +179,21 @@ export class Dvm<Abilities> implements Component, Cyclic, ReportsHealth {
   /** Takes an event from a home relay, where there is no OK to carry a refusal. */
   private async hear(event: NostrEvent, isLate: boolean): Promise<void> {
     const { isUntold, message } = await this.route(event, isLate)
-    if (isUntold) void this.background.spawn('telling of a limit', this.nip90.tell(event, message))
+    if (isUntold) void this.background.spawn('telling of a limit', this.doorFor(event).tell(event, message))
+  }
+
+  private doorFor(request: NostrEvent): Nip90Door {
+    return this.running?.feeds.jobFor(request) ? this.running.feeds : this.nip90
   }
 
   private async route(event: NostrEvent, isLate: boolean): Promise<Verdict> {
-    const job = this.nip90.jobFor(event)
-    if (job) return this.nip90.take(event, job, isLate).catch((error) => this.noteFailure(error))
+    const door = this.doorFor(event)
+    const job = door.jobFor(event)
+    if (job) return door.take(event, job, isLate).catch((error) => this.noteFailure(error))
     if (this.running && [GIFT_WRAP, LEGACY_MESSAGE].includes(event.kind)) return this.running.messages.accept(event)
     if (event.kind === DELETION_KIND) return cancelJobs(this.context.db.sql, this.answers, event)
     if (event.kind === ZAP_RECEIPT_KIND) return this.payments.takeZap(event, this.background.signal)
+    if (event.kind === FEED_KIND) return refused('blocked: its p tag names no feed of this bot; GET /feeds lists them')
     const kinds = this.parts.jobs.map(({ kind }) => kind).join(', ')
     return refused(
       `blocked: this relay takes only job requests (kinds ${kinds}), their cancellations, zaps and messages to the bot`,

@@ -1,5 +1,6 @@
 import { Counter, Gauge } from 'prom-client'
 import type { Context } from '../../context.js'
+import { GIFT_WRAP, LEGACY_MESSAGE } from '../../nostr/direct-message.js'
 import type { NostrEvent } from '../../nostr/event.js'
 import { eventBytes } from '../../nostr/job-reply.js'
 import { refusalPrefix } from '../../nostr/relay-message.js'
@@ -12,6 +13,7 @@ import type { Loop } from '../../runtime/loop.js'
 import { publicUrl } from '../../runtime/secrets.js'
 import { withSignal } from '../../runtime/signals.js'
 import { bytesSent } from '../../shares/postage.js'
+import { forgetLetter, noteRefusal } from '../../store/publishing/letters.js'
 import { canonicalUrl, type Destination } from '../../store/publishing/outbox.js'
 import type { WaitingLane } from '../../store/publishing/outbox-lanes.js'
 import { announcePassing } from '../../store/publishing/passing-events.js'
@@ -78,7 +80,11 @@ export class Publisher implements Component, ReportsHealth {
       timeoutMs: this.timing.answerMs,
       signal: background.signal,
       onTrouble: (writer) => this.tellTrouble(writer),
-      onAnswer: (writer, answer, event) => this.tellAnswer(writer, answer, event),
+      onAnswer: (writer, answer, event) => {
+        this.tellAnswer(writer, answer, event)
+        if (event.kind !== GIFT_WRAP && event.kind !== LEGACY_MESSAGE) return
+        void background.spawn('recording the fate of a message', this.noteLetter(writer, answer, event))
+      },
     }
     const configured = [...config.nostr.relays, ...config.nostr.nip66_relays]
     const writers = new Writers(relays, configured, options, bytesSent(shares))
@@ -203,6 +209,12 @@ export class Publisher implements Component, ReportsHealth {
 
   private async announce(): Promise<void> {
     if (this.unannounced.length > 0) await announcePassing(this.context.db.sql, this.unannounced.splice(0))
+  }
+
+  private async noteLetter({ destination }: Writer, { meaning, reason }: Answer, { id }: NostrEvent): Promise<void> {
+    const { sql } = this.context.db
+    if (meaning === 'accepted') await forgetLetter(sql, id)
+    else if (meaning === 'permanent' || meaning === 'unclear') await noteRefusal(sql, id, { ...destination, reason })
   }
 
   private tellTrouble({ destination, trouble, session }: Writer): void {

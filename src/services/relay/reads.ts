@@ -1,10 +1,12 @@
 import pLimit from 'p-limit'
 import { type EventFilter, isSearch } from '../../nostr/filter.js'
+import { hllOffset } from '../../nostr/hyperloglog.js'
 import { NegentropyResponder } from '../../nostr/negentropy-responder.js'
 import { messageOf, Problem } from '../../runtime/problem.js'
 import type { Party } from '../../shares/limit.js'
 import { LimitMet } from '../../shares/limit.js'
 import type { Holding, Memory } from '../../shares/memory.js'
+import { countWithHll } from '../../store/archive/counts.js'
 import { countEvents, packedItems } from '../../store/archive/event-queries.js'
 import type { Viewer } from '../../store/archive/visibility.js'
 import type { Sql } from '../../store/database.js'
@@ -160,10 +162,17 @@ export class Reads {
   private async count(id: string, given: EventFilter[], open: Open): Promise<void> {
     const filters: EventFilter[] = []
     for (const filter of given) filters.push(await this.resolved(filter, open))
-    const count = await this.query(open, (sql) => countEvents(sql, filters, this.viewer, LIMITS.setSize))
+    const [filter] = filters
+    const offset = hllOffset(filters)
+    const most = LIMITS.setSize
+    const counted = await this.query(open, async (sql) =>
+      filter && offset !== undefined
+        ? countWithHll(sql, filter, this.viewer, { most, offset })
+        : { count: await countEvents(sql, filters, this.viewer, most) },
+    )
     open.throwIfEnded()
-    if (count > LIMITS.setSize) throw tooMany()
-    this.wire.send(['COUNT', id, { count }])
+    if (counted.count > most) throw tooMany()
+    this.wire.send(['COUNT', id, counted])
     this.end('COUNT', id)
   }
 

@@ -136,6 +136,7 @@ export class OwnRelay implements Component {
         ...(this.givesHints(path) ? [67] : []),
         70,
         77,
+        ...(config.rank.enabled ? [85] : []),
         ...(config.admin.allowed_pubkeys.length > 0 ? [86] : []),
       ],
       limitation: {

@@ -11,3 +11,11 @@ export async function writeState(sql: Sql, service: string, key: string, value: 
     insert into service_state (service, key, value) values (${service}, ${key}, ${JSON.stringify(value)}::text::jsonb)
     on conflict (service, key) do update set value = excluded.value, updated_at = excluded.updated_at`
 }
+
+/** Stores a value unless there is one, and gives the one that stands. */
+export async function writeStateOnce<T>(sql: Sql, service: string, key: string, value: T): Promise<T> {
+  const [row] = await sql<[{ value: T }]>`
+    insert into service_state as held (service, key, value) values (${service}, ${key}, ${JSON.stringify(value)}::text::jsonb)
+    on conflict (service, key) do update set value = held.value returning value`
+  return row.value
+}

@@ -31,6 +31,8 @@ export interface Publication {
   relays: readonly Destination[]
   /** Of the customer whom it answers. */
   standing?: Standing
+  /** How long the own relay serves it. Default: a week, or for a replaceable event until it is replaced. */
+  keepSeconds?: number
 }
 
 /** How a tag is found in `own_events`: any text, of any length, becomes a short key. */
@@ -44,13 +46,13 @@ export function canonicalUrl(url: string): string {
 }
 
 /** As the function `publish_events` takes it. */
-export function toRow({ event, relays, standing = 'new' }: Publication): object {
+export function toRow({ event, relays, standing = 'new', keepSeconds }: Publication): object {
   const { id, pubkey, created_at, kind, tags, content, sig } = event
   const address = addressOf(event)
   const expires = expirationOf(event)
   const job = tagValue(event, 'e')
   const customer = address ? undefined : tagValue(event, 'p')
-  const keepFor = !address ? KEEP_SECONDS : kind === 30166 ? KEEP_REPORT_SECONDS : undefined
+  const keepFor = keepSeconds ?? (!address ? KEEP_SECONDS : kind === 30166 ? KEEP_REPORT_SECONDS : undefined)
   return {
     id: `\\x${id}`,
     pubkey: `\\x${pubkey}`,

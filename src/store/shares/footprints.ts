@@ -16,6 +16,7 @@ export const JOB_TABLES = [
   'regulars',
   'correspondents',
   'opened_messages',
+  'letters',
   'archive_customers',
 ]
 
