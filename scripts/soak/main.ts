@@ -12,22 +12,28 @@ import { type Plan, Run } from './run.js'
 import { HEAP_CAP_MB, Site } from './site.js'
 import { World } from './world.js'
 
-const USAGE = `usage: npm run soak -- [--seed 1] [--minutes 20] [--kills 50] [--scale 1] [PART...]\n\nA PART is faults, floods, or one scene of the floods: ${SCENES.join(', ')}`
+const USAGE = `usage: npm run soak -- [--seed 1] [--minutes 20] [--kills 50] [--scale 1] [--trial] [PART...]\n\nA PART is faults, floods, or one scene of the floods: ${SCENES.join(', ')}`
+
+const TRIAL_SCALE = 0.01
 
 /** `scale` is for trying the floods out at a fraction of their size. */
 function readPlan(): Plan & { hasFaults: boolean; scenes: string[]; scale: number } {
   const option = (fallback: string): { type: 'string'; default: string } => ({ type: 'string', default: fallback })
   try {
     const options = { seed: option('1'), minutes: option('20'), kills: option('50'), scale: option('1') }
-    const { values, positionals } = parseArgs({ options, allowPositionals: true })
-    const parts = positionals.length > 0 ? positionals : ['faults', 'floods']
+    const { values, positionals } = parseArgs({
+      options: { ...options, trial: { type: 'boolean' } },
+      allowPositionals: true,
+    })
+    const parts = positionals.length > 0 ? positionals : ['faults', values.trial ? 'all' : 'floods']
     const unknown = parts.find((part) => !['faults', 'floods', ...SCENES].includes(part))
     if (unknown) throw new Error(`there is no part named ${unknown}`)
     const plan = {
       seed: values.seed,
       minutes: Number(values.minutes),
       kills: Number(values.kills),
-      scale: Number(values.scale),
+      scale: values.trial ? TRIAL_SCALE : Number(values.scale),
+      isTrial: values.trial,
       hasFaults: parts.includes('faults'),
       scenes: SCENES.filter((scene) => parts.includes('floods') || parts.includes(scene)),
     }
@@ -71,6 +77,11 @@ function tell(heading: string, findings: Finding[]): void {
   hasPassed &&= findings.every(({ holds }) => holds !== false)
 }
 
+/** The floods' findings are ratios of times, which say nothing at a trial's size. */
+function mention(heading: string, findings: Finding[]): void {
+  console.log(`\n${heading}: ran, and gave ${findings.length} findings`)
+}
+
 async function soakInFaults(): Promise<void> {
   console.log(`seed ${plan.seed}, ${plan.minutes} minutes, ${plan.kills} kills, heap capped at ${HEAP_CAP_MB} MB`)
   const world = new World(new Chance(`${plan.seed} world`))
@@ -88,7 +99,7 @@ async function soakInFaults(): Promise<void> {
 
 try {
   // The floods are timed, so they come first, while this process has nothing else to do.
-  if (plan.scenes.length > 0) await soakInFloods(plan, interrupted, tell)
+  if (plan.scenes.length > 0) await soakInFloods(plan, interrupted, plan.isTrial ? mention : tell)
   if (plan.hasFaults) await soakInFaults()
 } catch (error) {
   console.error(error)

@@ -4,7 +4,7 @@ import { type Span, secondsIn, subtract } from '../../nostr/spans.js'
 import { Halt } from '../../relay-client/halt.js'
 import type { Reader } from '../../relay-client/read/reader.js'
 import type { Relay } from '../../relay-client/relay.js'
-import { now, pause, within } from '../../runtime/clock.js'
+import { now, within } from '../../runtime/clock.js'
 import { codeOf } from '../../runtime/problem.js'
 import { abortable, sharedController } from '../../runtime/signals.js'
 import type { Sync } from '../../shapes/sync-report.js'
@@ -273,15 +273,16 @@ export class SyncRun {
     })
   }
 
-  private async keepCheckpoints(): Promise<void> {
-    const { signal } = this.stopping
+  /** Resolves when the sync has stopped. */
+  private keepCheckpoints(): Promise<void> {
     let saved = 0
-    for (await pause(CHECKPOINT_MS, signal); !signal.aborted; await pause(CHECKPOINT_MS, signal)) {
+    const step = async (): Promise<void> => {
       const seconds = secondsIn(this.sink?.covered ?? [])
-      if (seconds === saved) continue
+      if (seconds !== saved) await this.checkpoint()
       saved = seconds
-      await this.checkpoint().catch(this.reportUnsaved)
     }
+    const plan = { name: 'saving a checkpoint', everyMs: CHECKPOINT_MS, firstAfterMs: CHECKPOINT_MS, step }
+    return this.resources.context.supervisor.begin('synchronizer').loop(plan, this.stopping.signal).done
   }
 
   private readonly reportUnsaved = (error: unknown): void =>
