@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
 import { npubEncode } from 'nostr-tools/nip19'
-import { count } from '../runtime/wording.js'
+import { count, sizeText } from '../runtime/wording.js'
 import { parseOrRefuse } from '../shapes/parse-or-refuse.js'
 import { typedInteger } from '../shapes/typed-input.js'
 import type { Horizons } from '../store/archive/meter.js'
@@ -11,39 +11,36 @@ import { defineCommand, settingsOf } from './command.js'
 import { withArchive } from './existing-archive.js'
 import { type Cell, isoTime, printJson, tableText } from './output.js'
 
-const megabytes = (bytes: number): string =>
-  `${(bytes / 1e6).toLocaleString('en', { maximumFractionDigits: bytes < 1e8 ? 1 : 0 })} MB`
-
 function tables(usage: ArchiveUsage & Horizons & { reserve: ReserveUsage }): Cell[][][] {
   const { events, bytes, databaseBytes, restricted, tiers, kinds, authors, relays, reserve } = usage
   const cells = (share: Share): Cell[] => [
     count(share.events),
-    megabytes(share.bytes),
+    sizeText(share.bytes),
     `${Math.round((100 * share.bytes) / Math.max(1, bytes))}%`,
   ]
   const horizonOf = (tier: Tier): string => {
     const date = tier === 'people' ? usage.peopleHorizon : usage.horizon
     return date ? isoTime(date) : 'none'
   }
-  const within = reserve.size === null ? '' : `, in a reserve of ${megabytes(reserve.size)}`
+  const within = reserve.size === null ? '' : `, in a reserve of ${sizeText(reserve.size)}`
   const titles = ['events', 'room', 'share']
   return [
     [
-      ['archive', `${count(events)} events, ${megabytes(bytes)}`],
-      ['restricted', `${count(restricted.events)} events, ${megabytes(restricted.bytes)}`],
-      ['jobs', `${megabytes(reserve.answerBytes)} of answers, ${megabytes(reserve.heldBytes)} of events kept${within}`],
-      ['database', megabytes(databaseBytes)],
+      ['archive', `${count(events)} events, ${sizeText(bytes)}`],
+      ['restricted', `${count(restricted.events)} events, ${sizeText(restricted.bytes)}`],
+      ['jobs', `${sizeText(reserve.answerBytes)} of answers, ${sizeText(reserve.heldBytes)} of events kept${within}`],
+      ['database', sizeText(databaseBytes)],
     ],
     [['tier', ...titles, 'horizon'], ...tiers.map((row) => [row.tier, ...cells(row), horizonOf(row.tier)])],
     [['kind', ...titles], ...kinds.map((row) => [row.kind, ...cells(row)])],
     [['author', ...titles], ...authors.map((row) => [npubEncode(row.pubkey), ...cells(row)])],
     [
       ['relay', ...titles, 'only there'],
-      ...relays.map((row) => [row.url ?? '(of encrypted jobs)', ...cells(row), megabytes(row.only.bytes)]),
+      ...relays.map((row) => [row.url ?? '(of encrypted jobs)', ...cells(row), sizeText(row.only.bytes)]),
     ],
     [
       ['customer', 'answers', 'events kept'],
-      ...reserve.customers.map((row) => [npubEncode(row.pubkey), megabytes(row.answerBytes), megabytes(row.heldBytes)]),
+      ...reserve.customers.map((row) => [npubEncode(row.pubkey), sizeText(row.answerBytes), sizeText(row.heldBytes)]),
     ],
   ]
 }

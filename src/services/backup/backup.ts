@@ -13,7 +13,7 @@ import type { LeftOut, Person } from '../../shapes/person.js'
 import type { Standing } from '../../shares/standing.js'
 import { forCustomer, OPERATOR, type Owner } from '../../store/archive/owner.js'
 import { releaseCopies } from '../../store/archive/provenance.js'
-import type { Viewer } from '../../store/archive/visibility.js'
+import { STRANGER, type Viewer } from '../../store/archive/visibility.js'
 import { holdingsOf, listsNamingRelays, readableRelays, relaysHolding } from '../../store/backup/backups.js'
 import { pruneReadings } from '../../store/backup/readings.js'
 import { homeSpelling, type ReadingResources, readRelay } from './read-relay.js'
@@ -25,6 +25,10 @@ export const READING_SECONDS = 12 * HOUR
 export const KEEP_BATCH = 5000
 /** Lists are strangers' words, and may name any number of relays. As many again are named as left out. */
 const MAX_RELAYS = 100
+
+const namedIn = (lists: Parameters<typeof listedRelays>[0][]): string[] =>
+  validUrls(lists.flatMap((list) => listedRelays(list).slice(0, 2 * MAX_RELAYS)))
+
 /** In a report, in place of the URL of a home relay that the operator has unlisted. */
 const UNLISTED = 'an unlisted relay'
 
@@ -87,6 +91,8 @@ class BackupRun {
   private readonly views = new Map<string, Promise<View>>()
   private readonly foundOn = new Map<string, number>()
   private readonly listed = new Map<string, 'now' | 'before'>()
+  /** Those of `listed` that a list names which anyone can find. What an encrypted job reads on the others is restricted. */
+  private readonly namedInPublic = new Set<string>()
   private readonly counts = { named: 0, read: 0 }
   private readonly storedFrom = new Map<string, number>()
   private readonly author: string
@@ -184,15 +190,21 @@ class BackupRun {
     const { person, mayDial, signal } = this.order
     const search = { mayDial, signal, patience: this.patience }
     const { versions, holders, unanswered } = await searchRelayLists(this.resources.context, person, search)
-    const named = validUrls(versions.flatMap((list) => listedRelays(list).slice(0, 2 * MAX_RELAYS)))
+    const named = namedIn(versions)
     for (const url of named) if (!this.listed.has(url)) this.listed.set(url, 'before')
+    // A relay that only this job's input names may be a secret, and so may its lists.
+    const hinted = validUrls(person.hints)
+    if (holders.some((url) => !hinted.includes(url))) for (const url of named) this.namedInPublic.add(url)
     this.askNamed([...holders, ...named])
     return unanswered
   }
 
   private async askListed(): Promise<void> {
-    const lists = await listsNamingRelays(this.resources.context.db.sql, this.author, this.viewer)
-    const urls = validUrls(lists.flatMap((list) => listedRelays(list).slice(0, 2 * MAX_RELAYS)))
+    const { sql } = this.resources.context.db
+    const lists = await listsNamingRelays(sql, this.author, this.viewer)
+    const open = this.order.isPrivate ? await listsNamingRelays(sql, this.author, STRANGER) : []
+    for (const url of namedIn(open)) this.namedInPublic.add(url)
+    const urls = namedIn(lists)
     const inForce = listOfRelays(lists)
     const entries = inForce ? listedRelays(inForce) : []
     const current = new Set(validUrls(entries))
@@ -242,7 +254,7 @@ class BackupRun {
       from: full ? 'beginning' : 'unread',
       kinds,
       isPrivate,
-      isPubliclyNamed: this.listed.has(url),
+      isPubliclyNamed: this.namedInPublic.has(url),
       onProgress: (found, storedSoFar) => this.noteProgress(url, found, storedSoFar),
       signal: this.patience,
     })
