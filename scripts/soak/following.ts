@@ -31,7 +31,9 @@ export class Following {
     const socket = new WebSocket(this.ownRelay)
     let publishedAt = 0
     const trouble = new Promise<string>((resolve) => {
-      socket.on('open', () => socket.send(JSON.stringify(['REQ', 'soak', { ids: [event.id] }])))
+      // Not by its id, which would have the bot seek it on other relays.
+      const filter = { authors: [event.pubkey], since: event.created_at }
+      socket.on('open', () => socket.send(JSON.stringify(['REQ', 'soak', filter])))
       socket.on('error', ({ message }) => resolve(message))
       socket.on('message', (frame) => {
         const [verb] = JSON.parse(String(frame))
