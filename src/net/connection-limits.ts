@@ -170,7 +170,7 @@ export class ConnectionLimits {
   ) {}
 
   /** Runs `work` once `url`'s servers have room. Rejects with the signal's reason if that aborts first. */
-  async inTurn<T>(url: string, options: SlotOptions, work: (slot: Slot) => Promise<T>): Promise<T> {
+  async inSlot<T>(url: string, options: SlotOptions, work: (slot: Slot) => Promise<T>): Promise<T> {
     const [host, ...shared] = await abortable(serversOf(this.dialer, url, options.trusted), options.signal)
     this.tidy()
     const servers = [this.server(host, this.perHost), ...shared.map((key) => this.server(key, Infinity))]

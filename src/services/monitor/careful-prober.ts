@@ -84,12 +84,12 @@ export class CarefulProber {
 
   /** One probe within the limits, whatever comes of it. */
   async glance(url: string, options: CarefulOptions): Promise<Observation> {
-    return this.limits.inTurn(url, options, () => this.prober.probe(url, options))
+    return this.limits.inSlot(url, options, () => this.prober.probe(url, options))
   }
 
   private attempt(url: string, options: CarefulOptions & { alone?: boolean }, witness?: Witness): Promise<Try> {
     const { alone, trusted, signal } = options
-    return this.limits.inTurn(url, options, async (slot) => {
+    return this.limits.inSlot(url, options, async (slot) => {
       if (alone) await pause(REST_MS, signal)
       const seen = await this.prober.probe(url, options)
       const strain = strainOf(seen)

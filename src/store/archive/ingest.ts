@@ -203,8 +203,8 @@ export class Ingest {
 
   private write<T>(bytes: number, statement: (owner: Owner) => Promise<T>): Promise<T> {
     const { pool, keeper, owner = OPERATOR, signal } = this.options
-    const inTurn = (as: Owner): Promise<T> => pool.write(() => statement(as))
-    return this.persist(() => (keeper ? keeper.write(owner, bytes, inTurn, signal) : inTurn(owner)))
+    const queued = (as: Owner): Promise<T> => pool.write(() => statement(as))
+    return this.persist(() => (keeper ? keeper.write(owner, bytes, queued, signal) : queued(owner)))
   }
 
   /** Every statement here can be repeated safely, so a restart of the database costs only a wait. */

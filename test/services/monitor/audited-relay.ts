@@ -10,7 +10,9 @@ export const profile = (created_at) => makeEvent({ kind: 0, created_at, content:
 export const EVENTS = [
   profile(1000),
   ...makeEvents(70, (n) => ({
-    ...{ key: n % 2 ? ann : bob, kind: n % 9 ? 1 : 7, created_at: now() - 1000 + n },
+    key: n % 2 ? ann : bob,
+    kind: n % 9 ? 1 : 7,
+    created_at: now() - 1000 + n,
     ...{
       content: `a ${WORDS[n % 3]}`,
       tags: [
@@ -36,7 +38,11 @@ export async function relayWith({ lacks = '', change = (filter) => filter, inter
     return { ...filter, ids: found.map(({ id }) => id) }
   }
   const relay = await startRelay({
-    ...{ events: EVENTS, cap: 55, auth: 'optional', negentropy: 'real', nip11: DOCUMENT },
+    events: EVENTS,
+    cap: 55,
+    auth: 'optional',
+    negentropy: 'real',
+    nip11: DOCUMENT,
     onRequest: ({ headers }, response) => void response.setHeader('Access-Control-Allow-Origin', headers.origin ?? ''),
     intercept(message, peer) {
       const [verb, subject, ...filters] = message

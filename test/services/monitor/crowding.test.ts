@@ -78,7 +78,7 @@ test.concurrent.for([
   const limits = new ConnectionLimits(dialer, 4)
   const running = []
   const work = (turn) => new Promise((done) => running.push(() => done(isServed && turn.served())))
-  const all = Promise.all(several(300, (n) => limits.inTurn(urlOf(n), { trusted: false, signal }, work)))
+  const all = Promise.all(several(300, (n) => limits.inSlot(urlOf(n), { trusted: false, signal }, work)))
   const rounds = []
   for (let left = 300; left > 0; left -= rounds.at(-1)) {
     await pause(0)
@@ -94,7 +94,7 @@ test('an urgent turn goes first, and one that is given up leaves the queue', asy
   const order = []
   const impatient = new AbortController()
   const take = (name, options = {}) =>
-    limits.inTurn('ws://127.0.0.1:1/', { trusted: false, signal, ...options }, async () => {
+    limits.inSlot('ws://127.0.0.1:1/', { trusted: false, signal, ...options }, async () => {
       await pause(0)
       impatient.abort()
       order.push(name)

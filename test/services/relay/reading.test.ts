@@ -81,8 +81,14 @@ test('edges: a silent cap, time 0, empty lists, limit 0, several filters and awk
 
 /** Unsigned, which the archive's own statement does not mind. */
 const plain = (index: number, fields: object) => ({
-  ...{ id: hash('sha256', `event ${index}`), pubkey: alice.pubkey, sig: '0'.repeat(128), created_at: index + 1 },
-  ...{ kind: 1, tags: [], content: '', ...fields },
+  id: hash('sha256', `event ${index}`),
+  pubkey: alice.pubkey,
+  sig: '0'.repeat(128),
+  created_at: index + 1,
+  kind: 1,
+  tags: [],
+  content: '',
+  ...fields,
 })
 
 test.each([

@@ -79,7 +79,7 @@ export class Auditor {
 
   /** `url` is normalised. */
   audit(url: string, options: AuditOptions): Promise<Audit> {
-    return this.limits.inTurn(url, options, () => this.examine(url, options))
+    return this.limits.inSlot(url, options, () => this.examine(url, options))
   }
 
   private async examine(url: string, options: AuditOptions): Promise<Audit> {
