@@ -47,6 +47,10 @@ const standing: Part = async ({ scale }) => {
       }),
     ),
   )
+  // Before the context is made, whose budgets keep the clock that they find.
+  const realNow = Date.now
+  let movedTo: number | undefined
+  Date.now = () => movedTo ?? realNow()
   const postgres = await startPostgres()
   const context = await openContext((await createDatabase(postgres.url)).url, {
     synchronizer: { concurrency: { workers: 1 } },
@@ -56,7 +60,6 @@ const standing: Part = async ({ scale }) => {
   let letters = 0
   const write = async () => ({ event: makeEvent({ content: `letter ${++letters}` }), relays: [] })
   const service = new StandingBackups({ context, synchronizer }, { write })
-  const realNow = Date.now
   try {
     await synchronizer.enable({ first: true, argument: ONCE })
     service.enable({ first: true, argument: ONCE })
@@ -107,8 +110,7 @@ const standing: Part = async ({ scale }) => {
     const steps = isTrial(scale) ? 2 : DAY / STEP_SECONDS
     for (let step = 1; step <= steps; step++) {
       // It stands still within a step, so that each step is a whole quarter of an hour after the last.
-      const at = (began + 60 + step * STEP_SECONDS) * 1000
-      Date.now = () => at
+      movedTo = (began + 60 + step * STEP_SECONDS) * 1000
       await service.catchUp()
     }
     const [{ checked, all }] = await sql`

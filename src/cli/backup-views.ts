@@ -17,7 +17,7 @@ export function backupText({ relays, ...backup }: Backup): string {
       ['relay', 'listed', 'events', 'whole', 'why not'],
       ...telling.map(({ url, listed, found, complete, reason }) => [url, listed, found, complete, reason ?? '']),
       ...(backup.leftOut ?? []).map(({ url, reason }) => [url, 'now', null, false, reason]),
-      ...(empty > 0 ? [[`and ${empty} more`]] : []),
+      ...(empty > 0 ? [[`${empty} ${telling.length > 0 ? 'more ' : ''}with nothing`]] : []),
     ],
     [
       ['person', npubEncode(backup.pubkey)],

@@ -18,11 +18,13 @@ function hintsIn(text: string): string[] {
 
 const HINT = 'write a person as an npub, an nprofile or 64 hex digits'
 
+const MISTYPED = 'that npub or nprofile has a wrong or missing character; copy it again'
+
 /** An npub, nprofile or hex key. The hint quotes nothing back: what was typed may be an nsec. */
 export const typedPerson: z.ZodType<Person, string> = z.string(HINT).transform((text, context) => {
   const { data: pubkey } = typedPubkey.safeParse(text)
   if (pubkey !== undefined) return { pubkey, hints: hintsIn(text) }
-  context.addIssue(HINT)
+  context.addIssue(/^\s*(nostr:)?(npub|nprofile)1/i.test(text) ? MISTYPED : HINT)
   return z.NEVER
 })
 

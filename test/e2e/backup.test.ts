@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto'
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { npubEncode, nsecEncode } from 'nostr-tools/nip19'
+import { getToken } from 'nostr-tools/nip98'
 import { describe, expect, test } from 'vitest'
 import { ask } from '../../src/client/index.js'
 import { now } from '../../src/runtime/clock.js'
@@ -144,6 +145,18 @@ describe.concurrent('restore', () => {
     expect(relays).toMatchObject([{ url: `${first.url}/`, accepted: 1 }, { duplicate: 1 }, { unsent: 1 }])
   })
 
+  test("the command keeps a file's wipe and its deleted note from a relay that knows better", async () => {
+    const key = makeKey()
+    const [kept, regretted] = makeEvents(2, () => ({ key }))
+    const deletion = makeEvent({ kind: 5, tags: [['e', regretted.id]] }, key)
+    const target = await relay({ events: [followList(key, strangers(150), 1000), deletion] })
+    const lines = [kept, regretted, followList(key, [], 2000)].map((event) => `${JSON.stringify(event)}\n`)
+    writeFileSync(join(site.path, 'wiped.jsonl'), lines.join(''))
+    const { code, stdout } = await site.run(['restore', 'wiped.jsonl', target.url])
+    expect([code, target.written]).toEqual([0, [kept]])
+    expect(stdout).toMatch(/: 1 event to send.*1 deleted.*1 wiped.*--include wiped/s)
+  })
+
   test('one that waits for its relay holds no worker, reports progress, and is cancelled by a kind 5', async ({
     expect,
   }) => {
@@ -216,6 +229,16 @@ describe.concurrent('recover', () => {
     expect((await client.ask(5771, wanted, key)).event).toEqual(versions[1])
     expect(await client.ask(5771, [['i', key.pubkey]])).toMatch(/^restricted: /)
     expect(await client.ask(5771, wanted)).toMatch(/^not-found: /)
+    const url = `${bot.url}/archive/versions/${versions[1].id}`
+    const fetchAs = async (signer) =>
+      fetch(url, { headers: { Authorization: await getToken(url, 'GET', (draft) => makeEvent(draft, signer), true) } })
+    expect(await (await fetchAs(key)).json()).toMatchObject({
+      event: versions[1],
+      current: versions[2],
+      relays: { length: 3 },
+    })
+    expect([(await fetchAs(makeKey())).status, (await fetch(url)).status]).toEqual([404, 401])
+    expect(await client.ask(5771, [['i', npubEncode(key.pubkey).slice(0, -1)]])).toMatch(/wrong or missing character/)
     expect(await client.ask(5771, [['param', 'kind', '1']])).toMatch(/^invalid: param kind/)
   })
 

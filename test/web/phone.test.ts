@@ -14,6 +14,7 @@ const { bot, home, relay, sql } = await sharedProvider()
 async function phone(path: string) {
   const page = await openPage(`${bot.url}/${path}`, {
     viewport: { width: 360, height: 720 },
+    deviceScaleFactor: 2,
     isMobile: true,
     hasTouch: true,
   })

@@ -1,6 +1,7 @@
 import type postgres from 'postgres'
 import type { Context } from '../../context.js'
 import type { EventFilter } from '../../nostr/filter.js'
+import { RELAY_LIST } from '../../nostr/relay-list.js'
 import type { Component } from '../../runtime/component.js'
 import { connectReader } from '../../store/archive/event-queries.js'
 import { type BackedUp, type BackupOrder, type BackupResources, backUp } from './backup.js'
@@ -35,9 +36,9 @@ export class Backups implements Component {
     return backUp(this.resources, order)
   }
 
-  /** Archives the versions of one list that the person's relays hold, and names those that did not answer soon. */
+  /** Archives the versions of one list, and the relay list by which one would go back. Names the relays that were not read. */
   async seekVersions(kind: number, order: BackupOrder): Promise<{ url: string; reason: string }[]> {
-    const { report } = await this.backUp({ ...order, kinds: [kind], patienceMs: VERSION_SEARCH_MS })
+    const { report } = await this.backUp({ ...order, kinds: [kind, RELAY_LIST], patienceMs: VERSION_SEARCH_MS })
     return report.relays.flatMap(({ url, complete, reason = 'not read' }) => (complete ? [] : { url, reason }))
   }
 

@@ -1,12 +1,17 @@
 import { expect, onTestFinished, test } from 'vitest'
+import { packIds } from '../../../src/nostr/packed-ids.js'
+import { now } from '../../../src/runtime/clock.js'
 import { Restores } from '../../../src/services/restore/restores.js'
 import { insertEvents } from '../../../src/store/archive/events.js'
 import { insertJobs } from '../../../src/store/jobs/jobs.js'
+import { migrate } from '../../../src/store/schema/migrations.js'
 import { toColumns } from '../../../src/verifier/event-columns.js'
 import { enabled, testContext } from '../../support/context.js'
 import { callOf, makeRequest } from '../../support/customer.js'
+import { testDatabase } from '../../support/database.js'
 import { idsOf, makeEvent, makeEvents, makeKey } from '../../support/events.js'
 import { startRelay } from '../../support/relay.js'
+import { makeReleased } from '../../support/released.js'
 
 async function relay(options = {}) {
   const started = await startRelay(options)
@@ -97,4 +102,26 @@ test('however many keys ask, a host gets one connection, a bounded pace and a bo
     /as many restores/,
   )
   await restores.refuseBeyondLimits({ ...another, urls: ['wss://relay.example.com/'] })
+})
+
+test('a restore that the second release left half done goes on, and reads back what it sends from then on', async () => {
+  const { sql, url } = await testDatabase({ empty: true })
+  await makeReleased({ sql, url }, 2)
+  const [key, target] = [makeKey(), await relay()]
+  const notes = makeEvents(5, () => ({ key }))
+  const job = Buffer.alloc(32, 1)
+  const author = Buffer.from(key.pubkey, 'hex')
+  const tally = { offered: 5, accepted: 2, duplicate: 0, refused: 0, unsent: 0, reasons: [], refusedInARow: 0 }
+  await sql`
+    insert into jobs (id, customer, name, state, is_light, is_encrypted, has_task, received_ms, request)
+    values (${job}, ${author}, 'restore', 'queued', false, false, true, ${Date.now()}, '{}')`
+  await sql`insert into restores values (${job}, ${author}, ${packIds(notes.map(({ id }) => id))})`
+  await sql`insert into restore_relays values (${job}, ${target.url}, 1, 'host', ${JSON.stringify(tally)}::text::jsonb, 0)`
+  await sql`insert into backup_readings values (${job}, ${now()}, ${now()}, 7)`
+  await migrate(sql, url)
+  await insertEvents(sql, toColumns(notes))
+
+  const { ended } = await setUp({}, { db: { url } })
+  expect(await ended(job.toString('hex'))).toMatchObject([{ offered: 5, accepted: 5, verified: 3 }])
+  expect(await sql`select began_at from backup_readings`).toEqual([{ began_at: 0 }])
 })

@@ -56,6 +56,8 @@ function qrCode(text: string): SVGElement {
   const squares = data.flatMap((row, y) => row.flatMap((isDark, x) => (isDark ? `M${x} ${y}h1v1h-1z` : [])))
   const picture = {
     class: 'qr',
+    // Whole pixels for each square, where there is room.
+    width: 4 * size,
     viewBox: `0 0 ${size} ${size}`,
     role: 'img',
     'aria-label': 'QR code for your signer app',

@@ -6,7 +6,7 @@ import { Backlog } from '../../../relay-client/backlog.js'
 import { Halt } from '../../../relay-client/halt.js'
 import type { Relay } from '../../../relay-client/relay.js'
 import { chunks } from '../../../runtime/chunks.js'
-import { MINUTE, now } from '../../../runtime/clock.js'
+import { HOUR, MINUTE, now } from '../../../runtime/clock.js'
 import { Problem } from '../../../runtime/problem.js'
 import { forCustomer } from '../../../store/archive/owner.js'
 import { releaseCopies } from '../../../store/archive/provenance.js'
@@ -71,7 +71,8 @@ export class Visit {
     for (const some of chunks(tenants, AUTHORS)) {
       const since = Math.min(...some.map(({ answeredAt }) => answeredAt)) - OVERLAP_SECONDS
       for (let authors = some.map(({ author }) => author); authors.length > 0; ) {
-        const events = await this.relay.query({ authors, since })
+        // What is dated far ahead would come again at every visit.
+        const events = await this.relay.query({ authors, since, until: now() + HOUR })
         if (!events) return undefined
         for (const event of events) found.set(event.pubkey, [...(found.get(event.pubkey) ?? []), event])
         // A few busy people may have filled the page.
