@@ -140,4 +140,4 @@ dvm:
     total_per_minute: 18000 # jobs from all customers
   max_queued: 1000 # unfinished jobs that dial or await payment, from all customers
   max_sync_events: 1000000 # one sync-range job stops here and reports the rest as a gap
-  prices: {} # job name: millisats; free when absent; needs NWC_URL
+  prices: {} # job name, or standing-backup: millisats; free when absent; needs NWC_URL

@@ -40,6 +40,12 @@ const howTo: HowTo = (option, value) => `ask with ${option}=${value}`
 
 const planned = (plan: RestorePlan): Lines => [...bullets(planLines(plan), MAX_RELAYS), ...riskLines(plan, howTo)]
 
+const isAnyMissing = (plan?: RestorePlan): boolean => plan?.relays.some(({ missing }) => missing > 0) ?? false
+
+/** A "yes" to a preview that has something to send starts that, and nothing more. */
+const offersDoubtful = ({ plan, withheld }: Result, { preview }: { preview: boolean }): boolean =>
+  withheld.doubtful !== undefined && !(preview && isAnyMissing(plan))
+
 async function resume(id: string, soFar: Result, { restores }: Abilities): Promise<Result | Later<Result>> {
   const { relays, progress } = await restores.state(id)
   return progress ? new Later(soFar, progress) : { ...soFar, relays, withheld: withheldInAll(soFar.withheld, relays) }
@@ -124,7 +130,7 @@ export const restore = defineJob({
     const soFar = { relays: [], withheld, plan, backup, leftOut, omitted: call.omitted || undefined }
     if (params.preview) return { ...soFar, withheld: withheldInAll(withheld, plan.relays) }
 
-    if (plan.relays.some(({ missing }) => missing > 0)) await call.announce(['I am about to send:', ...planned(plan)])
+    if (isAnyMissing(plan)) await call.announce(['I am about to send:', ...planned(plan)])
     await abilities.restores.begin(order, chosen, signal)
     return resume(id, soFar, abilities)
   },
@@ -149,7 +155,16 @@ export const restore = defineJob({
         (backup.unread ?? []).map(({ url, reason }) => `${relayName(url)}: ${reason}`),
         3,
       ),
-      params.preview && 'Nothing was sent. To start, write the same without preview.',
+      params.preview && `Nothing was sent.${isAnyMissing(plan) ? ' Write "yes" to start.' : ''}`,
+      offersDoubtful(result, params) && 'If you did not delete the doubtful ones, write "yes" to send them too.',
     ]
+  },
+
+  offer(result, { params }) {
+    const isStart = params.preview && isAnyMissing(result.plan)
+    if (!isStart && !offersDoubtful(result, params)) return undefined
+    const { preview: _, ...rest } = isStart ? params : { ...params, doubtful: 'send' }
+    const options = Object.entries(rest).flatMap(([name, value]) => (value === undefined ? [] : `${name}=${value}`))
+    return ['restore', ...(result.plan?.relays ?? []).map(({ url }) => url), ...options].join(' ')
   },
 })

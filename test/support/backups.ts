@@ -65,12 +65,27 @@ export async function backupRig(settings = {}) {
       onAnnounce()
     }
     const { signal } = new AbortController()
-    const call = { ...row, input, params, standing: 'regular', signal, announce, progress() {}, mayDial: () => true }
+    const call = {
+      ...row,
+      input,
+      params,
+      standing: 'regular',
+      notes: {},
+      signal,
+      announce,
+      progress() {},
+      mayDial: () => true,
+    }
     await job.precheck?.(call, abilities)
     let result = await job.run(call, abilities)
     while (result instanceof Later) result = await pause(50).then(() => job.resume(id, result.soFar, abilities))
-    const said = text(job.say(result, { customer, params, pageUrl: 'https://bot.example.com/', reachedBy: [] }))
-    return { ...job.result.parse(result), said, announced }
+    const reader = { customer, params, pageUrl: 'https://bot.example.com/', reachedBy: [] }
+    return {
+      ...job.result.parse(result),
+      said: text(job.say(result, reader)),
+      announced,
+      offer: job.offer?.(result, reader),
+    }
   }
 
   return {

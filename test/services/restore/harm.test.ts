@@ -31,6 +31,7 @@ test('a wipe, a message and a story go only when they are asked for, and a story
   const preview = await rig.restore(key, [whole], { preview: true })
   expect([preview.plan.relays, whole.written]).toMatchObject([[{ missing: 1, held: 0 }], []])
   expect(preview.said).toMatch(/^I would send:\n• ws:.*: 1 event to send.*Nothing was sent/s)
+  expect(preview.offer).toBe(`restore ${whole.url}/ doubtful=send`)
   const plain = await rig.restore(key, [whole, expiring])
   expect(plain.withheld).toEqual({ wiped: 1, replaced: 1, private: 1, expiring: 1 })
   expect(plain.said).toMatch(/1 wiped.*include=wiped.*Write "recover"/s)
@@ -66,7 +67,10 @@ test('what was deleted on a relay that forgets deletions is named before anythin
   const target = await testRelay()
   await rig.backUp(key)
   source.store.remove(events[0].id)
-  expect(await rig.restore(key, [target], { doubtful: 'skip' })).toMatchObject({ withheld: { doubtful: 1 } })
+  expect(await rig.restore(key, [target], { doubtful: 'skip' })).toMatchObject({
+    withheld: { doubtful: 1 },
+    offer: `restore ${target.url}/ doubtful=send`,
+  })
   expect(idsOf(kindsOn(target, 1))).toEqual(idsOf(events.slice(1)))
 
   let writtenBefore: number | undefined
