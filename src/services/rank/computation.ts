@@ -1,3 +1,4 @@
+import pLimit from 'p-limit'
 import type postgres from 'postgres'
 import { chunks } from '../../runtime/chunks.js'
 import { followLists } from '../../store/people/follows.js'
@@ -5,6 +6,8 @@ import { type Ranked, writeRanks } from '../../store/people/rank.js'
 import { FollowGraph } from './follow-graph.js'
 import { LEAST_SCORE, rankingOf, scoresOf } from './page-rank.js'
 
+/** The database writes one batch of lists while the last is taken in. */
+export const CONNECTIONS = 2
 const MAX_WAVES = 30
 const FIRST_WAVE = 1000
 /** Enough to tell whose list matters. */
@@ -33,8 +36,9 @@ export interface RankCounts {
 async function readGraph(sql: postgres.Sql, { seeds, most }: RankOrder): Promise<FollowGraph> {
   const graph = new FollowGraph(seeds)
   const read = new Set<number>()
+  const lane = pLimit(CONNECTIONS)
   const add = async (authors: string[]): Promise<void> => {
-    for (const { author, tags } of await followLists(sql, authors)) graph.addList(author, tags)
+    if (!graph.isFull) for (const { author, tags } of await followLists(sql, authors)) graph.addList(author, tags)
   }
   for (let wave = 0; wave < MAX_WAVES && !graph.isFull; wave++) {
     const scores = scoresOf(graph, ROUGH_ROUNDS)
@@ -48,7 +52,7 @@ async function readGraph(sql: postgres.Sql, { seeds, most }: RankOrder): Promise
       next.map((key) => graph.keys[key] as string),
       READ_BATCH,
     )
-    for (const authors of batches) if (!graph.isFull) await add(authors)
+    await lane.map(batches, add)
   }
   return graph
 }
@@ -56,8 +60,10 @@ async function readGraph(sql: postgres.Sql, { seeds, most }: RankOrder): Promise
 /** Ranks people by the newest follow lists in the archive, and stores the result. It takes seconds of CPU at a stretch. */
 export async function computeRank(sql: postgres.Sql, order: RankOrder): Promise<RankCounts> {
   const graph = await readGraph(sql, order)
-  // Before the transaction begins, which may not stand idle for long.
-  const ranking: Ranked[] = [...rankingOf(graph, order.most)]
-  const changes = await writeRanks(sql, chunks(ranking, WRITE_BATCH))
-  return { people: ranking.length, lists: graph.lists.filter(Boolean).length, follows: graph.follows, changes }
+  const { ranked, rowOf } = rankingOf(graph, order.most)
+  function* batches(): Generator<Ranked[]> {
+    for (const keys of chunks(ranked, WRITE_BATCH)) yield keys.map(rowOf)
+  }
+  const changes = await writeRanks(sql, batches())
+  return { people: ranked.length, lists: graph.lists.filter(Boolean).length, follows: graph.follows, changes }
 }

@@ -42,7 +42,11 @@ function withoutFollowsBack(lists: FollowGraph['lists'], sponsors: Int32Array): 
 }
 
 /** The seeds, and the keys with a score of `least` or more that a ranked key follows. Gives each one's ranked followers. */
-function followersOfRanked({ lists, seeds }: FollowGraph, scores: Float64Array, least: number): Map<number, number> {
+function followersOfRanked(
+  { lists, seeds }: FollowGraph,
+  scores: Float64Array,
+  least: number,
+): { ranked: number[]; followers: Uint32Array } {
   const followers = new Uint32Array(lists.length)
   const ranked = Array.from({ length: seeds }, (_, seed) => seed)
   for (const from of ranked) {
@@ -51,11 +55,17 @@ function followersOfRanked({ lists, seeds }: FollowGraph, scores: Float64Array, 
       if (isFirst && target >= seeds && (scores[target] as number) >= least) ranked.push(target)
     }
   }
-  return new Map(ranked.map((key) => [key, followers[key] as number]))
+  return { ranked, followers }
+}
+
+export interface Ranking {
+  /** Their numbers in the graph. */
+  ranked: number[]
+  rowOf(key: number): Ranked
 }
 
 /** The ranked keys, about `most` at most. The rank is the score on a logarithmic scale, from the least at 1 to the best at 100. */
-export function* rankingOf(graph: FollowGraph, most = Number.POSITIVE_INFINITY): Generator<Ranked> {
+export function rankingOf(graph: FollowGraph, most = Number.POSITIVE_INFINITY): Ranking {
   const { keys, lists, seeds } = graph
   const sponsors = sponsorsOf(graph)
   const scores = scoresOf({ lists: withoutFollowsBack(lists, sponsors), seeds })
@@ -66,9 +76,12 @@ export function* rankingOf(graph: FollowGraph, most = Number.POSITIVE_INFINITY):
   const best = ascending.at(-1) ?? 0
   // Keys with the very score of the first that does not fit are left out with it.
   const least = Math.max(LEAST_SCORE, (ascending[keys.length - 1 - most] ?? 0) * (1 + 1e-9))
-  for (const [key, followers] of followersOfRanked(graph, scores, least)) {
+  const { ranked, followers } = followersOfRanked(graph, scores, least)
+  const rowOf = (key: number): Ranked => {
     const score = scores[key] as number
     const rank = 1 + Math.round((99 * Math.log(score / LEAST_SCORE)) / Math.log(best / LEAST_SCORE))
-    yield { pubkey: keys[key] as string, rank, followers, score, sponsor: keys[sponsors[key] as number] ?? null }
+    const sponsor = keys[sponsors[key] as number] ?? null
+    return { pubkey: keys[key] as string, rank, followers: followers[key] as number, score, sponsor }
   }
+  return { ranked, rowOf }
 }

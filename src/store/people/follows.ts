@@ -9,10 +9,10 @@ import { isPerson } from './rank.js'
 /** About 14,000 follows. No person reads so many, and few relays take such a list. */
 const MAX_LIST_BYTES = 1_000_000
 
-/** The tags of the follow list in force, for each of the authors who has one that a stranger may see. */
-export function followLists(sql: Sql, authors: string[]): Promise<{ author: string; tags: string[][] }[]> {
-  return sql<{ author: string; tags: string[][] }[]>`
-    select author, e.tags from unnest(${authors}::text[]) author, lateral (
+/** The tags of the follow list in force as PostgreSQL writes JSON, for each of the authors who has one that a stranger may see. */
+export function followLists(sql: Sql, authors: string[]): Promise<{ author: string; tags: string }[]> {
+  return sql<{ author: string; tags: string }[]>`
+    select author, e.tags::text as tags from unnest(${authors}::text[]) author, lateral (
       select * from events where address = ${replaceableAddress(sql, FOLLOW_LIST, sql`author`)}
       order by created_at desc, id limit 1
     ) e where e.size <= ${MAX_LIST_BYTES} and ${isVisible(sql, STRANGER)}`

@@ -8,19 +8,23 @@ import { hex } from '../../support/archive.js'
 
 const names = (prefix, count) => Array.from({ length: count }, (_, at) => `${prefix} ${at}`)
 
+const asStored = (tags) =>
+  `[${tags.map((tag) => `[${tag.map((value) => JSON.stringify(value)).join(', ')}]`).join(', ')}]`
+
 /** Adds lists outward from the seeds, as the computation does. */
 function graphOf(seeds: string[], follows: Record<string, string[]>) {
   const graph = new FollowGraph(seeds.map(hex))
   const lists = new Map(Object.entries(follows).map(([name, list]) => [hex(name), list]))
   for (const key of graph.keys) {
     const tags = lists.get(key)?.map((name) => ['p', hex(name)])
-    if (tags) graph.addList(key, tags)
+    if (tags) graph.addList(key, asStored(tags))
   }
   return graph
 }
 
 function ranked(seeds, follows, most?) {
-  const rows = new Map([...rankingOf(graphOf(seeds, follows), most)].map((row) => [row.pubkey, row]))
+  const ranking = rankingOf(graphOf(seeds, follows), most)
+  const rows = new Map(ranking.ranked.map(ranking.rowOf).map((row) => [row.pubkey, row]))
   return { size: rows.size, of: (name) => rows.get(hex(name)) }
 }
 
@@ -102,14 +106,9 @@ test('ranks run from 100 down, and end where a follow is worth too little', () =
 
 test('what is no key in a follow list takes no share', () => {
   const graph = new FollowGraph([hex('seed')])
-  graph.addList(hex('seed'), [
-    ['p'],
-    ['p', 'npub1x'],
-    ['p', hex('a').toUpperCase()],
-    ['t', hex('b')],
-    [],
-    ['p', hex('c')],
-  ])
+  const odd = [['p'], ['p', 'npub1x'], ['p', hex('a').toUpperCase()], ['p', `${hex('a')}0`], ['t', hex('b')], []]
+  const quoted = ['t', `["p", "${hex('b')}"]`, 'p', hex('b')]
+  graph.addList(hex('seed'), asStored([...odd, quoted, ['p', hex('c'), 'wss://a.example']]))
   expect([graph.keys, graph.lists[0].length]).toEqual([[hex('seed'), hex('c')], 1])
 })
 
