@@ -85,7 +85,8 @@ export class Indexer implements Component, ReportsHealth {
     this.note(index)
     const joined = nextToJoin(index.segments)
     const due = [await this.indexing(index), joined ? this.rewriting(joined) : await this.purging(index)]
-    if (!due.some(Boolean)) return undefined
+    const restMs = this.purgeAfter - performance.now()
+    if (!due.some(Boolean)) return restMs > 0 ? { waitMs: Math.min(restMs, EVERY_MS) } : undefined
     return cluster.withLease('search', signal, async (held) => {
       await openIndex(db.sql)
       for (const work of due) await work?.(held)

@@ -8,7 +8,7 @@ import { entryPages, kindRanges, pagesWithKey, type Segment } from './segments.j
 /** Segments are asked in growing groups, from this many entries: a common word needs the first, and a rare one all. */
 const GROUP_ENTRIES = { first: 30_000, most: 600_000 }
 /** Entries are read when so many have gathered. */
-const MATCHES_AT_ONCE = 4000
+const MATCHES_AT_ONCE = 1250
 
 /** The kinds, authors and dates of a filter are tested here. */
 export interface Lookup {

@@ -23,7 +23,7 @@ export const EFFORT = {
   /** The events with a filter's tags that are listed, when the best candidates turn out not to have them. */
   tagged: 100_000,
   /** Entries looked at in one pass: before age may end it, and at most. */
-  leastLooked: 5000,
+  leastLooked: 2500,
   mostLooked: 500_000,
   /** Candidates read beyond those of the page: their guessed order is rough. */
   spare: 100,
@@ -119,7 +119,7 @@ class Hunt {
 
   /** In passes with ever longer shortlists, while the candidates turn out to be hidden, copies or no match. */
   private async searchIndex(): Promise<boolean> {
-    const first = this.limit + EFFORT.spare + (this.isProfile ? 0 : Math.min(this.limit >> 1, 2 * EFFORT.spare))
+    const first = this.limit + EFFORT.spare
     let tagged: Set<number> | undefined
     for (let size = first; ; size *= 6) {
       const { candidates, isAll } = await this.shortlist(size, tagged)

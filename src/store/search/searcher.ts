@@ -88,11 +88,11 @@ export class Searcher {
     })
   }
 
-  /** As `newestPage`, but best first. */
+  /** As `newestPage`, but best first. Its events have been read anyway, so four times the `bytes` bring their JSON. */
   page(filter: SearchFilter, limit: number, bytes: number, asker: Asker): Promise<Page> {
     return this.inSnapshot(asker, async (sources, viewer) => {
       const { hits, isAll } = await search(sources, filter, viewer, limit)
-      return { keys: keysOf(hits, bytes), head: sources.index.head, isPartial: !isAll }
+      return { keys: keysOf(hits, 4 * bytes), head: sources.index.head, isPartial: !isAll }
     })
   }
 
