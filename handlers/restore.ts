@@ -155,8 +155,8 @@ export const restore = defineJob({
         (backup.unread ?? []).map(({ url, reason }) => `${relayName(url)}: ${reason}`),
         3,
       ),
-      params.preview && `Nothing was sent.${isAnyMissing(plan) ? ' Write "yes" to start.' : ''}`,
-      offersDoubtful(result, params) && 'If you did not delete the doubtful ones, write "yes" to send them too.',
+      params.preview && 'Nothing was sent.',
+      offersDoubtful(result, params) && 'The doubtful ones can go too, if you did not delete them.',
     ]
   },
 

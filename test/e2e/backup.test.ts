@@ -235,7 +235,7 @@ describe.concurrent('recover', () => {
     expect(await (await fetchAs(key)).json()).toMatchObject({
       event: versions[1],
       current: versions[2],
-      relays: { length: 3 },
+      relays: holders.map(({ url }) => `${url}/`),
     })
     expect([(await fetchAs(makeKey())).status, (await fetch(url)).status]).toEqual([404, 401])
     expect(await client.ask(5771, [['i', npubEncode(key.pubkey).slice(0, -1)]])).toMatch(/wrong or missing character/)
