@@ -91,6 +91,7 @@ export class Nip90Door<Abilities = never> implements Door<Abilities> {
     const signer = this.signerFor(this.jobFor(request))
     // A remote signer has too few signatures to spare.
     if (signer.isRemote || !shares.budget('refusals-unstored', { limit: NOTICES_PER_MINUTE }).take('all')) return
+    await shares.precedence.clear
     // Another process may have taken it.
     if (await this.isJob(request.id)) return
     // In clear: a limit says nothing of the input.
