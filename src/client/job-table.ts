@@ -15,7 +15,7 @@ export type JobParams<Name extends JobName> = JobName extends Name
 
 export interface JobEntry {
   kind: number
-  /** Fields that each of its results has. A list has `length`. */
+  /** Fields that each of its results has. None for a list. */
   fields: string[]
 }
 
@@ -33,8 +33,8 @@ const table = {
   restore: { kind: 5770, fields: ['relays', 'withheld'] },
   recover: { kind: 5771, fields: ['versions'] },
   'plan-relays': { kind: 5772, fields: ['relays', 'uncovered'] },
-  'search-notes': { kind: 5302, fields: ['length'] },
-  'search-people': { kind: 5303, fields: ['length'] },
+  'search-notes': { kind: 5302, fields: [] },
+  'search-people': { kind: 5303, fields: [] },
 }
 
 /** What the client knows of each job while it runs. A job that has no line here is a type error. */
