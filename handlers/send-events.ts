@@ -1,4 +1,4 @@
-import type { Call } from '../src/jobs/job.js'
+import type { JobCall } from '../src/jobs/job.js'
 import type { NostrEvent } from '../src/nostr/event.js'
 import type { Delivered } from '../src/shapes/backup.js'
 import { digestOf, NDJSON } from '../src/shapes/event-chunks.js'
@@ -22,7 +22,7 @@ interface Found {
 
 /** Sends the events as chunks, if the request asks for that. */
 export async function sendEvents(
-  call: Call<unknown, { compress: 'gzip' | 'none' }>,
+  call: JobCall<unknown, { compress: 'gzip' | 'none' }>,
   { db, ownRelayUrl }: Abilities,
   { count, pages, filter, oldVersions }: Found,
 ): Promise<Delivered | undefined> {

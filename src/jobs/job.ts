@@ -125,5 +125,3 @@ export interface Job<Abilities = never, Input = unknown, Params extends z.ZodObj
 export function priceOf(job: Job, params: Record<string, unknown>, prices: Record<string, number>): number | undefined {
   return job.price ? job.price(params, prices) : prices[job.name]
 }
-
-export type { JobCall as Call }

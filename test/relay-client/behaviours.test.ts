@@ -78,7 +78,7 @@ const prober = new Prober(context.dialer, context.config.monitor.timeouts, () =>
 const heard = new Set()
 const background = context.supervisor.begin('dvm')
 const door = { jobs: KINDS.map((kind) => ({ kind })), has: (id) => heard.has(id) }
-const inbox = new Inbox(context, door, async ({ id }) => heard.add(id), background)
+const inbox = new Inbox(context, door, { jobs: [], providers: [] }, async ({ id }) => heard.add(id), background)
 await synchronizer.enable({ argument: ONCE })
 publisher.enable({})
 inbox.open()

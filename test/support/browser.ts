@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs'
 import { delimiter, join } from 'node:path'
 import { type Browser, type BrowserContextOptions, chromium } from 'playwright-core'
-import { afterAll, expect, onTestFinished, test } from 'vitest'
+import { expect, onTestFinished, test } from 'vitest'
 
 const NAMES = ['chromium', 'chromium-browser', 'google-chrome']
 const QUIET = [
@@ -26,12 +26,22 @@ if (!executablePath)
 
 export const browserTest = test.skipIf(!executablePath)
 
+/** Shared by the pages that are open at one time. */
 let browser: Promise<Browser> | undefined
-afterAll(async () => (await browser)?.close())
+let pages = 0
+
+async function leaveBrowser() {
+  if (--pages > 0) return
+  const last = browser
+  browser = undefined
+  await (await last).close()
+}
 
 /** Opens `url`. The test fails if the page throws, breaks its security policy, or asks another origin for anything. */
 export async function openPage(url: string, options: BrowserContextOptions = {}) {
   browser ??= chromium.launch({ executablePath, args: QUIET })
+  pages++
+  onTestFinished(leaveBrowser)
   const page = await (await browser).newPage({ viewport: { width: 1280, height: 900 }, ...options })
   const faults: string[] = []
   page.setDefaultTimeout(60_000)

@@ -48,7 +48,9 @@ describe('the loop', () => {
     relay.received.length = 0
     const second = await rig(only(relay), { beside: first, loops: true })
     await expect.poll(second.storedIds).toEqual(idsOf(events))
-    expect(filtersOf(relay).filter(({ since = 0, until }) => since < START + 250 && until > START + 250)).toEqual([])
+    // A recent turn that finds nothing asks for any one event, to see that the relay serves such filters.
+    const pages = filtersOf(relay).filter(({ limit }) => limit > 1)
+    expect(pages.filter(({ since = 0, until }) => since < START + 250 && until > START + 250)).toEqual([])
   })
 
   test('covers, of a relay that it reads by kind, what every list has reached and no more', async () => {
