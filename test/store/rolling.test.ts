@@ -38,7 +38,7 @@ describe('a full archive', () => {
     for (let at = 0; at < flow.length; at += 200) {
       await store(flow.slice(at, at + 200), A)
       expect(await archive.refusal(LOOP)).toBeUndefined()
-      expect(await size()).toBeLessThan(1.06 * config.storage.max_size)
+      expect(await size()).toBeLessThan(1.05 * config.storage.max_size)
     }
     await tidy()
     const horizon = await archive.horizon()

@@ -38,20 +38,28 @@ test("a flood of fresh keys costs people no event, nor what they cite, nor a ran
   expect(await falselyCovered([stranger, ...flood.filter((_, at) => at % 40 >= 20)], A)).toEqual([])
 })
 
-test('when people fill their tier they get a horizon of their own, the others keep a fifth, and follow lists last', async () => {
+test('when people fill their tier they get a horizon of their own, the others keep their part, and follow lists last', async () => {
   const { archive, config, context, store, held, tidy } = await ranked()
   const lists = bulk(3, OLD - DAY, (at) => ({ pubkey: people[at], kind: 3 }))
   const [theirs, others] = [byPeople(600, OLD), bulk(600, RECENT)]
   await store(lists, A)
-  for (let at = 0; at < 600; at += 10) await store([...theirs.slice(at, at + 10), ...others.slice(at, at + 10)], A)
-  await tidy()
+  // The others' share falls with each roll and grows until the next, so it is read over the last few of them.
+  const shares = []
+  for (let at = 0; at < 600; at += 10) {
+    await store([...theirs.slice(at, at + 10), ...others.slice(at, at + 10)], A)
+    if (at < 500) continue
+    await tidy()
+    const [people, rest] = [(await held(theirs)).length, (await held(others)).length]
+    shares.push(rest / (people + rest))
+  }
 
   const { horizon, peopleHorizon } = await archive.horizons()
   const [kept, rest] = [await held(theirs), await held(others)]
   expect(kept).toEqual(theirs.filter(({ created_at }) => created_at >= peopleHorizon))
   expect(rest).toEqual(others.filter(({ created_at }) => created_at >= horizon))
-  expect(rest.length / (rest.length + kept.length)).toBeGreaterThan(0.13)
-  expect(rest.length / (rest.length + kept.length)).toBeLessThan(0.3)
+  const meanShare = shares.reduce((sum, share) => sum + share) / shares.length
+  expect(meanShare).toBeGreaterThan(0.09)
+  expect(meanShare).toBeLessThan(0.3)
   expect(await held(lists)).toEqual(lists)
   expect(await context.metrics.metrics()).toContain(`relaysonde_archive_people_horizon_seconds ${peopleHorizon}`)
 

@@ -29,8 +29,16 @@ export async function archiveWith(room: number, storage: object = {}, settings: 
   const context = await testContext({ storage, ...settings }, url && { db: { url } })
   const { archive, config } = context
   const { sql } = context.db
-  const size = async () => (await sql`select pg_database_size(current_database()) as bytes`)[0].bytes
-  config.storage.max_size = (await size()) + room
+  const files = async () => {
+    const [row] = await sql`
+      select pg_database_size(current_database()) as whole,
+        pg_total_relation_size('archive_days') + pg_total_relation_size('archive_kinds') as counts`
+    return row
+  }
+  const empty = await files()
+  // Between two vacuums the counts by day take a few hundred KB at any size, which only a room this small would feel.
+  const size = () => files().then(({ whole, counts }) => whole - (counts - empty.counts))
+  config.storage.max_size = empty.whole + room
   /** As a sync would. Gives the ids that were turned away. */
   async function store(events, url?: string, owner: Owner = LOOP) {
     const relayId = url && (await archiveRelayId(sql, url, false))
