@@ -1,10 +1,8 @@
 import { readdirSync, readlinkSync } from 'node:fs'
+import { ARCHIVE_TABLES } from '../../src/store/archive/removal.js'
 import { residentMb } from '../bench/measure.js'
 import type { AgedTable, Ageing } from './ageing.js'
 import type { Site } from './site.js'
-
-/** These grow with what is archived, as they should. */
-const ARCHIVE = ['events', 'tag_index', 'list_index', 'sightings', 'event_deletions', 'kept_events', 'job_leftovers']
 
 export interface Sample {
   /** Seconds since the run began. */
@@ -36,7 +34,7 @@ export async function takeSample(site: Site, ageing: Ageing, at: number): Promis
   const files = readdirSync(`/proc/${pid}/fd`).map((name) => targetOf(`/proc/${pid}/fd/${name}`))
   const tables = await sql<{ name: string; bytes: number }[]>`
     select relid::regclass::text as name, pg_total_relation_size(relid)::float as bytes from pg_stat_user_tables
-    where relname <> all(${ARCHIVE}::text[])`
+    where relname <> all(${ARCHIVE_TABLES}::text[])`
   const counts = tables.map(({ name }) => `(select count(*)::int from ${name}) as "${name}"`)
   const [rows] = await sql.unsafe(`select ${counts.join()}`)
   const [{ connections, databaseBytes }] = await sql`

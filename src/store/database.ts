@@ -1,6 +1,6 @@
 import { Socket } from 'node:net'
 import postgres from 'postgres'
-import { codeOf, Problem } from '../runtime/problem.js'
+import { codeOf, messageOf, Problem } from '../runtime/problem.js'
 import { sharedController } from '../runtime/signals.js'
 import { STOP_TIMES } from '../runtime/stop-times.js'
 import { Connector } from './connection/connector.js'
@@ -11,6 +11,16 @@ export type Sql = postgres.Sql | postgres.TransactionSql
 /** Postgres classes 08, 53 and 57P, and what the driver and the system call a connection that is not there. */
 const OUTAGE = /^(08|53|57P|25P03|CONNECTION_(CLOSED|DESTROYED)|CONNECT_TIMEOUT|ECONN|EPIPE|ETIMEDOUT|E\w+UNREACH)/
 
+/** The queue's driver gives a cut connection no code. */
+const QUEUE_OUTAGE = /^(Connection terminated|Client has encountered a connection error)/
+
+/** This process was out of touch for so long that the others may have taken it for dead. */
+export class LostTouch extends Error {
+  constructor() {
+    super('this process lost touch with the database, and its work went to others')
+  }
+}
+
 class NotOpen extends Problem {
   constructor() {
     super('unavailable', 'the database is not open; try again shortly')
@@ -19,7 +29,9 @@ class NotOpen extends Problem {
 
 /** Whether the database was away or out of room, which says nothing against the work that met it. */
 export function isOutage(error: unknown): boolean {
-  return error instanceof NotOpen || OUTAGE.test(codeOf(error) ?? '')
+  if (error instanceof NotOpen || error instanceof LostTouch) return true
+  const code = codeOf(error)
+  return code === undefined ? QUEUE_OUTAGE.test(messageOf(error)) : OUTAGE.test(code)
 }
 
 export const isDiskFull = (error: unknown): boolean => codeOf(error) === '53100'

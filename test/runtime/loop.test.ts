@@ -1,7 +1,10 @@
+import { Socket } from 'node:net'
 import { expect, onTestFinished, test } from 'vitest'
 import { Cycles } from '../../src/runtime/cycles.js'
 import { Manager } from '../../src/runtime/manager.js'
 import { Problem } from '../../src/runtime/problem.js'
+import { LostTouch } from '../../src/store/database.js'
+import { openPool } from '../../src/store/queue/queue-pool.js'
 import { testApi } from '../support/api.js'
 import { testContext } from '../support/context.js'
 
@@ -55,8 +58,29 @@ test('a mistake in SQL is one error in the log, shows in health, and the loop go
   await expect.poll(health).toEqual({ state: 'enabled', status: 'ok' })
 })
 
+async function cutQueueConnection(url) {
+  const sockets = []
+  const pool = openPool(
+    url,
+    () => {},
+    () => sockets[sockets.push(new Socket()) - 1],
+  )
+  const client = await pool.connect()
+  const sleeping = client.query('select pg_sleep(30)')
+  for (const socket of sockets) socket.destroy()
+  await sleeping.finally(() => client.release(true))
+}
+
+/** It fails in either way: a beat may have put the process back by now. */
+async function leaseAsDead({ cluster }) {
+  await (await cluster.lease(['work'])).release()
+  throw new LostTouch()
+}
+
 test.each([
   ['an outage', ({ db }) => db.sql`select pg_terminate_backend(pg_backend_pid())`, 0],
+  ["a cut in the queue's connection", ({ db }) => cutQueueConnection(db.url), 0],
+  ['being taken for dead', (context) => context.db.sql`delete from processes`.then(() => leaseAsDead(context)), 0],
   ['a refusal', () => Promise.reject(new Problem('unavailable', 'the signer is away')), 1],
 ])('%s is no bug, and is tried again', async (_, step, warnings) => {
   const { steps, said, health } = await looping({ step })

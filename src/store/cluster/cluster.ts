@@ -3,10 +3,11 @@ import type { Background } from '../../runtime/background.js'
 import type { Component, Health, ReportsHealth } from '../../runtime/component.js'
 import type { Logger } from '../../runtime/log.js'
 import type { LoopPlan } from '../../runtime/loop.js'
+import { codeOf } from '../../runtime/problem.js'
 import { isRunning, MACHINE, type ProcessIdentity, THIS_PROCESS } from '../../runtime/process-identity.js'
 import { abortable, finishBy, sharedController, withSignal } from '../../runtime/signals.js'
 import type { Supervisor } from '../../runtime/supervisor.js'
-import { type Database, isOutage } from '../database.js'
+import { type Database, isOutage, LostTouch } from '../database.js'
 
 const BEAT_MS = 2000
 const BEAT_PATIENCE_MS = 10_000
@@ -17,6 +18,8 @@ const DEAD_AFTER_SECONDS = 35
 const GRACE_BEATS = 5
 const ECHO_CHANNEL = 'relaysonde_beat'
 const UNHEARD_BEATS = 4
+/** A lease's foreign key fails once the others have cleared this process away, until its next beat. */
+const NO_SUCH_PROCESS = '23503'
 
 export interface Lease {
   /** The names that were free, and are now held. */
@@ -101,7 +104,7 @@ export class Cluster implements Component, ReportsHealth {
     } catch (error) {
       // The insert may have committed just before the connection broke.
       this.unreleased.push({ token, names })
-      throw error
+      throw codeOf(error) === NO_SUCH_PROCESS ? new LostTouch() : error
     }
   }
 
@@ -136,7 +139,7 @@ export class Cluster implements Component, ReportsHealth {
   }
 
   private loseStanding(): void {
-    this.standing.abort(new Error('this process lost touch with the database, and its work went to others'))
+    this.standing.abort(new LostTouch())
     this.standing = sharedController()
   }
 
